@@ -1,0 +1,1 @@
+"""Circuits as data, and the PennyLane templates made from them."""

@@ -1,0 +1,52 @@
+"""Helpers for code that runs on NumPy arrays and on JAX tracers alike."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any
+"""A NumPy array or scalar, a JAX array, or a JAX tracer."""
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a JAX tracer, whose value is not known yet."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*arrays: Array) -> Any:
+    """Return `jax.numpy` for tracers, else NumPy, whose results stay concrete under `jit`."""
+    return jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
+
+
+def as_double(value: Any, dtype: type = float) -> Array:
+    """Convert to a real or complex array, of double precision unless it is traced."""
+    if is_traced(value):
+        return jnp.asarray(value).astype(dtype)
+    return np.array(value, dtype=dtype)
+
+
+def sum_by(values: Array, groups: np.ndarray, count: int) -> Array:
+    """Add up the `values` that share an entry of `groups`."""
+    if is_traced(values):
+        return jax.ops.segment_sum(values, groups, count)
+    total = np.zeros((count, *values.shape[1:]), dtype=values.dtype)
+    np.add.at(total, groups, values)
+    return total
+
+
+def padded_size(size: int, least: int) -> int:
+    """Round up to `least` times a power of two, so that few shapes get compiled."""
+    while least < size:
+        least *= 2
+    return least
+
+
+@contextlib.contextmanager
+def concrete_double_precision() -> Iterator[None]:
+    """Compute now and in 64 bits, whatever JAX setting or transform surrounds the call."""
+    with jax.core.eval_context(), jax.enable_x64(True):
+        yield

@@ -1,0 +1,122 @@
+"""The numbers that a method may ask for. Each is one that a quantum device can measure."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+from pennylane_lindblad.arrays import Array
+from pennylane_lindblad.model.pauli import PauliSum
+from pennylane_lindblad.model.superstate import Superstate
+
+Probe = PauliSum | Superstate
+"""A real vector p in the Pauli basis: the coefficients of a sum, or a unit superstate."""
+
+
+class Geometry(NamedTuple):
+    """McLachlan's equation at one point, with T = ∂ψ/∂θ and b = (𝓛 − ⟨𝓛⟩)ψ.
+
+    Attributes:
+        metric: A = TᵀT.
+        force: C = Tᵀb.
+        mean: ⟨𝓛⟩, the rate at which the logarithm of the norm changes.
+        variance: |b|² = ⟨𝓛†𝓛⟩ − ⟨𝓛⟩².
+    """
+
+    metric: Array
+    force: Array
+    mean: Array
+    variance: Array
+
+
+class Target(NamedTuple):
+    """The vector Vψ that a step of variational Trotter compression aims at.
+
+    Attributes:
+        handle: Whatever the estimator needs to take overlaps with it.
+        norm: |Vψ|.
+        truncation: The norm of the first two terms that the series for V leaves out.
+    """
+
+    handle: Any
+    norm: Array
+    truncation: Array
+
+
+class Readout(NamedTuple):
+    """The product p · ψ for each probe p, and the covariance of their sampling errors."""
+
+    values: Array
+    covariance: Array
+
+
+class Usage(NamedTuple):
+    """What has been executed on a device."""
+
+    circuits: int = 0
+    shots: int = 0
+
+
+class Estimator(abc.ABC):
+    """Measures the unit superstate ψ(θ) = ansatz(θ) · initial superstate under one Liouvillian.
+
+    In all methods, `params` has `width` entries. `amplitudes` weights the Liouvillian's channels.
+    `active` is a Boolean mask of the parameters that may move; the others are zero, and their
+    rows and columns come back as zeros.
+    """
+
+    traceable: ClassVar[bool] = False
+    """Whether the estimator is a pytree whose methods run under `jax.jit`."""
+
+    @property
+    @abc.abstractmethod
+    def width(self) -> int:
+        """The length of `params`: the ansatz's parameters, then any padding."""
+
+    @property
+    def shots(self) -> int | None:
+        """Shots for each circuit, or None if the numbers are exact."""
+        return None
+
+    @property
+    def usage(self) -> Usage:
+        """What has been executed so far."""
+        return Usage()
+
+    @abc.abstractmethod
+    def geometry(self, params: Array, amplitudes: Array, active: Array) -> Geometry:
+        """Measure McLachlan's equation."""
+
+    @abc.abstractmethod
+    def target(self, params: Array, series: Array, order: int) -> Target:
+        """Describe Vψ(params), where V is the sum of `taylor_terms` up to `order`."""
+
+    @abc.abstractmethod
+    def overlap(self, params: Array, target: Target) -> Array:
+        """Measure ⟨ψ(params)|V|ψ_old⟩, with its sign."""
+
+    @abc.abstractmethod
+    def overlap_gradient(self, params: Array, target: Target, active: Array) -> Array:
+        """Measure the gradient of `overlap` by `params`."""
+
+    @abc.abstractmethod
+    def read(self, params: Array, probes: Sequence[Probe]) -> Readout:
+        """Measure p · ψ, with its sign, for each probe."""
+
+
+Vector = TypeVar("Vector", bound=Any)
+
+
+def taylor_terms(
+    apply: Callable[[Array, Vector], Vector], start: Vector, series: Array, count: int
+) -> list[Vector]:
+    """The terms of order 0 to `count` in the Taylor series of one step from `start`.
+
+    Over the step, δt · 𝓛 has the amplitudes Σ_j series[j] · s^j for s from 0 to 1, and
+    `apply(amplitudes, vector)` acts with it. For a constant 𝓛, term k is (δt 𝓛)^k start / k!.
+    Vectors need `+` and division by a number.
+    """
+    terms = [start]
+    for k in range(count):
+        parts = [apply(series[j], terms[k - j]) for j in range(min(k + 1, len(series)))]
+        terms.append(sum(parts[1:], parts[0]) / (k + 1))
+    return terms

@@ -1,0 +1,31 @@
+"""Sizes past which input is refused, before any memory is taken."""
+
+SIMULATOR_SPINS = 10
+"""Spins on the built-in simulator, and in any superstate that is not a product."""
+
+MODEL_SPINS = 1000
+"""Spins in a model."""
+
+DIMENSION = 2**SIMULATOR_SPINS
+"""Rows of an operator or a state that is given as a matrix."""
+
+PAULI_TERMS = 2_000_000
+"""Pauli terms in an operator or a Liouvillian."""
+
+PARAMETERS = 4096
+"""Parameters of an ansatz."""
+
+GATES = 200_000
+"""Rotations in an ansatz."""
+
+TIMES = 1_000_000
+"""Returned times."""
+
+ARRAY_BYTES = 2**31
+"""Size of any one array: the simulator's tables, `Result.states`, or an array in a file."""
+
+
+def check_limit(found: int, limit: int, what: str, advice: str) -> None:
+    """Refuse `found` above `limit`. `what` has a `{}` where the number goes."""
+    if found > limit:
+        raise ValueError(f"{what.format(f'{found:,}')}, above the limit of {limit:,}. {advice}")

@@ -1,0 +1,1 @@
+"""How the parameters take one step in time."""

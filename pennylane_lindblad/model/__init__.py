@@ -1,0 +1,1 @@
+"""What is simulated: operators, states, the Lindbladian and its Pauli-basis form."""
