@@ -8,7 +8,7 @@ from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.arrays import Array, namespace
 
 # Left multiplication by the quaternions 1, i, j, k.
-_QUATERNIONS = np.array(
+QUATERNIONS = np.array(
     [
         [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]],
         [[0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 0, -1], [0, 0, 1, 0]],
@@ -62,4 +62,4 @@ class DampingLayer(NamedTuple):
 
 
 def _left(quaternions: Array) -> Array:
-    return (quaternions[..., None, None] * _QUATERNIONS).sum(axis=-3)
+    return (quaternions[..., None, None] * QUATERNIONS).sum(axis=-3)
