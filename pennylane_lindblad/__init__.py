@@ -4,14 +4,32 @@ from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.ansatz.templates import AnsatzLayers, AnsatzState, SuperstatePrep
 from pennylane_lindblad.ansatz.trotter import TrotterAnsatz
 from pennylane_lindblad.errors import AccuracyWarning
+from pennylane_lindblad.estimators.device import Execution
+from pennylane_lindblad.estimators.device.transforms import hadamard_tests
+from pennylane_lindblad.methods.regularization import LCurve, Tikhonov, TruncatedSVD
+from pennylane_lindblad.methods.tdva import TDVA
+from pennylane_lindblad.methods.vtc import VTC
 from pennylane_lindblad.model.lindbladian import Lindbladian
+from pennylane_lindblad.result import Result
+from pennylane_lindblad.solve import mclachlan, solve, solve_adjoint
 
 __all__ = [
     "AccuracyWarning",
     "Ansatz",
     "AnsatzLayers",
     "AnsatzState",
+    "Execution",
+    "LCurve",
     "Lindbladian",
+    "Result",
     "SuperstatePrep",
+    "TDVA",
+    "Tikhonov",
     "TrotterAnsatz",
+    "TruncatedSVD",
+    "VTC",
+    "hadamard_tests",
+    "mclachlan",
+    "solve",
+    "solve_adjoint",
 ]

@@ -29,6 +29,11 @@ def as_double(value: Any, dtype: type = float) -> Array:
     return np.array(value, dtype=dtype)
 
 
+def to_host(tree: Any) -> Any:
+    """Turn the concrete arrays of a pytree into NumPy's, which are faster for small sums."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
+
+
 def sum_by(values: Array, groups: np.ndarray, count: int) -> Array:
     """Add up the `values` that share an entry of `groups`."""
     if is_traced(values):

@@ -26,10 +26,12 @@ class Superstate:
 
     @classmethod
     def from_coeffs(cls, coeffs: Array) -> "Superstate":
-        """From all 4^N real coefficients of Σ c_P P, which must not all be zero."""
+        """From all 4^N real coefficients of Σ c_P P. Zero is the identity with norm 0."""
         xp = namespace(coeffs)
+        is_zero = ~xp.any(coeffs != 0)
+        coeffs = xp.where(is_zero, np.eye(1, len(coeffs))[0], coeffs)
         length = xp.linalg.norm(coeffs)
-        return cls(_split(coeffs / length), length * len(coeffs) ** 0.25)
+        return cls(_split(coeffs / length), ~is_zero * length * len(coeffs) ** 0.25)
 
     @classmethod
     def from_matrix(cls, matrix: Array) -> "Superstate":
@@ -39,6 +41,9 @@ class Superstate:
     @classmethod
     def from_pauli_sum(cls, operator: PauliSum) -> "Superstate":
         """From a Pauli sum with real coefficients. Spins that all words agree on stay apart."""
+        if not operator.words:
+            operator = PauliSum.identity(operator.num_spins)
+            return cls(cls.from_pauli_sum(operator).factors, np.float64(0))
         codes = operator.codes
         varied = np.flatnonzero((codes != codes[0]).any(axis=0))
         start, stop = (varied[0], varied[-1] + 1) if len(varied) else (0, 1)

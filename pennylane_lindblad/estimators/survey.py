@@ -1,0 +1,119 @@
+"""What gates that are not yet in a circuit would do for it, if inserted at angle zero.
+
+These are entries of A and C for a longer circuit. They are computed in NumPy, as their number
+and places change at every call.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pennylane_lindblad.ansatz.circuit import Ansatz
+from pennylane_lindblad.ansatz.gates import Generator
+from pennylane_lindblad.ansatz.layers import Group
+from pennylane_lindblad.estimators.tables import flips
+from pennylane_lindblad.model import pauli
+
+_SANDWICH = pauli.SANDWICH.reshape(16, 16)
+
+
+class Survey:
+    """A circuit at fixed parameters, from the superstate `final` at its end."""
+
+    def __init__(self, ansatz: Ansatz, params: np.ndarray, final: np.ndarray) -> None:
+        self.num_spins = ansatz.num_spins
+        self._final = final
+        self._rows = np.arange(len(final))
+        self._generators = [rotation.generator for rotation in ansatz.rotations]
+        self._angles = [2 * gate.weight * params[gate.param] for gate in ansatz.rotations]
+        self._flips: dict[Generator, tuple[int, np.ndarray]] = {}
+
+    def _half(self, generator: Generator, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """K/2 on the columns of `block`, and its signs."""
+        if generator not in self._flips:
+            self._flips[generator] = flips(generator, self.num_spins)
+        mask, signs = self._flips[generator]
+        return signs[:, None] * block[self._rows ^ mask], signs[:, None]
+
+    def _turn(self, index: int, block: np.ndarray, direction: int) -> np.ndarray:
+        if not (angle := direction * self._angles[index]):
+            return block
+        moved, signs = self._half(self._generators[index], block)
+        return (1 + (np.cos(angle) - 1) * signs**2) * block + np.sin(angle) * moved
+
+    def _rewind(
+        self, block: np.ndarray, positions: Sequence[int]
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        here = len(self._angles)
+        for position in sorted(set(positions), reverse=True):
+            for index in range(here - 1, position - 1, -1):
+                block = self._turn(index, block, -1)
+            here = position
+            yield position, block
+
+    def best_overlaps(
+        self,
+        residual: np.ndarray,
+        positions: Sequence[int],
+        supports: Sequence[tuple[int, ...]],
+        count: int,
+    ) -> list[tuple[float, int, Generator]]:
+        """The `count` generators at each position and support that most follow the residual.
+
+        Returns:
+            (|r · tangent|² for each wire that the generator acts on, position, generator).
+        """
+        found = []
+        for position, block in self._rewind(np.stack([self._final, residual], axis=1), positions):
+            tensor = block.T.reshape((2,) + (4,) * self.num_spins)
+            for support in supports:
+                size = len(support)
+                axes = [site + 1 for site in support]
+                state, wanted = np.moveaxis(tensor, axes, range(1, size + 1)).reshape(
+                    2, 4**size, -1
+                )
+                paired = [axis for site in range(size) for axis in (site, site + size)]
+                moments = (wanted @ state.T).reshape((4,) * 2 * size).transpose(paired)
+                for _ in support:
+                    moments = moments.reshape(16, -1).T @ _SANDWICH.T
+                index, weights = _ordered_pairs(size)
+                scores = moments.imag.reshape(-1)[index] ** 2 / weights
+                best = np.argpartition(-scores, min(count, len(scores) - 1))[:count]
+                found += [(scores[k], position, support, index[k]) for k in best.tolist()]
+        found.sort(key=lambda entry: -entry[0])
+        return [
+            (score, position, _generator(*rest)) for score, position, *rest in found[: 40 * count]
+        ]
+
+    def tangents(self, candidates: Sequence[tuple[int, Group]]) -> np.ndarray:
+        """∂ψ/∂θ, as a column, for each group inserted before the rotation at its position."""
+        order = sorted(range(len(candidates)), key=lambda k: candidates[k][0])
+        positions = [candidates[k][0] for k in order]
+        states = dict(self._rewind(self._final[:, None], positions))
+        block = np.zeros((len(self._final), 0))
+        for k, start, stop in zip(
+            order, positions, [*positions[1:], len(self._angles)], strict=True
+        ):
+            column = sum(2 * w * self._half(gen, states[start])[0] for gen, w in candidates[k][1])
+            block = np.hstack([block, column])
+            for index in range(start, stop):
+                block = self._turn(index, block, 1)
+        return block[:, np.argsort(order)]
+
+
+@functools.cache
+def _ordered_pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Indices of the pairs of words with left > right, and the wires that each acts on."""
+    codes = pauli.from_index(np.arange(16**size), 2 * size)
+    index = np.flatnonzero(pauli.to_index(codes[:, ::2]) > pauli.to_index(codes[:, 1::2]))
+    return index, (codes[index] > 0).sum(axis=1)
+
+
+def _generator(support: tuple[int, ...], index: int) -> Generator:
+    shifts = range(4 * len(support) - 4, -1, -4)
+    pairs = [
+        (pauli.LETTERS[index >> shift + 2 & 3], pauli.LETTERS[index >> shift & 3])
+        for shift in shifts
+    ]
+    return Generator.ordered(dict(zip(support, pairs, strict=True)))[0]

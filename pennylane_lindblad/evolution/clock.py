@@ -1,0 +1,105 @@
+"""The Liouvillian's amplitudes along a run, and the times at which a step must end."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from pennylane_lindblad.arrays import Array, namespace
+from pennylane_lindblad.model import drives
+from pennylane_lindblad.model.liouvillian import Liouvillian
+
+SCAN_LEVELS = 16
+"""Functions of time are scanned at 2^SCAN_LEVELS + 1 points, for pulses that a step could miss."""
+
+
+class Clock(NamedTuple):
+    """Time as a run sees it, from 0 at its start.
+
+    Attributes:
+        amplitudes: Maps elapsed times to rows of amplitudes.
+        stops: Ascending elapsed times that no step may cross. Infinity pads the end.
+        rate: The typical size of the Liouvillian, which sets the unit of time.
+    """
+
+    amplitudes: Callable[[Array], Array]
+    stops: Array
+    rate: Array
+
+    def next_stop(self, now: Array) -> Array:
+        """The first stop after `now`."""
+        xp = namespace(self.stops, now)
+        return xp.asarray(self.stops)[xp.searchsorted(self.stops, now, side="right")]
+
+    def backwards_from(self, end: Array) -> "Clock":
+        """The clock of a run that starts at the elapsed time `end` and goes back to 0."""
+        xp = namespace(self.stops, end)
+        stops = xp.sort(xp.where(self.stops < end, end - self.stops, np.inf))
+        return Clock(
+            lambda elapsed: self.amplitudes(xp.maximum(end - elapsed, 0)), stops, self.rate
+        )
+
+
+def scan_grid(elapsed: Array, levels: int = SCAN_LEVELS) -> Array:
+    """Points over a run: half evenly spaced, and half as dense as the returned times are."""
+    xp = namespace(elapsed)
+    half = 2 ** (levels - 1)
+    even = np.linspace(0, 1, half + 1) * elapsed[-1]
+    where = (np.arange(half) + 0.5) / half * (len(elapsed) - 1)
+    return xp.sort(xp.concatenate([even, xp.interp(where, np.arange(len(elapsed)), elapsed)]))
+
+
+def find_stops(grid: Array, values: Array, tol: float) -> Array:
+    """Halve the run until a parabola follows the values on each piece, which a step can then see.
+
+    `values` has a row for each point of `grid`, and is scaled by the channels' strengths.
+    """
+    xp = namespace(grid, values)
+    size = len(grid) - 1
+    split = xp.zeros(size // 2, dtype=bool)  # For each piece of two cells, at first.
+    is_stop = xp.zeros(size + 1, dtype=bool)
+    cells = 2
+    while cells <= size:
+        times, middle = grid[:-1].reshape(-1, cells), cells // 2
+        knots = grid[:-1:cells], grid[middle::cells], grid[cells::cells]
+        levels = values[:-1:cells], values[middle::cells], values[cells::cells]
+        span = knots[2] - knots[0]
+        x = (times - knots[0][:, None]) / xp.where(span > 0, span, 1)[:, None]
+        m = xp.clip(x[:, middle, None], 0.01, 0.99)
+        line = levels[0][:, None] + x[..., None] * (levels[2] - levels[0])[:, None]
+        bump = (x * (1 - x) / (m * (1 - m)))[..., None] * (levels[1] - line[:, middle])[:, None]
+        misses = xp.abs(values[:-1].reshape(line.shape) - line - bump).sum(axis=2)
+        split |= (misses * xp.diff(grid).reshape(-1, cells)).sum(axis=1) > tol / 20
+        index = np.arange(size + 1)
+        is_stop |= (index % cells == middle) & split[np.minimum(index // cells, len(split) - 1)]
+        split = split[::2] | split[1::2] if cells < size else split
+        cells *= 2
+    return xp.sort(xp.where(is_stop, grid, np.inf))
+
+
+def make_clock(
+    liouvillian: Liouvillian, amplitudes: Callable[[Array], Array], grid: Array, tol: float
+) -> Clock:
+    """Scan the amplitudes, if they vary, over the points of `grid`."""
+    strengths = liouvillian.strengths()
+    if not liouvillian.drives:
+        return Clock(amplitudes, np.array([np.inf]), strengths[0])
+    values = amplitudes(grid) * strengths
+    xp = namespace(values)
+    values = values if xp is np else jax.lax.stop_gradient(values)
+    return Clock(amplitudes, find_stops(grid, values, tol), xp.abs(values).sum(axis=1).mean())
+
+
+def host_amplitudes(liouvillian: Liouvillian, origin: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Amplitudes from calls to the user's functions, at `origin + elapsed`."""
+    pairs = list(zip(liouvillian.drives, liouvillian.drive_names, strict=True))
+
+    def amplitudes(elapsed: np.ndarray) -> np.ndarray:
+        if not pairs:
+            return np.ones((len(elapsed), 1))
+        times = origin + elapsed
+        values = [drives.sample(drive, times, name) for drive, name in pairs]
+        return liouvillian.amplitudes(np.stack(values, axis=1))
+
+    return amplitudes

@@ -1,0 +1,85 @@
+"""Saying when and why a solve missed its tolerance, and what to change."""
+
+import pathlib
+import sys
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from pennylane_lindblad.errors import AccuracyWarning
+from pennylane_lindblad.evolution.options import Options
+from pennylane_lindblad.evolution.problem import Progress
+from pennylane_lindblad.methods.growth import STALLED
+
+SHORT_CIRCUIT = "The given ansatz cannot follow the dynamics: use more layers, or ansatz=None to grow a circuit."
+
+
+def missed(times: np.ndarray, error: np.ndarray, tol: float) -> str:
+    """When the estimate passed `tol`, or nothing if it did not."""
+    over = np.flatnonzero(~(error <= tol))
+    if not len(over):
+        return ""
+    return (
+        f"The error estimate passes tol={tol:g} at t = {times[over[0]]:g}, "
+        f"and reaches {np.max(error):.2g}. "
+    )
+
+
+def explain(
+    times: np.ndarray, error: np.ndarray, legs: Sequence[Progress], options: Options
+) -> str | None:
+    """The text of the warning, or None if all `times` were reached within the tolerance."""
+    text = missed(times, error, options.tol)
+    if text:
+        text += _cause(max(legs, key=lambda leg: leg.worst_error), options) + " "
+    if len(error) < len(times):
+        reason = next((leg.stopped for leg in legs if leg.stopped), "it was interrupted")
+        text += (
+            f"The run stopped before t = {times[len(error)]:g} because {reason}, so the result has "
+            f"only the first {len(error)} of {len(times)} times. Raise that budget or tol, or "
+            "shorten the run."
+        )
+    return text.strip() or None
+
+
+def _cause(leg: Progress, options: Options) -> str:
+    if leg.noise_level > 0.05 * min(leg.worst_error, 1):
+        return (
+            f"The device is noisy: a circuit and its inverse miss their start by "
+            f"{leg.noise_level:.2g}. Use a shorter ansatz, or Execution(mitigation='zne')."
+        )
+    if leg.usage.shots:
+        return "Sampling noise is part of that: use more shots, a shorter run or a larger tol."
+    if leg.unsettled:
+        return (
+            f"The optimizer did not converge in {leg.unsettled} step(s): raise max_iterations, "
+            "use another optimizer, or lower dt."
+        )
+    if leg.step_errors > 0.3 * leg.worst_error:
+        return "Much of it comes from the steps: lower dt, raise the order, or leave dt=None."
+    if options.ansatz is not None:
+        return SHORT_CIRCUIT
+    if leg.obstacle not in (None, STALLED):
+        return f"The circuit could not grow, as {leg.obstacle}."
+    if leg.planned:
+        return "The device strayed from the planned run; if it is noisy, try mitigation."
+    reason = leg.obstacle or "gates were added too late"
+    return f"Growth stalled, as {reason}: raise tol, shorten the run, or give an ansatz."
+
+
+def warn(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the user's line."""
+    package = str(pathlib.Path(__file__).parents[1])
+    frame = sys._getframe()
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame = frame.f_back
+    # A registry of its own keeps Python from hiding the second inaccurate solve in a loop.
+    warnings.warn_explicit(
+        message,
+        AccuracyWarning,
+        frame.f_code.co_filename,
+        frame.f_lineno,
+        frame.f_globals.get("__name__"),
+        {},
+    )

@@ -1,0 +1,167 @@
+"""Running a problem as the options ask: choosing its circuit, then stepping it."""
+
+import dataclasses
+from collections.abc import Callable
+
+from pennylane_lindblad.ansatz.circuit import Ansatz
+from pennylane_lindblad.ansatz.pool import Pool
+from pennylane_lindblad.estimators import tables
+from pennylane_lindblad.estimators.base import Usage
+from pennylane_lindblad.estimators.simulator import Simulator
+from pennylane_lindblad.evolution.bar import Bar
+from pennylane_lindblad.evolution.clock import Clock
+from pennylane_lindblad.evolution.options import Options
+from pennylane_lindblad.evolution.problem import Problem, Progress
+from pennylane_lindblad.evolution.run import Run
+from pennylane_lindblad.methods.growth import STALLED, Growth
+from pennylane_lindblad.model.symmetry import symmetries
+
+PLANNED_SPINS = 6
+"""Up to this many spins, the simulator grows the circuit that a device then runs."""
+
+_LAYERS = 8
+_UNPLANNED_LAYERS = 3
+
+
+class Driver:
+    """Runs the legs of one solve. Most solves have one; some move several superstates in turn.
+
+    Attributes:
+        legs: The progress of each leg begun so far. Legs from a checkpoint are taken up again.
+        on_step: Called with `legs` after each finished step.
+    """
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.legs: list[Progress] = []
+        self.on_step: Callable[[list[Progress]], None] = lambda legs: None
+        self._begun = 0
+
+    @property
+    def is_stopped(self) -> bool:
+        """Whether a budget ended the last leg that was run."""
+        return self._begun > 0 and self.legs[self._begun - 1].stopped is not None
+
+    def first_circuit(self, problem: Problem, clock: Clock) -> Ansatz:
+        """The given ansatz, or the layers from which a circuit for this problem grows."""
+        if self.options.ansatz is not None:
+            return self.options.ansatz
+        return self._layers(problem, clock, growth_for(problem, self.options))
+
+    def _layers(self, problem: Problem, clock: Clock, growth: Growth) -> Ansatz:
+        most = _LAYERS if self._can_grow(problem) else _UNPLANNED_LAYERS
+        return growth.first_circuit(float(clock.rate * problem.elapsed[-1]), most)
+
+    def _can_grow(self, problem: Problem) -> bool:
+        return self.options.device is None or problem.state.num_spins <= PLANNED_SPINS
+
+    def evolve(self, problem: Problem, clock: Clock, seed: Ansatz | None = None) -> Progress:
+        """Run the next leg. A circuit that grows starts from `seed`, and keeps its parameters."""
+        index, options = self._begun, self.options
+        self._begun += 1
+        growth = growth_for(problem, options) if options.ansatz is None else None
+        if index == len(self.legs):
+            self.legs.append(self.first_progress(problem, clock, growth, seed))
+            self.legs[index].usage = self.legs[index - 1].usage if index else Usage()
+        progress = self.legs[index]
+        progress.stopped = None
+        if len(progress.records) == len(problem.elapsed):
+            return progress
+        if growth is None or options.device is not None:
+            return self.advance(problem, clock, progress)
+
+        def restart() -> Progress:
+            self.legs[index] = self.first_progress(problem, clock, growth, seed)
+            return self.legs[index]
+
+        self.legs[index] = self._grow(problem, clock, growth, progress, restart, seed is None)
+        self.on_step(self.legs)
+        return self.legs[index]
+
+    def first_progress(
+        self, problem: Problem, clock: Clock, growth: Growth | None, seed: Ansatz | None = None
+    ) -> Progress:
+        """A leg at its start. For a device, this settles the circuit and executes nothing."""
+        options = self.options
+        if growth is None:
+            assert options.ansatz is not None
+            return Progress.start(problem, options.ansatz)
+        ansatz = self._layers(problem, clock, growth) if seed is None else seed
+        if not self._can_grow(problem):
+            progress = Progress.start(problem, ansatz)
+            progress.obstacle = f"on a device, circuits grow only up to {PLANNED_SPINS} spins"
+            return progress
+        if options.device is None:
+            return Progress.start(problem, ansatz)
+
+        # The device is checked first, so that a bad one is refused before the long work.
+        options.estimator(problem.liouvillian, problem.state, Ansatz(ansatz.num_spins, (), ()))
+        planner = Driver(dataclasses.replace(options, device=None, shots=None, execution=None))
+
+        def restart() -> Progress:
+            return Progress.start(problem, ansatz)
+
+        plan = planner._grow(problem, clock, growth, restart(), restart, seed is None)
+        progress = Progress.start(problem, plan.ansatz)
+        progress.planned, progress.obstacle = True, plan.obstacle
+        return progress
+
+    def advance(
+        self,
+        problem: Problem,
+        clock: Clock,
+        progress: Progress,
+        growth: Growth | None = None,
+        tol: float | None = None,
+    ) -> Progress:
+        """Step `progress` to the problem's last time."""
+        options = self.options
+        estimator = options.estimator(problem.liouvillian, problem.state, progress.ansatz)
+        if not isinstance(estimator, Simulator):
+            estimator.restore(progress.usage)  # type: ignore[attr-defined]
+        bar = Bar(float(problem.elapsed[-1]), options.progress)
+
+        def on_step(progress: Progress) -> None:
+            bar.update(progress)
+            self.on_step(self.legs)
+
+        tol = tol or options.tol
+        run = Run(problem, clock, options.method, estimator, progress, tol, options.max_steps)
+        run.growth, run.on_step = growth, on_step
+        try:
+            return run.finish()
+        finally:
+            bar.close()
+
+    def _grow(
+        self,
+        problem: Problem,
+        clock: Clock,
+        growth: Growth,
+        progress: Progress,
+        restart: Callable[[], Progress],
+        prune: bool,
+    ) -> Progress:
+        """Grow a circuit along the run, and once more with a stricter aim if it just misses."""
+        tol = self.options.tol
+        best = self.advance(problem, clock, progress, growth)
+        hopeless = best.stopped or best.obstacle not in (None, STALLED) or self.options.method.dt
+        if tol < best.worst_error < 10 * tol and not hopeless:
+            second = self.advance(
+                problem, clock, restart(), growth, 0.6 * tol**2 / best.worst_error
+            )
+            best = second if second.worst_error < best.worst_error and not second.stopped else best
+        # A gate that idles only because a rate is zero is wanted for derivatives by that rate.
+        if prune and not best.stopped and problem.elapsed[-1] > 0 and not problem.has_zero_rate:
+            best.drop_idle_gates()
+        return best
+
+
+def growth_for(problem: Problem, options: Options) -> Growth:
+    """The pool of gates for a problem, and the budgets."""
+    spins = problem.state.num_spins
+    pool = Pool(problem.structure, symmetries(problem.structure, problem.state))
+    most = options.max_params
+    if options.device is None or spins <= PLANNED_SPINS:
+        most = min(most, tables.max_parameters(spins))
+    return Growth(pool, problem.state, most, options.max_cnots)

@@ -1,0 +1,31 @@
+"""Turning the superstate at a returned time into values and an error estimate."""
+
+import numpy as np
+
+from pennylane_lindblad.arrays import Array, namespace
+from pennylane_lindblad.estimators.base import Estimator
+from pennylane_lindblad.evolution.control import Ledger, trace_shift
+from pennylane_lindblad.evolution.problem import Problem, Record
+from pennylane_lindblad.methods.base import Method
+
+
+def take_record(
+    problem: Problem, estimator: Estimator, method: Method, params: Array, ledger: Ledger
+) -> Record:
+    """Read the probes. For a density matrix, ⟨P⟩ = ψ_P / ψ_I is a ratio of amplitudes."""
+    values, covariance = estimator.read(params, problem.probes)
+    variance = np.diagonal(covariance)
+    if not problem.is_density:
+        return Record(params, ledger.norm, ledger.error(), values, np.sqrt(np.abs(variance)))
+
+    xp = namespace(values)
+    spins = problem.state.num_spins
+    identity = xp.where(xp.abs(values[0]) < 1e-100, 1e-100, values[0])
+    ratios = values[1:] / identity
+    spread = np.zeros(len(ratios))
+    if estimator.shots:
+        variances = variance[1:] - 2 * ratios * covariance[0, 1:] + ratios**2 * variance[0]
+        spread = np.sqrt(np.abs(variances)) / abs(identity)
+    error = ledger.error() + trace_shift(ledger.norm, identity, spins)
+    norm = 1 / (2 ** (spins / 2) * identity) if method.norm_from_trace else ledger.norm
+    return Record(params, norm, error, ratios, spread)

@@ -1,0 +1,165 @@
+"""Choosing the gates to add when a circuit can no longer follow the equation."""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from pennylane_lindblad.ansatz import pool as gate_pool
+from pennylane_lindblad.ansatz.circuit import Ansatz
+from pennylane_lindblad.ansatz.layers import Group
+from pennylane_lindblad.ansatz.pool import Pool, Tier
+from pennylane_lindblad.ansatz.synthesis import circuit_cost
+from pennylane_lindblad.estimators.simulator import Simulator
+from pennylane_lindblad.estimators.survey import Survey
+from pennylane_lindblad.model.superstate import Superstate
+
+STALLED = "no gate in the pool lowers the residual"
+
+_POSITIONS = 12
+_CANDIDATES = 64
+_PARAMETER_COST = 2
+"""What a parameter costs, in CNOTs, besides its gates."""
+_GOOD_GAIN = 0.1
+"""A tier of the pool has stalled when its best gate removes less than this share of |r|²."""
+_LEAST_GAIN = 0.01
+_STIFFNESS = 1e-2
+"""Added to the square of a gate's new direction, so that gates with a faint one rank low."""
+
+
+class Outcome(NamedTuple):
+    """A circuit after growth, and why it falls short of the goal, if it does."""
+
+    ansatz: Ansatz
+    obstacle: str | None
+
+
+@dataclasses.dataclass
+class Growth:
+    """Inserts gates at angle zero, so the state does not jump, by their gain for each CNOT."""
+
+    pool: Pool
+    state: Superstate
+    max_params: int
+    max_cnots: int | None
+
+    def grow(
+        self,
+        simulator: Simulator,
+        ansatz: Ansatz,
+        params: np.ndarray,
+        amplitudes: np.ndarray,
+        goal: float,
+        start: float,
+        strength: float,
+    ) -> Outcome:
+        """Add gates until McLachlan's residual is below `goal`. They may move from `start` on."""
+        final, tangents, flow = map(np.asarray, simulator.vectors(params, amplitudes))
+        fit = _Fit(tangents[:, : ansatz.num_params], flow, strength)
+        survey = Survey(ansatz, params, final)
+        additions: list[tuple[int, Group]] = []
+        obstacle = None
+        while fit.size > goal and obstacle is None:
+            candidates, columns = self._offer(survey, ansatz, fit)
+            costs = np.array([gate_pool.cnots(group) + _PARAMETER_COST for _, group in candidates])
+            obstacle = STALLED
+            least = _LEAST_GAIN
+            while candidates and fit.size > goal:
+                gains = fit.gains(columns)
+                best = np.argmax(np.where(gains >= min(least, gains.max()), gains / costs, 0))
+                if gains[best] < least:
+                    break
+                if obstacle := self._over_budget(ansatz, [*additions, candidates[best]]):
+                    break
+                additions.append(candidates[best])
+                fit = fit.extended(columns[:, best])
+                columns[:, best] = 0
+                least = _GOOD_GAIN
+        return Outcome(
+            gate_pool.insert(ansatz, additions, start) if additions else ansatz, obstacle
+        )
+
+    def first_circuit(self, reach: float, most: int) -> Ansatz:
+        """The model's own layers, as many as suit the run and the budgets allow."""
+        for count in range(min(self.pool.layers_for(reach), most), -1, -1):
+            if not self._over_budget(ansatz := self.pool.layered(count), []):
+                return ansatz
+        return Ansatz(self.pool.num_spins, (), ())
+
+    def _over_budget(self, ansatz: Ansatz, additions: list[tuple[int, Group]]) -> str | None:
+        if ansatz.num_params + len(additions) > self.max_params:
+            return f"the budget of {self.max_params} parameters is spent (raise max_params)"
+        if self.max_cnots is not None:
+            longer = gate_pool.insert(ansatz, additions, 0.0)
+            generic = np.random.default_rng(0).uniform(0.1, 0.4, longer.num_params)
+            if circuit_cost(longer, self.state, generic)[0] > self.max_cnots:
+                return f"the budget of {self.max_cnots} CNOTs is spent (raise max_cnots)"
+        return None
+
+    def _offer(
+        self, survey: Survey, ansatz: Ansatz, fit: "_Fit"
+    ) -> tuple[list[tuple[int, Group]], np.ndarray]:
+        """Promising gates and their tangents, from a pool that widens until one gains enough."""
+        candidates: list[tuple[int, Group]] = []
+        columns = np.zeros((len(fit.residual), 0))
+        for tier in self.pool.tiers:
+            if shortlist := self._shortlist(survey, ansatz, fit.residual, tier):
+                candidates += shortlist
+                columns = np.hstack([columns, survey.tangents(shortlist)])
+                if fit.gains(columns).max() >= _GOOD_GAIN:
+                    break
+        return candidates, columns
+
+    def _shortlist(
+        self, survey: Survey, ansatz: Ansatz, residual: np.ndarray, tier: Tier
+    ) -> list[tuple[int, Group]]:
+        widest = max(map(len, tier.supports))
+        positions = _positions(ansatz, _POSITIONS if widest < 4 and len(residual) < 4**8 else 3)
+        size = min(_CANDIDATES, 2**25 // len(residual))
+        shortlist: dict[tuple[int, Group], None] = {}
+        for _, position, generator in survey.best_overlaps(residual, positions, tier.supports, 24):
+            group = self.pool.orbit(generator) if tier.symmetric else ((generator, 1.0),)
+            if group and (position, group) not in shortlist and _commute(group):
+                shortlist[position, group] = None
+                if len(shortlist) == size:
+                    break
+        return list(shortlist)
+
+
+def _commute(group: Group) -> bool:
+    """Only gates that commute keep a symmetry exactly, in whatever order they act."""
+    return all(a.commutes_with(b) for (a, _), (b, _) in itertools.combinations(group, 2))
+
+
+def _positions(ansatz: Ansatz, count: int) -> list[int]:
+    """Evenly spread places between parameters, that split no site gate. The end is one of them."""
+    pairs = enumerate(itertools.pairwise(ansatz.rotations), 1)
+    places = [0] + [
+        index
+        for index, (before, after) in pairs
+        if before.param != after.param and len(before.generator.sites + after.generator.sites) > 2
+    ]
+    places.append(len(ansatz.rotations))
+    return [places[k] for k in np.linspace(len(places) - 1, 0, count).round().astype(int)]
+
+
+class _Fit:
+    """The part of b that Tikhonov's solution of McLachlan's equation leaves over."""
+
+    def __init__(self, tangents: np.ndarray, flow: np.ndarray, strength: float) -> None:
+        self._tangents, self._flow, self._strength = tangents, flow, strength
+        values, vectors = np.linalg.eigh(tangents.T @ tangents)
+        self._whiten = vectors * np.sqrt(np.abs(values) / (values**2 + strength**2))
+        self.residual = flow - tangents @ (self._whiten @ (flow @ tangents @ self._whiten))
+        self.size = float(np.linalg.norm(self.residual))
+
+    def gains(self, columns: np.ndarray) -> np.ndarray:
+        """The share of |r|² that each new tangent would remove."""
+        inside = ((self._whiten.T @ (self._tangents.T @ columns)) ** 2).sum(axis=0)
+        outside = np.abs((columns**2).sum(axis=0) - inside)
+        return (self.residual / self.size @ columns) ** 2 / (outside + _STIFFNESS)
+
+    def extended(self, column: np.ndarray) -> "_Fit":
+        """The fit with one more tangent."""
+        return _Fit(np.column_stack([self._tangents, column]), self._flow, self._strength)

@@ -1,0 +1,159 @@
+"""What a solver was asked, in the form that runs need, and the result made from their records."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from pennylane_lindblad.ansatz.circuit import Ansatz
+from pennylane_lindblad.ansatz.layers import structure_of
+from pennylane_lindblad.arrays import Array, is_traced, namespace
+from pennylane_lindblad.estimators.base import Probe
+from pennylane_lindblad.evolution.problem import Problem, Record
+from pennylane_lindblad.model import operators
+from pennylane_lindblad.model.lindbladian import Lindbladian
+from pennylane_lindblad.model.pauli import PauliSum
+from pennylane_lindblad.model.superstate import Superstate
+from pennylane_lindblad.result import Result
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Query:
+    """Move the Hermitian operator `initial`, and take its trace with each of `targets`.
+
+    Attributes:
+        model: The equation.
+        initial: A density matrix, or any other Hermitian operator.
+        times: The returned times.
+        targets: Observables, or states.
+        labels: Their names.
+        is_density: Whether `initial` is a density matrix.
+        adjoint: Whether it follows the adjoint equation.
+    """
+
+    model: Lindbladian
+    initial: Superstate
+    times: Array
+    targets: tuple[Probe, ...]
+    labels: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    is_density: bool = dataclasses.field(default=True, metadata={"static": True})
+    adjoint: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def runs_backwards(self) -> bool:
+        """Whether each time needs its own run, as the adjoint equation applies late times first."""
+        return self.adjoint and self.model.is_time_dependent
+
+    @functools.cached_property
+    def _split(self) -> tuple[list[Probe], np.ndarray]:
+        """Real probes, and for each its row of `expect` and whether it is the imaginary part."""
+        probes: list[Probe] = []
+        places = []
+        for row, target in enumerate(self.targets):
+            parts: list[Probe] = [target]
+            if isinstance(target, PauliSum) and np.iscomplexobj(target.coeffs):
+                parts = [
+                    target.with_coeffs(part) for part in (target.coeffs.real, target.coeffs.imag)
+                ]
+            probes += parts
+            places += [(row, imaginary) for imaginary in range(len(parts))]
+        return probes, np.array(places, dtype=int).reshape(-1, 2)
+
+    @property
+    def probes(self) -> tuple[Probe, ...]:
+        """The real vectors whose products with the superstate give `expect`."""
+        return tuple(self._split[0])
+
+    def problem(self) -> Problem:
+        """The run, with time counted from `times[0]`."""
+        liouvillian = self.model.liouvillian()
+        structure = liouvillian if is_traced(self.model) else structure_of(self.model)
+        identity = (PauliSum.identity(self.model.num_spins),) if self.is_density else ()
+        return Problem(
+            liouvillian.adjoint if self.adjoint else liouvillian,
+            structure,
+            structure is not liouvillian,
+            self.initial,
+            self.is_density,
+            self.times - self.times[0],
+            identity + self.probes,
+        )
+
+    def result(self, records: Record, ansatz: Ansatz, tol: float, **details: Any) -> Result:
+        """Assemble the stacked records of the times that were reached."""
+        xp = namespace(*jax.tree.leaves((self, records)))
+        probes, places = self._split
+        count = len(records.norm)
+        root = 2 ** (self.model.num_spins / 2)
+        unit = 1.0 if self.is_density else self.initial.norm
+        norms = records.norm * unit
+        values, spread = (part.reshape(count, len(probes)).T for part in records[3:])
+        if not self.is_density:
+            sizes = [probe.norm if isinstance(probe, Superstate) else root for probe in probes]
+            scale = xp.asarray(sizes).reshape(-1, 1) * norms
+            values, spread = scale * values, scale * spread
+        rows, imaginary = places.T
+        chosen = rows == np.arange(len(self.targets))[:, None]
+        weights = chosen * 1j**imaginary if imaginary.any() else chosen * 1.0
+        details.setdefault("converged", details.get("message") is None)
+        return Result(
+            times=self.times[:count],
+            expect=weights @ values,
+            stderr=xp.zeros((len(chosen), count)) if xp is not np else np.sqrt(chosen @ spread**2),
+            error=records.error,
+            params=records.params,
+            norms=norms,
+            _initial=self.initial,
+            ansatz=ansatz,
+            tol=tol,
+            _space=self.model.space,
+            _is_density=self.is_density,
+            _sensitivities=unit * xp.asarray([self._size(target, root) for target in self.targets]),
+            labels=self.labels,
+            **details,
+        )
+
+    def _size(self, target: Probe, root: float) -> Array:
+        """The Frobenius norm of the part of a target that an error can show in."""
+        if isinstance(target, Superstate):
+            return target.norm
+        felt = target.codes.any(axis=1) | (not self.is_density)
+        coeffs = jax.lax.stop_gradient(target.coeffs) if is_traced(target) else target.coeffs
+        return root * namespace(coeffs).linalg.norm(coeffs * felt)
+
+
+def labels_of(items: Sequence[Any], kind: str) -> tuple[str, ...]:
+    """Short names for observables or states: their own text if it is short, else their number."""
+    texts = [
+        str(item)
+        if isinstance(item, str) or (operators.is_pennylane(item) and not is_traced(item))
+        else ""
+        for item in items
+    ]
+    return tuple(text if 0 < len(text) <= 32 else f"{kind} {k}" for k, text in enumerate(texts))
+
+
+def join_parts(first: Result, second: Result) -> Result:
+    """The result for A + iB, from those for the Hermitian operators A and B."""
+    xp = namespace(*jax.tree.leaves((first, second)))
+    count = min(len(first.times), len(second.times))
+    sizes = first._initial.norm, second._initial.norm
+    size = xp.hypot(*sizes)
+    return dataclasses.replace(
+        first,
+        times=first.times[:count],
+        expect=first.expect[:, :count] + 1j * second.expect[:, :count],
+        stderr=xp.hypot(first.stderr[:, :count], second.stderr[:, :count]),
+        error=xp.hypot(sizes[0] * first.error[:count], sizes[1] * second.error[:count]) / size,
+        converged=first.converged & second.converged,
+        params=first.params[:count],
+        norms=xp.hypot(first.norms[:count], second.norms[:count]),
+        message=first.message or second.message,
+        parts=(first, second),
+        _sensitivities=xp.hypot(first._sensitivities, second._sensitivities),
+        _usage=second._usage,
+    )

@@ -1,0 +1,192 @@
+"""The entry points for dynamics: convert, check, run."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pennylane_lindblad import checks
+from pennylane_lindblad.ansatz.circuit import Ansatz
+from pennylane_lindblad.answer import answer
+from pennylane_lindblad.arrays import Array, as_double, concrete_double_precision, is_traced
+from pennylane_lindblad.evolution.options import Options, read_times
+from pennylane_lindblad.methods.base import Method
+from pennylane_lindblad.model import operators
+from pennylane_lindblad.model.lindbladian import Lindbladian
+from pennylane_lindblad.model.pauli import PauliSum
+from pennylane_lindblad.model.states import to_superstate, to_superstates
+from pennylane_lindblad.model.superstate import Superstate
+from pennylane_lindblad.query import Query, labels_of
+from pennylane_lindblad.result import Result
+
+
+def solve(
+    model: Lindbladian,
+    state: Any,
+    times: Any,
+    observables: Any = (),
+    *,
+    tol: float = 1e-2,
+    ansatz: Ansatz | None = None,
+    method: Method | None = None,
+    device: Any = None,
+    shots: int | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+    execution: Any = None,
+    max_params: int | None = None,
+    max_cnots: int | None = None,
+    max_steps: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Result:
+    """Solve dρ/dt = 𝓛ρ with a variational circuit.
+
+    If `tol` is not met, the result has `converged=False` and an `AccuracyWarning` says why. If
+    Ctrl-C or a device's failure ends the run, the exception has the finished times as `result`.
+
+    Args:
+        model: The master equation.
+        state: ρ at `times[0]`: a string such as "01+", a ket, a density matrix, a `Qobj`, a list
+            of one state per spin, or PennyLane operations that prepare it from |0…0⟩.
+        times: Any non-decreasing sequence.
+        observables: Operators whose expectation values are wanted.
+        tol: The bound on the Frobenius distance to the exact density matrix, at each time.
+        ansatz: The circuit, used as it is. None lets the solver choose and grow one.
+        method: `TDVA(...)`, which is the default, or `VTC(...)`.
+        device: A PennyLane device, on which every number that moves the parameters and every
+            expectation value is then measured. None uses the built-in JAX simulator.
+        shots: Shots for each circuit on the device. None asks it for exact values.
+        seed: Makes the sampling repeatable.
+        progress: Show a progress bar. By default, long solves do in a terminal or a notebook.
+        execution: An `Execution`: how the device measures, its budgets, mitigation and Dask.
+        max_params: The most parameters that a circuit may grow to. Default 600.
+        max_cnots: The most CNOTs that it may grow to. Default: no limit.
+        max_steps: The most steps to try, besides one for each time. Default 20,000.
+        checkpoint: A file that is kept up to date, and from which the same call goes on.
+    """
+    options = Options.read(
+        model,
+        tol=checks.positive_number(tol, "tol"),
+        ansatz=ansatz,
+        method=method,
+        device=device,
+        shots=shots,
+        seed=seed,
+        progress=progress,
+        execution=execution,
+        max_params=max_params,
+        max_cnots=max_cnots,
+        max_steps=max_steps,
+        checkpoint=checkpoint,
+    )
+    return dispatch([density_query(model, state, times, observables)], options)
+
+
+def solve_adjoint(
+    model: Lindbladian, observable: Any, times: Any, states: Any = (), **options: Any
+) -> Result:
+    """Solve the adjoint equation, so that Tr[O(t) ρ(t₀)] = Tr[O ρ(t)] for every state.
+
+    A model that depends on time takes one run for each time, since its late times act on O first.
+
+    Args:
+        model: The master equation.
+        observable: O at `times[0]`. A non-Hermitian one takes two runs; see `Result.parts`.
+        times: Any non-decreasing sequence.
+        states: Initial states in which expectation values are wanted.
+        **options: As for `solve`. `tol` is relative to the Frobenius norm of `observable`.
+    """
+    checked = Options.read(model, **options)
+    return dispatch(adjoint_queries(model, observable, times, states), checked)
+
+
+def mclachlan(
+    model: Lindbladian,
+    state: Any,
+    ansatz: Ansatz,
+    params: Any,
+    *,
+    adjoint: bool = False,
+    device: Any = None,
+    shots: int | None = None,
+    seed: int | None = None,
+    execution: Any = None,
+    t: float | None = None,
+) -> tuple[Array, Array]:
+    """Return A_ij = ⟨∂_iψ|∂_jψ⟩ and C_i = ⟨∂_iψ|(𝓛 − ⟨𝓛⟩)|ψ⟩ for the unit superstate ψ(params).
+
+    Args:
+        model: The master equation.
+        state: The initial state, or with `adjoint` a Hermitian observable.
+        ansatz: The circuit.
+        params: Its parameters.
+        adjoint: Put 𝓛† in the place of 𝓛.
+        device: As for `solve`.
+        shots: As for `solve`.
+        seed: As for `solve`.
+        execution: As for `solve`.
+        t: The time, for a model that depends on it.
+    """
+    if ansatz is None:
+        raise TypeError("ansatz must be a TrotterAnsatz or a result's ansatz, got None.")
+    options = Options.read(
+        model, ansatz=ansatz, device=device, shots=shots, seed=seed, execution=execution
+    )
+    params = as_double(params)
+    if params.shape != (ansatz.num_params,):
+        raise ValueError(f"params must have shape ({ansatz.num_params},), got {params.shape}.")
+    if adjoint:
+        initial, *rest = hermitian_parts(
+            operators.to_pauli_sum(state, model.space, "state"), "state"
+        )
+        if rest:
+            raise ValueError("With adjoint=True, state must be a Hermitian observable.")
+    else:
+        initial = to_superstate(state, model.space)
+    checks.finite(params, "params")
+    liouvillian = model.liouvillian().adjoint if adjoint else model.liouvillian()
+    with concrete_double_precision():
+        estimator = options.estimator(liouvillian, initial, ansatz)
+        count = ansatz.num_params
+        padded = np.pad(params, (0, estimator.width - count))
+        geometry = estimator.geometry(
+            padded, model.amplitudes_at(t), np.arange(estimator.width) < count
+        )
+        return np.array(geometry.metric)[:count, :count], np.array(geometry.force)[:count]
+
+
+def density_query(model: Lindbladian, state: Any, times: Any, observables: Any) -> Query:
+    """Read the arguments of `solve`."""
+    listed = operators.as_list(observables, "observables")
+    targets = tuple(
+        operators.to_observable(op, model.space, f"observables[{k}]") for k, op in enumerate(listed)
+    )
+    initial = to_superstate(state, model.space)
+    return Query(model, initial, read_times(times), targets, labels_of(listed, "observable"))
+
+
+def adjoint_queries(model: Lindbladian, observable: Any, times: Any, states: Any) -> list[Query]:
+    """Read the arguments of `solve_adjoint`."""
+    parts = hermitian_parts(
+        operators.to_pauli_sum(observable, model.space, "observable"), "observable"
+    )
+    targets = tuple(to_superstates(states, model.space))
+    named = isinstance(states, list | tuple) and len(states) == len(targets)
+    labels = labels_of(states if named else [states] * len(targets), "state")
+    times = read_times(times)
+    return [Query(model, part, times, targets, labels, False, True) for part in parts]
+
+
+def hermitian_parts(operator: PauliSum, name: str) -> list[Superstate]:
+    """The superstate of a Hermitian operator, or those of A and B for the operator A + iB."""
+    if not operator.words:
+        raise ValueError(f"{name} is zero, so it has no superstate.")
+    coeffs = [operator.coeffs.real] + ([] if operator.is_hermitian() else [operator.coeffs.imag])
+    return [Superstate.from_pauli_sum(PauliSum.from_codes(operator.codes, part)) for part in coeffs]
+
+
+def dispatch(queries: Sequence[Query], options: Options) -> Result:
+    """Solve with numbers if the input has them, and inside the caller's JAX program if not."""
+    assert not is_traced(queries)
+    return answer(queries, options)
