@@ -28,6 +28,20 @@ class Geometry(NamedTuple):
     variance: Array
 
 
+class SampledGeometry(NamedTuple):
+    """A measured geometry, and what is needed to judge its sampling error.
+
+    Attributes:
+        geometry: The estimates.
+        replicas: The same with fresh draws of their noise along a leading axis, if there are shots.
+        dimension: The rank of A at which the circuit can follow any motion, if it is known.
+    """
+
+    geometry: Geometry
+    replicas: Geometry | None = None
+    dimension: int | None = None
+
+
 class Target(NamedTuple):
     """The vector Vψ that a step of variational Trotter compression aims at.
 
@@ -85,6 +99,16 @@ class Estimator(abc.ABC):
     @abc.abstractmethod
     def geometry(self, params: Array, amplitudes: Array, active: Array) -> Geometry:
         """Measure McLachlan's equation."""
+
+    def sampled_geometry(
+        self, params: Array, amplitudes: Array, active: Array, count: int
+    ) -> SampledGeometry:
+        """Measure McLachlan's equation, and with shots draw `count` replicas of its noise."""
+        return SampledGeometry(self.geometry(params, amplitudes, active))
+
+    def noise_level(self, params: Array) -> float:
+        """The relative bias that a device's own noise may give to a measured number."""
+        return 0.0
 
     @abc.abstractmethod
     def target(self, params: Array, series: Array, order: int) -> Target:

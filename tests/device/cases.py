@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pennylane as qp
+import pytest
 
 import pennylane_lindblad as qlb
 from pennylane_lindblad.estimators.device import DeviceEstimator, Execution
@@ -101,3 +102,19 @@ CASES = {
 def assert_geometry(found, expected, atol=1e-8):
     for value, exact in zip(found, expected, strict=True):
         np.testing.assert_allclose(value, exact, atol=atol)
+
+
+def noisy_device(probability):
+    """Depolarising noise on both wires of each CNOT."""
+
+    def depolarise(op, **_):
+        for wire in op.wires:
+            qp.DepolarizingChannel(probability, wire)
+
+    model = qp.NoiseModel({qp.noise.op_eq(qp.CNOT): depolarise})
+    return qp.add_noise(qp.device("default.mixed"), model)
+
+
+def fake_chip():
+    provider = pytest.importorskip("qiskit_ibm_runtime.fake_provider")
+    return qp.device("qiskit.remote", wires=5, backend=provider.FakeManilaV2())

@@ -36,6 +36,23 @@ def _is_local_qiskit(device: qp.devices.Device) -> bool:
     return "_transpile_args" in vars(device) and ("fake" in module or "qiskit_aer" in module)
 
 
+class _QiskitBarrier(qp.Barrier):
+    """pennylane-qiskit 0.45 builds a gate from its parameters, and a barrier needs its width."""
+
+    @property
+    def name(self) -> str:
+        return "Barrier"
+
+    @property
+    def parameters(self) -> list[int]:
+        return [len(self.wires)]
+
+
+def _for_qiskit(tape: Tape) -> Tape:
+    gates = [_QiskitBarrier(op.wires) if op.name == "Barrier" else op for op in tape.operations]
+    return tape.copy(operations=gates)
+
+
 class _SeededBatch(tuple):
     """Reseeds the device as it takes each tape, so one batch equals the same tapes in chunks."""
 
@@ -67,6 +84,8 @@ def execute(
     program, config = device.preprocess()
     parts = [((tape,), _only) if native else program((tape,)) for tape in tapes]
     batch: tuple[Tape, ...] = tuple(tape for part, _ in parts for tape in part)
+    if "_transpile_args" in vars(device):
+        batch = tuple(map(_for_qiskit, batch))
     if sampled:
         batch = _SeededBatch(batch)
         batch.device = device

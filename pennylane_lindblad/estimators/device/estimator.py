@@ -14,6 +14,7 @@ from pennylane_lindblad.estimators.base import (
     Geometry,
     Probe,
     Readout,
+    SampledGeometry,
     Target,
     Usage,
     taylor_terms,
@@ -38,6 +39,9 @@ _unrecorded = qp.QueuingManager.stop_recording
 
 # Past this size, the terms that the series leaves out are bounded and not measured.
 _TRUNCATION_SPINS = 3
+
+# Folding does not scale all noise alike, so an extrapolated echo can look better than it is.
+_UNMITIGATED_SHARE = 0.25
 
 
 class DeviceEstimator(Estimator):
@@ -91,11 +95,6 @@ class DeviceEstimator(Estimator):
     def usage(self) -> Usage:
         return self.runner.usage
 
-    @property
-    def ideal(self) -> bool:
-        """Whether the device is known to have no noise but that of its shots."""
-        return self.runner.ideal
-
     def restore(self, usage: Usage) -> None:
         """Continue the count, and with it the random numbers, of an earlier run."""
         self.runner.usage = Usage(*map(int, usage))
@@ -106,13 +105,13 @@ class DeviceEstimator(Estimator):
     @_unrecorded()
     def sampled_geometry(
         self, params: Array, amplitudes: Array, active: Array, count: int
-    ) -> tuple[Geometry, Geometry | None]:
-        """Measure McLachlan's equation, and with shots draw `count` replicas of its noise."""
+    ) -> SampledGeometry:
         params, active = np.asarray(params, dtype=float), np.asarray(active, dtype=bool)
         used = active | (params != 0)
         route = self.runner.execution.measurement
+        circuit = self._designer.bind(params, used)
         measurement = self._designer.measurement(
-            self._designer.bind(params, used),
+            circuit,
             np.asarray(amplitudes, dtype=float),
             self.runner.entropy if route == "shadows" else 0,
         )
@@ -128,7 +127,8 @@ class DeviceEstimator(Estimator):
         if self.shots and count:
             rng = np.random.default_rng([self.runner.entropy, self.usage.circuits, 2**31])
             replicas = widened(measurement.replicas(outcomes, self.shots, rng, count))
-        return widened(measurement.geometry(outcomes)), replicas
+        geometry = widened(measurement.geometry(outcomes))
+        return SampledGeometry(geometry, replicas, circuit.layout.dimension)
 
     @_unrecorded()
     def read(self, params: Array, probes: Sequence[Probe]) -> Readout:
@@ -142,13 +142,21 @@ class DeviceEstimator(Estimator):
         return Readout(sheet.mean(outcomes), sheet.covariance(outcomes, self.shots))
 
     @_unrecorded()
-    def echo_loss(self, params: Array) -> tuple[float, float]:
-        """How far a circuit and its inverse fall short of returning, and the sampling error."""
+    def noise_level(self, params: Array) -> float:
+        """How far the read-out's circuit and its inverse fall short of returning to |0…0⟩."""
+        if self.runner.ideal:
+            return 0.0
         tally = readout.all_zero_tally(self._ansatz.num_spins, "X")
         tape = readout.echo_tape(self._bind(params), tally, self.runner.compiles)
-        sheet, outcomes = Sheet.of(1, [tally]), self.runner.run([tape])
-        variance = sheet.covariance(outcomes, self.shots)[0, 0]
-        return float(1 - sheet.mean(outcomes)[0]), float(np.sqrt(variance))
+        sheet = Sheet.of(1, [tally])
+
+        def loss(raw: bool) -> float:
+            outcomes = self.runner.run([tape], raw=raw)
+            variance = sheet.covariance(outcomes, self.shots)[0, 0]
+            return float(abs(1 - sheet.mean(outcomes)[0]) + np.sqrt(variance))
+
+        mitigated = self.runner.execution.mitigation is not None
+        return loss(False) + (_UNMITIGATED_SHARE * loss(True) if mitigated else 0.0)
 
     @_unrecorded()
     def target(self, params: Array, series: Array, order: int) -> Target:

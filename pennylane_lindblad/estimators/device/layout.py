@@ -6,6 +6,7 @@ A device measures their inner products, and the combination is classical.
 """
 
 import collections
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,13 +19,15 @@ from pennylane_lindblad.ansatz.damping import DampingLayer
 from pennylane_lindblad.ansatz.gates import SITE_WORDS, Generator, Rotation, site_matrix
 from pennylane_lindblad.ansatz.preparation import factor_sites
 from pennylane_lindblad.ansatz.synthesis import site_rotation
-from pennylane_lindblad.estimators.device.sums import WordSum
+from pennylane_lindblad.estimators.device.sums import WordSum, orbits
+from pennylane_lindblad.model.pauli import from_index
 from pennylane_lindblad.model.superstate import Superstate
 from pennylane_lindblad.model.symmetry import Permutation, site_orbits
 
 _GENERATORS = np.array([site_matrix(*pair) for pair in SITE_WORDS])
 _PLANES = [tuple(np.argwhere(matrix)[0].tolist()) for matrix in _GENERATORS]
 _MAX_GROUP = 200
+_COUNTED_SPINS = 4
 
 Pivots = tuple[int, ...]
 """For each first gate that acts on a known 4-vector, the largest entry of the result."""
@@ -90,6 +93,14 @@ class Layout:
     def last_cut(self) -> int:
         """The cut at the end of the circuit."""
         return len(self.layers) - 1
+
+    @functools.cached_property
+    def dimension(self) -> int:
+        """How many directions a unit superstate with these symmetries can move in, at most."""
+        if self.num_spins > _COUNTED_SPINS:
+            return 4**self.num_spins - 1
+        words = 4 * from_index(np.arange(4**self.num_spins), self.num_spins)
+        return int(orbits(words, self.permutations)[1].max())
 
     def site_gates(self, params: np.ndarray) -> dict[tuple[int, int], SiteGate]:
         """The fused gate at each (layer, site) that has one."""

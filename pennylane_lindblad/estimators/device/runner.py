@@ -65,19 +65,21 @@ class Runner:
             self.seed = int(source.integers(2**63))
         return self.seed
 
-    def expand(self, tapes: Sequence[Tape]) -> tuple[list[Tape], Any]:
+    def expand(self, tapes: Sequence[Tape], raw: bool = False) -> tuple[list[Tape], Any]:
         """The tapes that the device will see, and the map from their results to outcomes."""
         if not self.register.whole:
             tapes = [mitigation.to_basic_gates(tape) for tape in tapes]
-        if self.execution.mitigation is not None:
+        if self.execution.mitigation is not None and not raw:
             return mitigation.mitigate(tapes, self.execution.mitigation, self.compiles)
         return list(tapes), lambda results: [Outcome(result) for result in results]
 
-    def run(self, tapes: Sequence[Tape], *, native: bool = True) -> list[Outcome]:
-        """Execute one batch. `native` says that the tapes are made of the register's own gates."""
+    def run(
+        self, tapes: Sequence[Tape], *, native: bool = True, raw: bool = False
+    ) -> list[Outcome]:
+        """Execute one batch. `native` tapes are of the register's gates; `raw` ones go unmitigated."""
         if not tapes:
             return []
-        tapes, combine = self.expand(tapes)
+        tapes, combine = self.expand(tapes, raw)
         after = self.usage_after(tapes)
         for name, spent in zip(("circuits", "shots"), after, strict=True):
             budget = getattr(self.execution, f"max_{name}")
