@@ -9,6 +9,7 @@ from pennylane_lindblad.estimators.device.transforms import hadamard_tests
 from pennylane_lindblad.methods.regularization import LCurve, Tikhonov, TruncatedSVD
 from pennylane_lindblad.methods.tdva import TDVA
 from pennylane_lindblad.methods.vtc import VTC
+from pennylane_lindblad.model import stock as models
 from pennylane_lindblad.model.lindbladian import Lindbladian
 from pennylane_lindblad.result import Result
 from pennylane_lindblad.solve import mclachlan, solve, solve_adjoint
@@ -30,6 +31,7 @@ __all__ = [
     "VTC",
     "hadamard_tests",
     "mclachlan",
+    "models",
     "solve",
     "solve_adjoint",
 ]

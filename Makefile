@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# Each stamp marks a set of extras as installed, so `make demo` fetches no test tools.
+CORE := $(VENV)/.has-core
+TEST := $(VENV)/.has-test
+DOCS := $(VENV)/.has-docs
+
+.PHONY: test demo lint bench tutorials docs
+
+test: $(TEST)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 $(ARGS)
+
+demo: $(CORE)
+	$(BIN)/python -m benchmarks.demo
+
+lint: $(TEST)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy pennylane_lindblad
+
+bench: $(TEST)
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+tutorials: $(TEST) $(DOCS)
+	$(BIN)/python tutorials/run.py $(ARGS)
+
+docs: $(DOCS)
+	$(BIN)/mkdocs build --strict
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(CORE): pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --editable .
+	touch $@
+
+$(TEST) $(DOCS): $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
+	touch $@ $(CORE)
