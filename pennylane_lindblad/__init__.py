@@ -6,12 +6,13 @@ from pennylane_lindblad.ansatz.trotter import TrotterAnsatz
 from pennylane_lindblad.errors import AccuracyWarning
 from pennylane_lindblad.estimators.device import Execution
 from pennylane_lindblad.estimators.device.transforms import hadamard_tests
+from pennylane_lindblad.forecast import forecast
 from pennylane_lindblad.methods.regularization import LCurve, Tikhonov, TruncatedSVD
 from pennylane_lindblad.methods.tdva import TDVA
 from pennylane_lindblad.methods.vtc import VTC
 from pennylane_lindblad.model import stock as models
 from pennylane_lindblad.model.lindbladian import Lindbladian
-from pennylane_lindblad.result import Result
+from pennylane_lindblad.result import Result, load
 from pennylane_lindblad.solve import mclachlan, solve, solve_adjoint
 
 __all__ = [
@@ -29,7 +30,9 @@ __all__ = [
     "TrotterAnsatz",
     "TruncatedSVD",
     "VTC",
+    "forecast",
     "hadamard_tests",
+    "load",
     "mclachlan",
     "models",
     "solve",

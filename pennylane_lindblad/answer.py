@@ -7,6 +7,7 @@ import numpy as np
 
 from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.arrays import concrete_double_precision, to_host
+from pennylane_lindblad.checkpoint import Checkpoint
 from pennylane_lindblad.evolution import clock as clocks
 from pennylane_lindblad.evolution import diagnosis
 from pennylane_lindblad.evolution.clock import Clock
@@ -48,10 +49,17 @@ def answer(queries: Sequence[Query], options: Options) -> Result:
         clock = clock_for(queries[0], options.tol)
         plans = [legs_of(query, clock) for query in queries]
         driver = Driver(options)
+        checkpoint = None if options.checkpoint is None else Checkpoint(queries, clock, options)
+        if checkpoint:
+            driver.legs, driver.on_step = checkpoint.read(), checkpoint.on_step
         try:
             for query, legs in zip(queries, plans, strict=True):
                 _run_legs(driver, legs, query.runs_backwards)
+            if checkpoint:
+                checkpoint.write(driver.legs)
         except BaseException as error:
+            if checkpoint:
+                checkpoint.write_after(error, driver.legs)
             if any(leg.records for leg in driver.legs):
                 error.result = _collect(queries, len(plans[0]), driver)  # type: ignore[attr-defined]
                 error.add_note("The times that were finished are in this exception's `result`.")

@@ -3,14 +3,15 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterator, Mapping
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import pennylane as qp
 
-from pennylane_lindblad import limits
+from pennylane_lindblad import limits, plotting, storage
 from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.ansatz.synthesis import circuit_cost
 from pennylane_lindblad.ansatz.templates import AnsatzState
@@ -171,6 +172,33 @@ class Result:
         cnots, depth = circuit_cost(self.ansatz, to_host(self._initial), params)
         return Resources(2 * self._space.num_spins, count, cnots, depth, *self._usage)
 
+    def plot(
+        self,
+        rows: int | Sequence[int] | None = None,
+        *,
+        labels: Sequence[str] | None = None,
+        error: bool = False,
+        growth: bool = False,
+        ax: Any = None,
+    ) -> Any:
+        """Draw `expect`, each row in the band that `error` and two `stderr` allow.
+
+        Args:
+            rows: The rows of `expect` to draw. By default all.
+            labels: A name for each of them, shown as plain text.
+            error: Add a panel with the error estimate against `tol`.
+            growth: Add a panel with the number of parameters in use.
+            ax: The Matplotlib axes to draw on, one for each panel. By default a new figure.
+
+        Returns:
+            The axes, or an array of them if there are several panels.
+        """
+        return plotting.plot(self, rows, labels, error, growth, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an `.npz` file with no pickle to exactly this path, atomically, for `qlb.load`."""
+        storage.save(self, path)
+
     def _summary(self) -> dict[str, str]:
         summary = {
             "wires": repr(list(self._space.wires)),
@@ -196,3 +224,8 @@ class Result:
         return html_table(
             "Result", self._summary() | ({"why": self.message} if self.message else {})
         )
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read what `Result.save` wrote. A cut-off, foreign or newer file raises `ValueError`."""
+    return storage.load(path, Result)
