@@ -3,10 +3,12 @@
 from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.ansatz.templates import AnsatzLayers, AnsatzState, SuperstatePrep
 from pennylane_lindblad.ansatz.trotter import TrotterAnsatz
+from pennylane_lindblad.correlation import autocorrelation, correlation
 from pennylane_lindblad.errors import AccuracyWarning
 from pennylane_lindblad.estimators.device import Execution
 from pennylane_lindblad.estimators.device.transforms import hadamard_tests
 from pennylane_lindblad.forecast import forecast
+from pennylane_lindblad.gradient import gradient
 from pennylane_lindblad.methods.regularization import LCurve, Tikhonov, TruncatedSVD
 from pennylane_lindblad.methods.tdva import TDVA
 from pennylane_lindblad.methods.vtc import VTC
@@ -14,6 +16,8 @@ from pennylane_lindblad.model import stock as models
 from pennylane_lindblad.model.lindbladian import Lindbladian
 from pennylane_lindblad.result import Result, load
 from pennylane_lindblad.solve import mclachlan, solve, solve_adjoint
+from pennylane_lindblad.steady import steady_state
+from pennylane_lindblad.sweep import sweep
 
 __all__ = [
     "AccuracyWarning",
@@ -31,10 +35,15 @@ __all__ = [
     "TruncatedSVD",
     "VTC",
     "forecast",
+    "autocorrelation",
+    "correlation",
+    "gradient",
     "hadamard_tests",
     "load",
     "mclachlan",
     "models",
     "solve",
     "solve_adjoint",
+    "steady_state",
+    "sweep",
 ]

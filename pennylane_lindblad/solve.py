@@ -1,9 +1,11 @@
 """The entry points for dynamics: convert, check, run."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from pennylane_lindblad import checks
@@ -19,6 +21,8 @@ from pennylane_lindblad.model.states import to_superstate, to_superstates
 from pennylane_lindblad.model.superstate import Superstate
 from pennylane_lindblad.query import Query, labels_of
 from pennylane_lindblad.result import Result
+from pennylane_lindblad.tracing.answer import answer_traced
+from pennylane_lindblad.tracing.lifting import lift_drives, untraceable_drive
 
 
 def solve(
@@ -188,5 +192,11 @@ def hermitian_parts(operator: PauliSum, name: str) -> list[Superstate]:
 
 def dispatch(queries: Sequence[Query], options: Options) -> Result:
     """Solve with numbers if the input has them, and inside the caller's JAX program if not."""
-    assert not is_traced(queries)
-    return answer(queries, options)
+    model = queries[0].model
+    lifted = lift_drives(model) if model.is_time_dependent else model
+    if is_traced(lifted, queries):
+        return answer_traced([dataclasses.replace(q, model=lifted) for q in queries], options)
+    try:
+        return answer(queries, options)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise untraceable_drive() from error

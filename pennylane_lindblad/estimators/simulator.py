@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pennylane_lindblad.ansatz.circuit import Ansatz
-from pennylane_lindblad.arrays import Array, is_traced, namespace
+from pennylane_lindblad.arrays import Array, is_traced, namespace, to_host
 from pennylane_lindblad.estimators import kernel, tables
 from pennylane_lindblad.estimators.base import (
     Estimator,
@@ -121,16 +121,19 @@ class Simulator(Estimator):
         )
 
     def read(self, params: Array, probes: Sequence[Probe]) -> Readout:
-        vector = self.circuit.state(params)
-        vector = vector if is_traced(vector) else np.asarray(vector)
-        values = [
-            vector[to_index(probe.codes)] @ probe.coeffs
-            if isinstance(probe, PauliSum)
-            else vector @ probe.vector()
-            for probe in probes
-        ]
-        no_error = np.broadcast_to(0.0, (len(probes), len(probes)))
-        return Readout(namespace(*values).asarray(values), no_error)
+        return products(to_host(self.circuit.state(params)), probes)
+
+
+def products(vector: Array, probes: Sequence[Probe]) -> Readout:
+    """The exact read-out of a superstate."""
+    values = [
+        vector[to_index(probe.codes)] @ probe.coeffs
+        if isinstance(probe, PauliSum)
+        else vector @ probe.vector()
+        for probe in probes
+    ]
+    no_error = np.broadcast_to(0.0, (len(probes), len(probes)))
+    return Readout(namespace(*values).asarray(values), no_error)
 
 
 def _to_device(tree: Array) -> Array:

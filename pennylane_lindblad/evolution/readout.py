@@ -3,7 +3,7 @@
 import numpy as np
 
 from pennylane_lindblad.arrays import Array, namespace
-from pennylane_lindblad.estimators.base import Estimator
+from pennylane_lindblad.estimators.base import Estimator, Readout
 from pennylane_lindblad.evolution.control import Ledger, trace_shift
 from pennylane_lindblad.evolution.problem import Problem, Record
 from pennylane_lindblad.methods.base import Method
@@ -12,8 +12,15 @@ from pennylane_lindblad.methods.base import Method
 def take_record(
     problem: Problem, estimator: Estimator, method: Method, params: Array, ledger: Ledger
 ) -> Record:
-    """Read the probes. For a density matrix, ⟨P⟩ = ψ_P / ψ_I is a ratio of amplitudes."""
-    values, covariance = estimator.read(params, problem.probes)
+    """Read the probes, and judge the state."""
+    return record_from(problem, method, params, ledger, estimator.read(params, problem.probes))
+
+
+def record_from(
+    problem: Problem, method: Method, params: Array, ledger: Ledger, readout: Readout
+) -> Record:
+    """For a density matrix, ⟨P⟩ = ψ_P / ψ_I is a ratio of amplitudes."""
+    values, covariance = readout
     variance = np.diagonal(covariance)
     if not problem.is_density:
         return Record(params, ledger.norm, ledger.error(), values, np.sqrt(np.abs(variance)))
@@ -23,7 +30,7 @@ def take_record(
     identity = xp.where(xp.abs(values[0]) < 1e-100, 1e-100, values[0])
     ratios = values[1:] / identity
     spread = np.zeros(len(ratios))
-    if estimator.shots:
+    if variance.any():
         variances = variance[1:] - 2 * ratios * covariance[0, 1:] + ratios**2 * variance[0]
         spread = np.sqrt(np.abs(variances)) / abs(identity)
     error = ledger.error() + trace_shift(ledger.norm, identity, spins)

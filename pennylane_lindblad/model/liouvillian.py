@@ -132,7 +132,7 @@ def build(hamiltonian: Sequence[Term], jumps: Sequence[Jump], num_spins: int) ->
     def number(drive: Drive | None, name: str) -> int:
         if drive is None:
             return 0
-        key = _identity_of(drive)
+        key = identity_of(drive)
         if key not in known:
             drives.append(drive)
             names.append(name)
@@ -162,7 +162,7 @@ def build(hamiltonian: Sequence[Term], jumps: Sequence[Jump], num_spins: int) ->
     return Liouvillian(num_spins, parts, tuple(grouped), tuple(drives), tuple(names))
 
 
-def _identity_of(drive: Drive) -> tuple[int, ...]:
+def identity_of(drive: Drive) -> tuple[int, ...]:
     """Terms that were given the same function share a channel, which keeps their symmetry."""
     if isinstance(drive, jax.tree_util.Partial) and not drive.keywords:
         return (id(getattr(drive.func, "fun", drive.func)), *map(id, drive.args))

@@ -51,6 +51,15 @@ def from_index(index: np.ndarray, num_spins: int) -> np.ndarray:
     return ((index[..., None] >> 2 * np.arange(num_spins - 1, -1, -1)) & 3).astype(np.uint8)
 
 
+def words_up_to(weight: int, num_spins: int) -> tuple[str, ...]:
+    """All words with at most `weight` letters other than I, in the order of a superstate."""
+    words = [""]
+    for _ in range(num_spins):
+        longer = (word + letter for word in words for letter in LETTERS)
+        words = [word for word in longer if len(word) - word.count("I") <= weight]
+    return tuple(words)
+
+
 def product_phase(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The phase in `first · second = phase · (first XOR second)`."""
     return _PHASE[_POWER[first, second].sum(axis=-1, dtype=np.int64) % 4]

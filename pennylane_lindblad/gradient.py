@@ -1,0 +1,126 @@
+"""Gradients by a model's parameters from two solves, for devices, where nothing can be traced."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pennylane_lindblad import limits
+from pennylane_lindblad.answer import clock_for
+from pennylane_lindblad.arrays import Array, concrete_double_precision, is_traced
+from pennylane_lindblad.estimators import tables
+from pennylane_lindblad.evolution import diagnosis
+from pennylane_lindblad.evolution.clock import Clock
+from pennylane_lindblad.evolution.driver import Driver
+from pennylane_lindblad.evolution.options import Options
+from pennylane_lindblad.model import operators
+from pennylane_lindblad.model.lindbladian import Lindbladian
+from pennylane_lindblad.model.pauli import PauliSum, words_up_to
+from pennylane_lindblad.model.superstate import Superstate
+from pennylane_lindblad.query import Query
+from pennylane_lindblad.solve import density_query
+
+_MAX_SPINS = 5
+
+
+def gradient(
+    build: Callable[[Any], Lindbladian],
+    params: Any,
+    state: Any,
+    times: Any,
+    observable: Any,
+    **options: Any,
+) -> tuple[float, Any]:
+    """Return ⟨O⟩ at `times[-1]`, and its gradient by `params`, on a device or the simulator.
+
+    It takes one forward and one adjoint solve, however many parameters there are:
+    d⟨O⟩/dp = ∫ ⟨O(T − t)| ∂𝓛/∂p |ρ(t)⟩ dt. Both superstates are read out in full at the nodes
+    of the integral, which takes 3^N circuits each, so the model may have up to 5 spins.
+
+    Args:
+        build: Makes the model from `params`. JAX differentiates it, but never the device.
+        params: A number, an array or any pytree of them. The gradient has the same form.
+        state: ρ at `times[0]`.
+        times: The start and the end. Times between them are not used.
+        observable: A Hermitian operator.
+        **options: As for `solve`, except for `checkpoint`.
+    """
+    if is_traced(params):
+        raise ValueError("params are traced; under a JAX transform, differentiate solve itself.")
+    if any(map(np.iscomplexobj, jax.tree.leaves(params))):
+        raise TypeError("params must be real; give real and imaginary parts apart.")
+    with concrete_double_precision():
+        params = jax.tree.map(lambda leaf: np.array(leaf, dtype=float), params)
+        model = build(params)
+        checked = Options.read(model, **options)
+        if checked.checkpoint is not None:
+            raise ValueError("gradient keeps no checkpoint; leave that option out.")
+        advice = "On the simulator, use jax.grad of solve."
+        limits.check_limit(model.num_spins, _MAX_SPINS, "gradient was asked for {} spins", advice)
+        target = operators.to_observable(observable, model.space, "observable")
+        if not target.is_hermitian() or not target.words:
+            raise ValueError("observable must be Hermitian and not zero.")
+        query = density_query(model, state, times, ())
+        if (duration := query.times[-1] - query.times[0]) == 0:
+            raise ValueError("times must hold a start and a later end, such as [0, 2].")
+        clock = clock_for(query, checked.tol)
+        nodes, weights = _quadrature(clock, duration)
+        states, observables = _both_ways(
+            query, Superstate.from_pauli_sum(target), clock, nodes, checked
+        )
+
+        def first_order(params: Any) -> Array:
+            varied = build(params)
+            table = tables.tabulate_liouvillian(varied.liouvillian())
+            partners = np.arange(states.shape[1]) ^ table.masks[:, None]
+            moments = np.stack(
+                [o * rho[partners] for o, rho in zip(observables, states[:-1], strict=True)]
+            )
+            amplitudes = jnp.stack(
+                [varied.amplitudes_at(t) for t in (query.times[0] + nodes).tolist()]
+            )
+            return jnp.einsum(
+                "t,tk,kb,tkb", weights, amplitudes[:, table.channels], table.diagonals, moments
+            )
+
+        slopes = jax.tree.map(np.asarray, jax.grad(first_order)(params))
+    return float(target.dense() @ states[-1] * 2 ** (model.num_spins / 2)), slopes
+
+
+def _quadrature(clock: Clock, duration: float) -> tuple[np.ndarray, np.ndarray]:
+    """Three Gauss nodes on each piece over which the Liouvillian turns a state by about 1."""
+    even = np.linspace(0, duration, max(6, int(np.ceil(clock.rate * duration))) + 1)
+    edges = np.union1d(even, clock.stops[clock.stops < duration])
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    halves = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
+
+
+def _both_ways(
+    query: Query, observable: Superstate, clock: Clock, nodes: np.ndarray, options: Options
+) -> tuple[np.ndarray, np.ndarray]:
+    """ρ at the nodes and at the end, and O(T − t) at the nodes, in the orthonormal Pauli basis."""
+    spins, start, end = query.model.num_spins, query.times[0], query.times[-1]
+    words = words_up_to(spins, spins)
+    targets = tuple(PauliSum((word,), np.full(1, 2 ** (-spins / 2)), spins) for word in words)
+    forward = Query(query.model, query.initial, np.r_[start, start + nodes, end], targets, words)
+    backward = dataclasses.replace(
+        forward,
+        initial=observable,
+        times=np.r_[start, end - nodes[::-1]],
+        is_density=False,
+        adjoint=True,
+    )
+    driver, found = Driver(options), []
+    for leg, its_clock in ((forward, clock), (backward, clock.backwards_from(end - start))):
+        progress = driver.evolve(leg.problem(), its_clock)
+        if progress.stopped:
+            raise RuntimeError(f"gradient could not finish, because {progress.stopped}.")
+        records = progress.stacked()
+        if message := diagnosis.explain(leg.times, records.error, [progress], options):
+            diagnosis.warn(message)
+        found.append(leg.result(records, progress.ansatz, options.tol).expect.T)
+    return found[0][1:], found[1][:0:-1]

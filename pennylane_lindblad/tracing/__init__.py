@@ -1,0 +1,1 @@
+"""Solving inside a JAX program: under `jit`, `vmap`, `grad` and `jacfwd`."""
