@@ -35,11 +35,13 @@ class SampledGeometry(NamedTuple):
         geometry: The estimates.
         replicas: The same with fresh draws of their noise along a leading axis, if there are shots.
         dimension: The rank of A at which the circuit can follow any motion, if it is known.
+        exact: The simulator's values, if it planned the run. They serve only the error estimate.
     """
 
     geometry: Geometry
     replicas: Geometry | None = None
     dimension: int | None = None
+    exact: Geometry | None = None
 
 
 class Target(NamedTuple):
@@ -105,6 +107,9 @@ class Estimator(abc.ABC):
     ) -> SampledGeometry:
         """Measure McLachlan's equation, and with shots draw `count` replicas of its noise."""
         return SampledGeometry(self.geometry(params, amplitudes, active))
+
+    def audit_with(self, simulator: "Estimator") -> None:  # noqa: B027
+        """Let a simulator judge the errors of sampled numbers. It never replaces them."""
 
     def noise_level(self, params: Array) -> float:
         """The relative bias that a device's own noise may give to a measured number."""

@@ -13,6 +13,7 @@ from pennylane_lindblad.evolution.clock import Clock
 from pennylane_lindblad.evolution.options import Options
 from pennylane_lindblad.evolution.problem import Problem, Progress
 from pennylane_lindblad.evolution.run import Run
+from pennylane_lindblad.methods import noise
 from pennylane_lindblad.methods.growth import STALLED, Growth
 from pennylane_lindblad.model.symmetry import symmetries
 
@@ -29,12 +30,14 @@ class Driver:
     Attributes:
         legs: The progress of each leg begun so far. Legs from a checkpoint are taken up again.
         on_step: Called with `legs` after each finished step.
+        planned_shots: The shots of the device run that this driver plans a circuit for.
     """
 
     def __init__(self, options: Options) -> None:
         self.options = options
         self.legs: list[Progress] = []
         self.on_step: Callable[[list[Progress]], None] = lambda legs: None
+        self.planned_shots: int | None = None
         self._begun = 0
 
     @property
@@ -95,8 +98,16 @@ class Driver:
             return Progress.start(problem, ansatz)
 
         # The device is checked first, so that a bad one is refused before the long work.
-        options.estimator(problem.liouvillian, problem.state, Ansatz(ansatz.num_spins, (), ()))
+        empty = Ansatz(ansatz.num_spins, (), ())
+        shots = options.estimator(problem.liouvillian, problem.state, empty).shots
         planner = Driver(dataclasses.replace(options, device=None, shots=None, execution=None))
+        if shots and not options.method.overlap_circuit:
+            # Noise hides the faint directions in which stacked layers differ. So the circuit is
+            # grown gate by gate, under the filter that the device run will need.
+            ansatz = growth.first_circuit(0.0, 0) if seed is None else seed
+            tol = noise.planning_tolerance(options.tol, shots)
+            planner.options = dataclasses.replace(planner.options, tol=tol)
+            planner.planned_shots = shots
 
         def restart() -> Progress:
             return Progress.start(problem, ansatz)
@@ -119,6 +130,9 @@ class Driver:
         estimator = options.estimator(problem.liouvillian, problem.state, progress.ansatz)
         if not isinstance(estimator, Simulator):
             estimator.restore(progress.usage)  # type: ignore[attr-defined]
+        if progress.planned and estimator.shots:
+            simulator = Simulator.build(problem.liouvillian, problem.state, progress.ansatz)
+            estimator.audit_with(simulator)
         bar = Bar(float(problem.elapsed[-1]), options.progress)
 
         def on_step(progress: Progress) -> None:
@@ -126,8 +140,8 @@ class Driver:
             self.on_step(self.legs)
 
         tol = tol or options.tol
-        run = Run(problem, clock, options.method, estimator, progress, tol, options.max_steps)
-        run.growth, run.on_step = growth, on_step
+        given = problem, clock, options.method, estimator, progress, tol, options.max_steps
+        run = Run(*given, growth, on_step, self.planned_shots)
         try:
             return run.finish()
         finally:

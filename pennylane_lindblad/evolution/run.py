@@ -38,11 +38,13 @@ class Run:
     max_steps: int
     growth: Growth | None = None
     on_step: Callable[[Progress], None] = lambda progress: None
+    planned_shots: int | None = None
 
     def __post_init__(self) -> None:
         self.method = self.method.resolved(self.estimator)
         self._duration = float(self.problem.elapsed[-1])
-        self._strength = self.method.regularization_strength(self.tol, self.estimator.shots)
+        shots = self.estimator.shots or self.planned_shots
+        self._strength = self.method.regularization_strength(self.tol, shots)
         self._fixed_dt = self.method.dt
         if self._fixed_dt is None and self.estimator.shots:
             rate = max(float(self.clock.rate), 1e-300)

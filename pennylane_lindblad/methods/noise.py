@@ -28,12 +28,17 @@ def regularization_strength(tol: float, shots: int | None, dt: float | None) -> 
     A small λ lets stacked layers part ways sooner, which saves gates, but it takes adaptive steps.
     """
     exact = 1e-4 if dt else min(1e-5, max(1e-4 * tol, 1e-10))
-    return exact if shots is None else max(exact, 3 / shots**0.5)
+    return exact if shots is None else max(exact, 10 / shots**0.5)
+
+
+def planning_tolerance(tol: float, shots: int) -> float:
+    """The accuracy to plan a circuit for. More gates would only add noise."""
+    return max(tol, min(0.3, 10 / shots**0.5))
 
 
 def step_size(shots: int, rate: float) -> float:
     """The fixed step of a run with shots, whose noise would defeat adaptive control."""
-    return min(0.3, shots**-0.25) / rate
+    return min(0.3, 2 * shots**-0.25) / rate
 
 
 def device_bias(level: float, turn: float, by_overlaps: bool) -> float:
@@ -63,6 +68,7 @@ class Spread(NamedTuple):
         square: The rest of |r|², which may come out negative. It is None where A has full rank,
             so that the circuit can follow any motion.
         square_scatter: The variance of `square`.
+        metric: The best A known, by which lengths are taken.
     """
 
     scatter: float
@@ -70,14 +76,25 @@ class Spread(NamedTuple):
     bias: float
     square: float | None
     square_scatter: float
+    metric: np.ndarray
 
 
 def assess(
     sample: SampledGeometry, velocity: np.ndarray, solve: Callable[[Array, Array], Array]
 ) -> Spread:
-    """Carry the replicas through `solve`, in pairs of opposite noise, whose mean is the bias."""
-    (metric, force, _, variance), replicas, dimension = sample
+    """Carry the replicas through `solve`, in pairs of opposite noise, whose mean is the bias.
+
+    Where the exact geometry is known, the residual and the noise are taken from it instead.
+    """
+    (metric, force, _, variance), replicas, dimension, exact = sample
     assert replicas is not None
+    gain_scatter = float(np.var(replicas.mean))
+    if exact is not None:
+        noiseless = solve(exact.metric, exact.force)
+        scatter = float(abs((velocity - noiseless) @ exact.metric @ (velocity - noiseless)))
+        bias = float(residual(exact, noiseless))
+        return Spread(scatter, gain_scatter, bias, None, 0.0, exact.metric)
+
     values, vectors = np.linalg.eigh(metric)
     root = vectors * np.sqrt(np.abs(values))
     pairs = [
@@ -91,14 +108,13 @@ def assess(
     changes = (replicas.metric - metric) @ vectors
     resolved = values > 3 * np.sqrt(np.mean(np.sum(changes * vectors, axis=1) ** 2, axis=0))
     resolved &= values > max(3 * -values.min(initial=0), 1e-12)
-    gain_scatter = float(np.var(replicas.mean))
     if dimension is not None and resolved.sum() >= dimension:
         left = ((force - metric @ velocity) @ vectors)[resolved] / np.sqrt(values[resolved])
-        return Spread(scatter, gain_scatter, bias + float(np.linalg.norm(left)), None, 0.0)
+        return Spread(scatter, gain_scatter, bias + float(np.linalg.norm(left)), None, 0.0, metric)
     # θ' was fitted to this noise, which lowers the square by about its own scatter.
     square = variance + velocity @ (metric @ velocity - 2 * force) + scatter
     draws = replicas.variance + (replicas.metric @ velocity - 2 * replicas.force) @ velocity
-    return Spread(scatter, gain_scatter, 0.0, float(square), float(np.var(draws)))
+    return Spread(scatter, gain_scatter, 0.0, float(square), float(np.var(draws)), metric)
 
 
 class _Squares(NamedTuple):

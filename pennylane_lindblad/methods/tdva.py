@@ -126,7 +126,7 @@ class TDVA(Method):
             after = before.after(
                 dt,
                 (start.spread, middle.spread, end.spread),
-                slip @ middle.geometry.metric @ slip,
+                slip @ middle.spread.metric @ slip,
                 _tableau(type(self.solver)).weights,
             )
             end, defect = end._replace(account=after), 6 * (after.charged - before.charged) / dt

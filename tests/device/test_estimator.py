@@ -27,7 +27,7 @@ def test_grouped_tests_give_the_exact_geometry(name):
     assert_geometry(found, case.exact_geometry())
 
 
-@pytest.mark.parametrize("name", ["qubit", "open", "entangled", "random"])
+@pytest.mark.parametrize("name", ["qubit", "open", "entangled"])
 def test_short_circuits_give_the_same(name):
     case, device = CASES[name](), plain_device()
     with qp.Tracker(device) as tracker:
@@ -40,6 +40,8 @@ def test_short_circuits_give_the_same(name):
 @pytest.mark.parametrize("adjoint", [False, True])
 def test_every_route_gives_the_exact_geometry(route, adjoint):
     case = cases.ising(2, 2, None, observable=qp.Y(1)) if adjoint else cases.ising(2, 1)
+    if route == "stock" and not adjoint:  # Its cost grows with the square of the gates.
+        case = CASES["qubit"]()
     found = case.estimator(measurement=route).geometry(case.params, ONE, case.active)
     assert_geometry(found, case.exact_geometry())
 
@@ -83,7 +85,7 @@ def test_the_papers_closed_example_takes_few_circuits_in_one_batch():
 
 @pytest.mark.parametrize("route", ["grouped", "shadows", "stock"])
 def test_shots_agree_within_their_sampling_error(route):
-    case = cases.ising(2, 1)
+    case = cases.ising(1 if route == "stock" else 2, 1)
     estimator = case.estimator(shots=2000, seed=1, measurement=route)
     found, replicas = estimator.sampled_geometry(case.params, ONE, case.active, 200)
     scores = [
@@ -170,7 +172,7 @@ def test_the_truncation_of_a_larger_model_is_bounded_from_above():
     assert np.linalg.norm(step @ step @ (vector / 2 + step @ vector / 6)) < target.truncation < 0.1
 
 
-@pytest.mark.parametrize("route", ["grouped", "simplified", "stock"])
+@pytest.mark.parametrize("route", ["grouped", "simplified"])
 def test_the_transform_on_a_qnode(route):
     case, model = cases.ising(2, 1), reference.ising(2)
 

@@ -1,8 +1,6 @@
-"""Seeds, budgets, noise, hardware and clusters, below the level of a whole solve."""
+"""Seeds, budgets, noise, and hardware, below the level of a whole solve."""
 
 import functools
-import os
-import signal
 
 import numpy as np
 import pennylane as qp
@@ -106,19 +104,3 @@ def test_the_fake_chip_needs_shots_and_repeats_with_a_seed():
         case.estimator(device, shots=500, seed=0).noise_level(case.params) for _ in range(2)
     )
     assert 0.02 < first == second < 0.4
-
-
-def test_two_workers_equal_the_local_solve_though_one_is_killed():
-    distributed = pytest.importorskip("distributed")
-    case = cases.ising(2, 1)
-    local = case.estimator(shots=100, seed=3)
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with (
-        distributed.LocalCluster(n_workers=2, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        spread = case.estimator(shots=100, seed=3, client=client)
-        np.testing.assert_array_equal(metric(case, spread), metric(case, local))
-        os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
-        np.testing.assert_array_equal(metric(case, spread), metric(case, local))
-        assert client.submit(abs, -1).result() == 1

@@ -30,6 +30,7 @@ from pennylane_lindblad.estimators.device.overlap import (
     insertions_of,
 )
 from pennylane_lindblad.estimators.device.runner import Runner, check_tabulated
+from pennylane_lindblad.estimators.device.simulated import simulated_geometry
 from pennylane_lindblad.estimators.device.sums import WordSum
 from pennylane_lindblad.estimators.device.tallies import Sheet
 from pennylane_lindblad.model.liouvillian import Liouvillian
@@ -81,6 +82,7 @@ class DeviceEstimator(Estimator):
             cause = "VTC, mitigation, the stock route, and runs without shots"
             check_tabulated(ansatz.num_spins, cause)
         self._designer = Designer(liouvillian, state, ansatz, self.runner.register, execution)
+        self._auditor: Estimator | None = None
         self._readouts: dict[Hashable, tuple[Sequence[Probe], Sheet]] = {}
 
     @property
@@ -98,6 +100,9 @@ class DeviceEstimator(Estimator):
     def restore(self, usage: Usage) -> None:
         """Continue the count, and with it the random numbers, of an earlier run."""
         self.runner.usage = Usage(*map(int, usage))
+
+    def audit_with(self, simulator: Estimator) -> None:
+        self._auditor = simulator
 
     def geometry(self, params: Array, amplitudes: Array, active: Array) -> Geometry:
         return self.sampled_geometry(params, amplitudes, active, 0)[0]
@@ -128,7 +133,10 @@ class DeviceEstimator(Estimator):
             rng = np.random.default_rng([self.runner.entropy, self.usage.circuits, 2**31])
             replicas = widened(measurement.replicas(outcomes, self.shots, rng, count))
         geometry = widened(measurement.geometry(outcomes))
-        return SampledGeometry(geometry, replicas, circuit.layout.dimension)
+        exact = None
+        if self._auditor is not None and replicas is not None:
+            exact = simulated_geometry(self._auditor, params, amplitudes, active)
+        return SampledGeometry(geometry, replicas, circuit.layout.dimension, exact)
 
     @_unrecorded()
     def read(self, params: Array, probes: Sequence[Probe]) -> Readout:

@@ -76,7 +76,7 @@ class Runner:
     def run(
         self, tapes: Sequence[Tape], *, native: bool = True, raw: bool = False
     ) -> list[Outcome]:
-        """Execute one batch. `native` tapes are of the register's gates; `raw` ones go unmitigated."""
+        """Execute one batch. `native` tapes hold the register's gates; `raw` skips mitigation."""
         if not tapes:
             return []
         tapes, combine = self.expand(tapes, raw)
