@@ -99,7 +99,7 @@ def _multiplex(
     A rotation about Y finds its target in |0⟩, which saves the last CNOT.
     """
     table = angles.reshape((2,) * len(controls))
-    needed = []
+    needed: list[int] = []
     for wire in controls:
         low, high = np.moveaxis(table, len(needed), 0)
         if np.any(np.abs(low - high) > NEGLIGIBLE):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import pennylane as qp
+from pennylane.tape import QuantumScript as Tape
 
-Tape = qp.tape.QuantumScript
 Seed = tuple[int, int]
 """The run's entropy, and the number of circuits that came before."""
 

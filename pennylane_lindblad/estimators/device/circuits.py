@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Hashable, Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pennylane as qp
@@ -15,7 +16,7 @@ from pennylane_lindblad.estimators.device.settings import Setting, SiteBasis
 from pennylane_lindblad.estimators.device.tallies import DENSE_WIRES
 
 Operations = list[qp.operation.Operator]
-Tape = qp.tape.QuantumScript
+Tape: TypeAlias = qp.tape.QuantumScript
 
 
 class Register:

@@ -249,7 +249,7 @@ class DeviceEstimator(Estimator):
         """s from s². It is positive if the gates moved little; if not, a Hadamard test tells."""
         size = np.sqrt(max(square, 1 / (self.shots or 1e24)))
         reach = sum(
-            np.linalg.norm(gate.matrix - old.site_gates[place].matrix, 2)
+            float(np.linalg.norm(gate.matrix - old.site_gates[place].matrix, 2))
             for place, gate in new.site_gates.items()
         )
         change = np.abs(new.params - old.params)

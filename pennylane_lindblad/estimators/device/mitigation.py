@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 import pennylane as qp
+from pennylane.tape import QuantumScript as Tape
 
 from pennylane_lindblad.estimators.device.tallies import Outcome
-
-Tape = qp.tape.QuantumScript
 
 _BASIC = {"CNOT", "RX", "RY", "RZ", "Barrier"}
 _ZNE = functools.partial(

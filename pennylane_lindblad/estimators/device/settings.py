@@ -137,7 +137,7 @@ def group(
 def _difficulty(members: np.ndarray) -> tuple[int, int]:
     """Terms that fix most of a setting go first."""
     sites = members[0, :-1]
-    return -np.count_nonzero(sites), -np.count_nonzero((sites >> 2 > 0) & (sites & 3 > 0))
+    return -int(np.sum(sites > 0)), -int(np.sum((sites >> 2 > 0) & (sites & 3 > 0)))
 
 
 def random_seeds(rng: np.random.Generator, terms: np.ndarray, count: int) -> np.ndarray:

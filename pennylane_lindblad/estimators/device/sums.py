@@ -81,7 +81,7 @@ class WordSum:
         words = np.vstack([self.words, other.words])
         return WordSum.collected(words, np.append(self.coeffs, other.coeffs))
 
-    def __truediv__(self, number: float) -> "WordSum":
+    def __truediv__(self, number: complex) -> "WordSum":
         return WordSum(self.words, self.coeffs / number)
 
     def __matmul__(self, other: "WordSum") -> "WordSum":
