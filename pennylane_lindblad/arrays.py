@@ -12,6 +12,9 @@ Array: TypeAlias = Any
 """A NumPy array or scalar, a JAX array, or a JAX tracer."""
 
 
+_PLAIN = frozenset({float, np.float64, np.ndarray})
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a JAX tracer, whose value is not known yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
@@ -19,7 +22,10 @@ def is_traced(*trees: Any) -> bool:
 
 def namespace(*arrays: Array) -> Any:
     """Return `jax.numpy` for tracers, else NumPy, whose results stay concrete under `jit`."""
-    return jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
+    for array in arrays:
+        if type(array) not in _PLAIN and isinstance(array, jax.core.Tracer):
+            return jnp
+    return np
 
 
 def as_double(value: Any, dtype: type = float) -> Array:
@@ -31,6 +37,8 @@ def as_double(value: Any, dtype: type = float) -> Array:
 
 def to_host(tree: Any) -> Any:
     """Turn the concrete arrays of a pytree into NumPy's, which are faster for small sums."""
+    if isinstance(tree, jax.Array) and not isinstance(tree, jax.core.Tracer):
+        return np.asarray(tree)
     return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
 
 

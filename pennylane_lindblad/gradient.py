@@ -75,7 +75,7 @@ def gradient(
         def first_order(params: Any) -> Array:
             varied = build(params)
             table = tables.tabulate_liouvillian(varied.liouvillian())
-            partners = np.arange(states.shape[1]) ^ table.masks[:, None]
+            partners = np.arange(states.shape[1]) ^ np.maximum(table.masks, 0)[:, None]
             moments = np.stack(
                 [o * rho[partners] for o, rho in zip(observables, states[:-1], strict=True)]
             )

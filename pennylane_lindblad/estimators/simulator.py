@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pennylane_lindblad.ansatz.circuit import Ansatz
-from pennylane_lindblad.arrays import Array, is_traced, namespace, to_host
+from pennylane_lindblad.arrays import Array, concrete_double_precision, is_traced, namespace
 from pennylane_lindblad.estimators import kernel, tables
 from pennylane_lindblad.estimators.base import (
     Estimator,
@@ -20,7 +20,7 @@ from pennylane_lindblad.estimators.base import (
     Target,
     taylor_terms,
 )
-from pennylane_lindblad.model.liouvillian import Liouvillian
+from pennylane_lindblad.model.liouvillian import Liouvillian, is_concrete
 from pennylane_lindblad.model.pauli import PauliSum, to_index
 from pennylane_lindblad.model.superstate import Superstate
 
@@ -43,7 +43,7 @@ class Circuit:
     @property
     def width(self) -> int:
         """The padded number of parameters."""
-        return len(self.program.places)
+        return self.program.places.size
 
     @jax.jit
     def state(self, params: Array) -> Array:
@@ -66,7 +66,14 @@ class Simulator(Estimator):
 
     @classmethod
     def build(cls, liouvillian: Liouvillian, state: Superstate, ansatz: Ansatz) -> "Simulator":
-        """Tabulate a problem."""
+        """Tabulate a problem. The last two are kept, as a solve or a loop asks for them again."""
+        if is_traced(state) or not is_concrete(liouvillian):
+            return cls._build(liouvillian, state, ansatz)
+        factors = tuple(np.asarray(factor, float).tobytes() for factor in state.factors)
+        return _remembered(liouvillian, factors, ansatz)
+
+    @classmethod
+    def _build(cls, liouvillian: Liouvillian, state: Superstate, ansatz: Ansatz) -> "Simulator":
         circuit = Circuit.build(ansatz, state)
         return cls(circuit, _to_device(tables.tabulate_liouvillian(liouvillian)))
 
@@ -93,12 +100,12 @@ class Simulator(Estimator):
     def vectors(self, params: Array, amplitudes: Array) -> tuple[Array, Array, Array]:
         """ψ, its tangents T as columns, and b = (𝓛 − ⟨𝓛⟩)ψ."""
         block, flow, _ = self._block(params, amplitudes)
-        return block[:, 0], block[:, self.circuit.program.places], flow
+        return block[:, 0], block[:, self.circuit.program.places.ravel()], flow
 
     @jax.jit
     def geometry(self, params: Array, amplitudes: Array, active: Array) -> Geometry:
         block, flow, mean = self._block(params, amplitudes)
-        places = self.circuit.program.places
+        places = self.circuit.program.places.ravel()
         metric = (block.T @ block)[places][:, places] * (active[:, None] & active)
         return Geometry(metric, (flow @ block)[places] * active, mean, flow @ flow)
 
@@ -121,7 +128,14 @@ class Simulator(Estimator):
         )
 
     def read(self, params: Array, probes: Sequence[Probe]) -> Readout:
-        return products(to_host(self.circuit.state(params)), probes)
+        return products(np.asarray(self.circuit.state(params)), probes)
+
+
+@functools.lru_cache(maxsize=2)
+def _remembered(liouvillian: Liouvillian, factors: tuple[bytes, ...], ansatz: Ansatz) -> Simulator:
+    state = Superstate(tuple(map(np.frombuffer, factors)), 1.0)
+    with concrete_double_precision():
+        return Simulator._build(liouvillian, state, ansatz)
 
 
 def products(vector: Array, probes: Sequence[Probe]) -> Readout:
@@ -138,4 +152,4 @@ def products(vector: Array, probes: Sequence[Probe]) -> Readout:
 
 def _to_device(tree: Array) -> Array:
     """Copy tables to JAX once, not at every call."""
-    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), tree)
+    return tree if is_traced(tree) else jax.device_put(tree)

@@ -58,13 +58,12 @@ class Survey:
         positions: Sequence[int],
         supports: Sequence[tuple[int, ...]],
         count: int,
-    ) -> list[tuple[float, int, Generator]]:
-        """The `count` generators at each position and support that most follow the residual.
+    ) -> Iterator[tuple[int, Generator]]:
+        """Positions and generators, by falling |r · tangent|² for each wire that they act on.
 
-        Returns:
-            (|r · tangent|² for each wire that the generator acts on, position, generator).
+        Each position and support gives its best `count`.
         """
-        found = []
+        found, places = [], []
         for position, block in self._rewind(np.stack([self._final, residual], axis=1), positions):
             tensor = block.T.reshape((2,) + (4,) * self.num_spins)
             for support in supports:
@@ -80,11 +79,11 @@ class Survey:
                 index, weights = _ordered_pairs(size)
                 scores = moments.imag.reshape(-1)[index] ** 2 / weights
                 best = np.argpartition(-scores, min(count, len(scores) - 1))[:count]
-                found += [(scores[k], position, support, index[k]) for k in best.tolist()]
-        found.sort(key=lambda entry: -entry[0])
-        return [
-            (score, position, _generator(*rest)) for score, position, *rest in found[: 40 * count]
-        ]
+                places.append((position, support))
+                found.append((scores[best], np.full(len(best), len(places) - 1), index[best]))
+        scores, place, pair = map(np.concatenate, zip(*found, strict=True))
+        for k in np.argsort(-scores)[: 40 * count].tolist():
+            yield places[place[k]][0], _generator(places[place[k]][1], int(pair[k]))
 
     def tangents(self, candidates: Sequence[tuple[int, Group]]) -> np.ndarray:
         """∂ψ/∂θ, as a column, for each group inserted before the rotation at its position."""
@@ -110,6 +109,7 @@ def _ordered_pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
     return index, (codes[index] > 0).sum(axis=1)
 
 
+@functools.lru_cache(maxsize=2**14)
 def _generator(support: tuple[int, ...], index: int) -> Generator:
     shifts = range(4 * len(support) - 4, -1, -4)
     pairs = [

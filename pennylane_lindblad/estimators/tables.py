@@ -1,6 +1,7 @@
 """Circuits and Liouvillians as padded arrays, so that new gates need no new compilation."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,16 @@ import numpy as np
 from pennylane_lindblad import limits
 from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.ansatz.damping import DampingLayer
-from pennylane_lindblad.ansatz.gates import Generator, site_matrix
+from pennylane_lindblad.ansatz.gates import SITE_WORDS, Generator
 from pennylane_lindblad.arrays import Array, namespace, padded_size, sum_by
 from pennylane_lindblad.model import pauli
 from pennylane_lindblad.model.liouvillian import Liouvillian
 
-SLOTS = 6
+FIELDS = 7
+KIND, PARAM, COLUMN, BITS, ROW, START, STOP = range(FIELDS)
+END, COUPLING, SITE, DAMPING = range(4)
+
+LONGEST_RUN = 12
 """Rotations in one fused site gate."""
 
 # Up to here compiling takes longer than a solve, so shapes are padded generously.
@@ -21,48 +26,33 @@ _SMALL = 4
 
 
 class Program(NamedTuple):
-    """An ansatz for the kernel. Its gates are site gates and couplings, each kind in a table.
+    """An ansatz for the kernel.
 
     Attributes:
-        count: The number of gates.
-        gates: For each gate, 1 for a site gate or 0 for a coupling, and its row in that table.
-        shifts: For each site gate, the position of its two bits in an index.
-        site_params: Parameter of each rotation, of shape (slots, site gates).
-        site_weights: Their weights. Spare slots have zero.
-        site_halves: Half of their generators, as 4 × 4 matrices.
-        damping: The first layer. If there is one, it takes the first rows of the site table.
-        masks: For each coupling, the bits that it flips.
-        signs: Its generator acts as (Kψ)[b] = 2 · signs[b] · ψ[b XOR mask].
-        params: Its parameter.
-        weights: Its weight.
-        columns: The parameters, by first use, in chunks that fit the cache. Spares are −1, and so
-            is the first of each chunk, which holds the state.
-        firsts: The first gate that each chunk's tangents pass through.
-        chunks: The number of chunks in use.
-        places: The position of each parameter in the flattened `columns`.
+        gates: A row for each rotation or damping, and zeros after them. It holds the kind; the
+            parameter; its tangent's column; the bits that a coupling flips, or the position of a
+            site's two bits; a row of `signs` or of the kernel's matrices; and the range of rows
+            that are fused with it.
+        weights: The factor between each row's parameter and its angle.
+        signs: A coupling's generator acts as (Kψ)[b] = 2 · signs[b] · ψ[b XOR bits].
+        damping: The first layer.
+        places: The column of each parameter, padded, and shaped (lanes, tangents in a lane).
+            Each lane starts with the state, and has its tangents in order of first use.
     """
 
-    count: Array
     gates: Array
-    shifts: Array
-    site_params: Array
-    site_weights: Array
-    site_halves: Array
-    damping: DampingLayer
-    masks: Array
-    signs: Array
-    params: Array
     weights: Array
-    columns: Array
-    firsts: Array
-    chunks: Array
+    signs: Array
+    damping: DampingLayer
     places: Array
 
 
 class MaskTable(NamedTuple):
-    """(𝓛ψ)[b] = Σ_k amplitudes[channels[k]] · diagonals[k, b] · ψ[b XOR masks[k]]."""
+    """(𝓛ψ)[b] = Σ_k amplitudes[channels[k]] · diagonals[k, b] · ψ[b XOR masks[k]].
 
-    count: Array
+    Spare rows have the mask −1 and zeros on the diagonal.
+    """
+
     channels: Array
     masks: Array
     diagonals: Array
@@ -88,22 +78,30 @@ def _local_signs(left: str, right: str) -> np.ndarray:
     return functools.reduce(np.multiply.outer, factors).imag.round().astype(np.int8)
 
 
+def _mask(generator: Generator, num_spins: int) -> int:
+    return sum(
+        (pauli.LETTERS.index(p) ^ pauli.LETTERS.index(q)) << 2 * (num_spins - 1 - site)
+        for site, (p, q) in generator.letters().items()
+    )
+
+
 def flips(generator: Generator, num_spins: int) -> tuple[int, np.ndarray]:
     """The mask and signs with which a generator acts: (Kψ)[b] = 2 · signs[b] · ψ[b XOR mask]."""
-    mask, shape = 0, [1] * num_spins
-    for site, (p, q) in generator.letters().items():
-        mask |= (pauli.LETTERS.index(p) ^ pauli.LETTERS.index(q)) << 2 * (num_spins - 1 - site)
-        shape[site] = 4
+    shape = [4 if site in generator.sites else 1 for site in range(num_spins)]
     signs = np.empty((4,) * num_spins, dtype=np.int8)
     signs[...] = _local_signs(generator.left, generator.right).reshape(shape)
-    return mask, signs.reshape(-1)
+    return _mask(generator, num_spins), signs.reshape(-1)
 
 
-def _chunk_shape(num_params: int, num_spins: int) -> tuple[int, int]:
-    if num_spins > _SMALL:
-        return max(1, -(-num_params // 15)), 16
-    width = 16 if num_params < 16 else 32
-    return padded_size(-(-num_params // (width - 1)), 1), width
+def _lanes(num_params: int, num_spins: int) -> tuple[int, int]:
+    """The number of lanes and their columns. Many spins take narrow lanes, which fit the cache."""
+    if num_spins <= _SMALL:
+        width = padded_size(num_params + 1, 8 if num_spins == 1 else 16)
+        if width >= 32 and num_params < 3 * width // 4:
+            width = 3 * width // 4
+        return (1, width) if width < 192 else (2, width // 2 + 4)
+    lanes = 2 * max(1, math.ceil(num_params / 62))
+    return lanes, 4 * math.ceil((num_params / lanes + 1) / 4)
 
 
 def tabulate_ansatz(ansatz: Ansatz) -> Program:
@@ -112,65 +110,46 @@ def tabulate_ansatz(ansatz: Ansatz) -> Program:
     check_spins(spins)
     what = f"ansatz has {{}} parameters on {spins} spins"
     limits.check_limit(ansatz.num_params, max_parameters(spins), what, "Use fewer layers.")
-    damped = spins if ansatz.dampings else 0
-    gates = [(1, site) for site in range(damped)]
-    sites, runs, couplings = list(range(damped)), [], []
-    first = {gate.param: 0 for gate in ansatz.dampings}
-    for block in ansatz.blocks:
-        for start in range(0, len(block.rotations), SLOTS):
-            run = block.rotations[start : start + SLOTS]
-            for rotation in run:
-                first.setdefault(rotation.param, len(gates))
-            if len(block.sites) == 1:
-                gates.append((1, len(sites)))
-                sites.append(block.sites[0])
-                runs.append(run)
+    damping = DampingLayer.of(ansatz)
+    couplings: dict[Generator, int] = {}
+    runs = []  # Each is a list of (kind, parameter, bits, row, weight).
+    for site in sorted({gate.site for gate in ansatz.dampings}):
+        first = len(SITE_WORDS) + site * (len(damping.params) + 1) + 1
+        params = [gate.param for gate in ansatz.dampings if gate.site == site]
+        shift = 2 * (spins - 1 - site)
+        runs.append([(DAMPING, param, shift, first + k, 1.0) for k, param in enumerate(params)])
+    for sites, rotations in ansatz.blocks:
+        run = []
+        for generator, param, weight in rotations:
+            if len(sites) == 1:
+                row = SITE_WORDS.index((generator.left, generator.right))
+                run.append((SITE, param, 2 * (spins - 1 - sites[0]), row, 2 * weight))
             else:
-                gates.append((0, len(couplings)))
-                couplings.append(run[0])
+                row = couplings.setdefault(generator, len(couplings))
+                run.append((COUPLING, param, _mask(generator, spins), row, 2 * weight))
+        runs += [run[k : k + LONGEST_RUN] for k in range(0, len(run), LONGEST_RUN)]
 
-    chunks, width = _chunk_shape(ansatz.num_params, spins)
-    if spins > _SMALL:
-        run_rows, rows = padded_size(len(runs), 16), padded_size(len(couplings), 16)
-    else:
-        run_rows = padded_size(len(runs), max(1, spins * chunks * width // 4) if spins > 1 else 4)
-        rows = padded_size(len(couplings), spins * chunks * width)
+    lanes, width = _lanes(ansatz.num_params, spins)
+    used = [entry[1] for run in runs for entry in run]
+    order = list(dict.fromkeys([*used, *range(lanes * (width - 1))]))
+    rank = np.argsort(order)
+    places = (rank % lanes * width + rank // lanes + 1).astype(np.int32)
+
+    least = lanes * width * spins if spins <= _SMALL else 16
+    rows = padded_size(len(couplings), least)
     what = "ansatz needs {} bytes of gate tables"
     limits.check_limit(rows * 4**spins, limits.ARRAY_BYTES, what, "Use fewer layers.")
-
-    site_params, site_weights = np.zeros((SLOTS, run_rows), np.int32), np.zeros((SLOTS, run_rows))
-    halves = np.zeros((SLOTS, run_rows, 4, 4))
-    for row, run in enumerate(runs):
-        for slot, (generator, param, weight) in enumerate(run):
-            site_params[slot, row], site_weights[slot, row] = param, weight
-            halves[slot, row] = site_matrix(generator.left, generator.right) / 2
-    masks, signs = np.zeros(rows, np.int32), np.zeros((rows, 4**spins), np.int8)
-    for row, rotation in enumerate(couplings):
-        masks[row], signs[row] = flips(rotation.generator, spins)
-
-    by_first_use = sorted(range(ansatz.num_params), key=lambda param: first.get(param, len(gates)))
-    columns = np.full((chunks, width), -1, np.int32)
-    columns[:, 1:] = _padded(by_first_use, chunks * (width - 1), -1).reshape(chunks, -1)
-    slots = np.flatnonzero(np.arange(chunks * width) % width)
-    places = slots.copy()
-    places[by_first_use] = slots[: ansatz.num_params]
-    return Program(
-        count=np.int32(len(gates)),
-        gates=_padded(np.ravel(gates), 2 * (damped + run_rows + rows)).reshape(-1, 2),
-        shifts=_padded([2 * (spins - 1 - site) for site in sites], damped + run_rows),
-        site_params=site_params,
-        site_weights=site_weights,
-        site_halves=halves,
-        damping=DampingLayer.of(ansatz),
-        masks=masks,
-        signs=signs,
-        params=_padded([rotation.param for rotation in couplings], rows),
-        weights=np.pad([rotation.weight for rotation in couplings], (0, rows - len(couplings))),
-        columns=columns,
-        firsts=np.array([first.get(p, len(gates)) for p in columns[:, 1].tolist()], np.int32),
-        chunks=np.int32(max(1, -(-ansatz.num_params // (width - 1)))),
-        places=places.astype(np.int32),
-    )
+    signs = np.zeros((rows, 4**spins), np.int8)
+    for generator, row in couplings.items():
+        signs[row] = flips(generator, spins)[1]
+    gates = np.zeros((padded_size(len(used) + 1, max(2 * least, 256)), FIELDS), np.int32)
+    weights, start = np.zeros(len(gates)), 0
+    for run in runs:
+        for index, (kind, param, bits, row, weight) in enumerate(run, start):
+            gates[index] = kind, param, places[param], bits, row, start, start + len(run)
+            weights[index] = weight
+        start += len(run)
+    return Program(gates, weights, signs, damping, places.reshape(lanes, -1))
 
 
 def _padded(values: Array, size: int, fill: int = 0) -> np.ndarray:
@@ -202,7 +181,7 @@ def tabulate_liouvillian(liouvillian: Liouvillian) -> MaskTable:
     xp = namespace(*(part.coeffs for part in liouvillian.parts))
     coeffs = xp.concatenate([part.coeffs for part in liouvillian.parts])
     left = np.concatenate([pauli.to_index(part.left) for part in liouvillian.parts])
-    masks = _padded(distinct % size, rows)
+    masks = _padded(distinct % size, rows, -1)
     diagonals = xp.zeros((rows, size))
     batch = max(1, 2**20 // size)
     for start in range(0, len(distinct), batch):
@@ -220,4 +199,4 @@ def tabulate_liouvillian(liouvillian: Liouvillian) -> MaskTable:
             diagonals[start:stop] = block
         else:
             diagonals = diagonals.at[start:stop].set(block)
-    return MaskTable(np.int32(len(distinct)), _padded(distinct // size, rows), masks, diagonals)
+    return MaskTable(_padded(distinct // size, rows), masks, diagonals)

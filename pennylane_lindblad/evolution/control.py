@@ -73,11 +73,12 @@ def judge(step: Step, dt: Array, planned: Array, goal: Array, order: int) -> tup
     # Where the circuit falls far behind, a more exact step buys nothing.
     allowed = xp.minimum(xp.maximum(goal, 0.02 * step.defect), 0.02)
     ratio = xp.where(xp.isfinite(step.defect + step.log_gain), step.step_error / allowed, np.inf)
-    factor = xp.clip(0.85 * xp.maximum(ratio, 1e-30) ** (-1 / max(order - 1, 1.5)), 0.2, 4)
+    factor = xp.minimum(0.85 * xp.maximum(ratio, 1e-30) ** (-1 / max(order - 1, 1.5)), 4)
+    factor = xp.maximum(factor, 0.2)
     # A step that was cut short by a stop says little about a longer one.
     following = xp.where(factor >= 1, xp.maximum(dt * factor, planned), dt * factor)
     # The three samples of the defect could miss a whole turn of the state.
-    return ratio <= 1, xp.minimum(following, 0.7 / xp.maximum(xp.nan_to_num(step.speed), 1e-300))
+    return ratio <= 1, xp.minimum(following, 0.7 / xp.fmax(step.speed, 1e-300))
 
 
 def first_step(duration: Array, rate: Array) -> Array:

@@ -49,6 +49,7 @@ class Run:
         if self._fixed_dt is None and self.estimator.shots:
             rate = max(float(self.clock.rate), 1e-300)
             self._fixed_dt = noise.step_size(self.estimator.shots, rate)
+        self._order = self.method.error_order()
         self._memory: Any = None
         self._stalled_at = 0.0  # After growth fails, it waits for twice the residual.
 
@@ -171,7 +172,7 @@ class Run:
             if not np.isfinite(step.defect + np.exp(step.log_gain)):
                 raise BudgetSpent("a step gave numbers that are not finite (lower dt)")
             return True, self._fixed_dt
-        keep, following = control.judge(step, dt, self.progress.dt, goal, self.method.error_order())
+        keep, following = control.judge(step, dt, self.progress.dt, goal, self._order)
         if keep and self.growth is not None and not self._stalled_at:
             # Approach the place where the residual rises, so that gates are added in time.
             spare = max(self._slack(self.progress.now + dt), 0) + 0.02 * self.tol
@@ -184,7 +185,8 @@ class Run:
         progress = self.progress
         params = np.array(step.params[: progress.ansatz.num_params])
         ledger = progress.ledger.after(step)
-        if self.growth is not None and self.problem.is_density:
+        is_returned = end == self.problem.elapsed[len(progress.records)]  # Then it is read anyway.
+        if self.growth is not None and self.problem.is_density and not is_returned:
             identity = self.estimator.read(step.params, self.problem.probes[:1]).values[0]
             progress.shift = control.trace_shift(
                 ledger.norm, identity, self.problem.state.num_spins

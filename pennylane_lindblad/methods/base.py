@@ -3,11 +3,11 @@
 import abc
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 
 from pennylane_lindblad.arrays import Array
 from pennylane_lindblad.estimators.base import Estimator
+from pennylane_lindblad.methods.choice import Choice
 
 
 class Context(NamedTuple):
@@ -48,10 +48,10 @@ class Step(NamedTuple):
     settled: Array = True
 
 
-class Method(eqx.Module):
+class Method(Choice):
     """A rule for moving the parameters over one step."""
 
-    dt: eqx.AbstractVar[float | None]
+    dt: float | None
 
     @property
     def overlap_circuit(self) -> str | None:

@@ -1,6 +1,7 @@
 """Choosing the gates to add when a circuit can no longer follow the equation."""
 
 import dataclasses
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -118,7 +119,7 @@ class Growth:
         positions = _positions(ansatz, _POSITIONS if widest < 4 and len(residual) < 4**8 else 3)
         size = min(_CANDIDATES, 2**25 // len(residual))
         shortlist: dict[tuple[int, Group], None] = {}
-        for _, position, generator in survey.best_overlaps(residual, positions, tier.supports, 24):
+        for position, generator in survey.best_overlaps(residual, positions, tier.supports, 24):
             group = self.pool.orbit(generator) if tier.symmetric else ((generator, 1.0),)
             if group and (position, group) not in shortlist and _commute(group):
                 shortlist[position, group] = None
@@ -127,6 +128,7 @@ class Growth:
         return list(shortlist)
 
 
+@functools.lru_cache(maxsize=2**14)
 def _commute(group: Group) -> bool:
     """Only gates that commute keep a symmetry exactly, in whatever order they act."""
     return all(a.commutes_with(b) for (a, _), (b, _) in itertools.combinations(group, 2))

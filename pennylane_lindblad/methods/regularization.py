@@ -2,16 +2,16 @@
 
 import abc
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from pennylane_lindblad import checks
 from pennylane_lindblad.arrays import Array
+from pennylane_lindblad.methods.choice import Choice
 
 
-class Regularization(eqx.Module):
+class Regularization(Choice):
     """A rule for solving A θ' = C. A is dimensionless, so no rule depends on the user's units."""
 
     @abc.abstractmethod
@@ -38,7 +38,7 @@ class Tikhonov(Regularization):
         strength: λ. By default it follows `tol` and the shot noise.
     """
 
-    strength: float | None = eqx.field(static=True)
+    strength: float | None
 
     def __init__(self, strength: float | None = None) -> None:
         self.strength = _optional(strength, "strength")
@@ -56,9 +56,9 @@ class LCurve(Regularization):
         points: How many values to try, evenly spaced in log λ.
     """
 
-    smallest: float | None = eqx.field(static=True)
-    largest: float | None = eqx.field(static=True)
-    points: int = eqx.field(static=True)
+    smallest: float | None
+    largest: float | None
+    points: int
 
     def __init__(
         self, smallest: float | None = None, largest: float | None = None, points: int = 25
@@ -96,7 +96,7 @@ class TruncatedSVD(Regularization):
         cutoff: The least singular value to keep. By default it follows `tol` and the shot noise.
     """
 
-    cutoff: float | None = eqx.field(static=True)
+    cutoff: float | None
 
     def __init__(self, cutoff: float | None = None) -> None:
         self.cutoff = _optional(cutoff, "cutoff")

@@ -4,7 +4,6 @@ import functools
 from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,9 +47,9 @@ class TDVA(Method):
         regularization: `Tikhonov()`, which is the default, `LCurve()` or `TruncatedSVD()`.
     """
 
-    dt: float | None = eqx.field(static=True)
-    solver: Any = eqx.field(static=True)
-    regularization: Regularization = eqx.field(static=True)
+    dt: float | None
+    solver: Any
+    regularization: Regularization
 
     def __init__(
         self,
@@ -79,7 +78,7 @@ class TDVA(Method):
         if self.solver is not None:
             return self
         adaptive = diffrax.Heun if estimator.shots else diffrax.Bosh3
-        return TDVA(self.dt, diffrax.Euler() if self.dt else adaptive(), self.regularization)
+        return _with_solver(self, diffrax.Euler if self.dt else adaptive)
 
     def nodes(self) -> np.ndarray:
         return _nodes(type(self.solver))
@@ -104,9 +103,17 @@ class TDVA(Method):
         That defect is the ansatz's residual at the ends. At the midpoint it also holds 3/2 of the
         solver's local error per unit time, so Simpson's rule sums both, whatever the solver.
         """
-        start = memory
         if context.estimator.traceable:
-            new = to_host(_advance(self, context, params, start.velocity, dt, amplitudes))
+            numbers, end = _compiled_step(self, context, params, memory, dt, amplitudes)
+            numbers = to_host(numbers)
+            return Step(numbers[5:], numbers[0], end, *numbers[1:5])
+        return self._step(context, params, memory, dt, amplitudes)
+
+    def _step(
+        self, context: Context, params: Array, start: Point, dt: Array, amplitudes: Array
+    ) -> Step:
+        if context.estimator.traceable:
+            new = _advance(self, context, params, start.velocity, dt, amplitudes)
         else:
             new = self._advance_on_host(context, params, start.velocity, dt, amplitudes)
         end = self._point(context, new, amplitudes[-1])
@@ -135,7 +142,7 @@ class TDVA(Method):
 
     def _point(self, context: Context, params: Array, amplitudes: Array) -> Point:
         if context.estimator.traceable:
-            return to_host(_simulated_point(self.regularization, context, params, amplitudes))
+            return _simulated_point(self.regularization, context, params, amplitudes)
 
         def solve(metric: Array, force: Array) -> Array:
             return np.asarray(_velocity(self.regularization, metric, force, context.strength))
@@ -156,6 +163,12 @@ class TDVA(Method):
             node = amplitudes[np.searchsorted(self.nodes(), time)]
             stages.append(self._point(context, params + dt * row @ stages, node).velocity)
         return params + dt * weights @ stages
+
+
+@functools.lru_cache(maxsize=32)
+def _with_solver(method: TDVA, solver: type) -> TDVA:
+    """The same object each time, which JAX recognises without comparing solvers."""
+    return TDVA(method.dt, solver(), method.regularization)
 
 
 @functools.cache
@@ -188,6 +201,13 @@ def _simulated_point(
 
 
 @functools.partial(jax.jit, static_argnums=0)
+def _compiled_step(method: TDVA, *args: Any) -> tuple[Array, Point]:
+    """A whole step, with its numbers in one array, which is the quickest to fetch."""
+    step = method._step(*args)
+    sizes = jnp.stack([step.log_gain, step.defect, step.step_error, step.misfit, step.speed])
+    return jnp.concatenate([sizes, step.params]), step.memory
+
+
 def _advance(
     method: TDVA, context: Context, params: Array, velocity: Array, dt: Array, amplitudes: Array
 ) -> Array:

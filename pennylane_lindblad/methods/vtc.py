@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,12 +42,12 @@ class VTC(Method):
         max_iterations: The most iterations in one step. Default 500, or 24 with shots.
     """
 
-    dt: float | None = eqx.field(static=True)
-    order: int | None = eqx.field(static=True)
-    optimizer: Any = eqx.field(static=True)
-    norm: str = eqx.field(static=True)
-    overlap: str = eqx.field(static=True)
-    max_iterations: int | None = eqx.field(static=True)
+    dt: float | None
+    order: int | None
+    optimizer: Any
+    norm: str
+    overlap: str
+    max_iterations: int | None
 
     def __init__(
         self,

@@ -159,7 +159,7 @@ class Linearization:
         """The changes of the ansatz's parameters that best give these changes of ψ."""
         gates = self._gates(params)
         block = kernel.tangents(self.circuit.program, gates, self.circuit.initial)
-        tangents = block[:, self.circuit.program.places[: len(self.sources)]]
+        tangents = block[:, self.circuit.program.places.ravel()[: len(self.sources)]]
         if self.moves_state:
             changes -= self._carried(gates) / first_norm
         return _least_squares(tangents @ (self.sources[:, None] == np.arange(len(params))), changes)
