@@ -9,7 +9,16 @@ import numpy as np
 import pennylane as qp
 
 from pennylane_lindblad.arrays import Array, is_traced
-from pennylane_lindblad.model.operators import is_number, is_operator, is_qutip
+from pennylane_lindblad.errors import import_extra
+from pennylane_lindblad.model.operators import (
+    dequeue,
+    is_instance,
+    is_number,
+    is_operator,
+    is_pennylane,
+    is_qutip,
+    to_array,
+)
 from pennylane_lindblad.model.pauli import PauliSum
 
 Drive = Callable[[Any], Any]
@@ -28,7 +37,7 @@ def as_drive(function: Any, name: str, args: dict[str, Any] | None = None) -> Dr
     if not callable(function) or is_operator(function):
         raise TypeError(
             f"The coefficient in {name} must be a function of t, got {function!r}. "
-            "Put a string or an array of samples in a qutip.QobjEvo."
+            "Samples need their times: use a scipy.interpolate.CubicSpline or a qutip.QobjEvo."
         )
     if not jax.tree_util.all_leaves([function]):
         return function
@@ -82,10 +91,19 @@ def split_terms(
         return _split_pulse(value, name, params)
     if is_qutip(value, "QobjEvo"):
         value = (type(value)(value, args=args) if args else value).to_list()
+    if is_instance(value, "dynamiqs", "TimeQArray"):
+        return _split_dynamiqs(value, name)
     if is_driven_pair(value):
-        if is_number(value[1]):
-            return [(value[0] * value[1], None)]
-        return [(value[0], as_drive(value[1], name, args))]
+        operator, coefficient = value
+        if callable(operator) and not is_qutip(operator):
+            raise TypeError(
+                f"{name} has a coefficient on a time-dependent operator; merge the two."
+            )
+        if is_number(coefficient):
+            return [(_scaled(operator, coefficient, name), None)]
+        if isinstance(coefficient, str) and is_qutip(operator):
+            coefficient = import_extra("qutip", "qutip").coefficient(coefficient, args=args or {})
+        return [(operator, as_drive(coefficient, name, args))]
     if isinstance(value, list | tuple) and not is_operator(value):
         return [term for part in value for term in split_terms(part, name, params, args)]
     if callable(value) and not is_operator(value):
@@ -96,7 +114,32 @@ def split_terms(
     return [(value, None)]
 
 
+def _scaled(operator: Any, factor: Any, name: str) -> Any:
+    dequeue(operator)
+    if is_pennylane(operator) or (is_qutip(operator) and not is_traced(factor)):
+        with qp.QueuingManager.stop_recording():
+            return operator * (factor if is_traced(factor) else complex(factor))
+    return to_array(operator, name) * (factor if is_traced(factor) else complex(factor))
+
+
+def _split_dynamiqs(value: Any, name: str) -> list[tuple[Any, Drive | None]]:
+    if hasattr(value, "timeqarrays") and value.tstart is None and value.tend is None:
+        return [term for part in value.timeqarrays for term in _split_dynamiqs(part, name)]
+    if not hasattr(value, "qarray") or value.ndim != 2:
+        raise TypeError(
+            f"{name} must be a sum of constant, pwc and modulated terms of dynamiqs, with no "
+            "batch and no clip of the sum. Write it as [H0, (H1, f)], where f(t) is a number."
+        )
+    unclipped = value.tstart is None and value.tend is None
+    if unclipped and is_instance(value, "dynamiqs", "ConstantTimeQArray"):
+        return [(value.qarray, None)]
+    return [(value.qarray, jax.tree_util.Partial(jax.jit(lambda t: value.prefactor(t))))]
+
+
 def _split_pulse(pulse: Any, name: str, params: Any) -> list[tuple[Any, Drive | None]]:
+    dequeue(pulse)
+    for op in pulse.ops:
+        dequeue(op)
     functions = pulse.coeffs_parametrized
     if params is None:
         params = [None] * len(functions)
@@ -107,14 +150,14 @@ def _split_pulse(pulse: Any, name: str, params: Any) -> list[tuple[Any, Drive | 
             f"params must have one entry for each of the {len(functions)} functions in {name}."
         )
     terms: list[tuple[Any, Drive | None]] = [
-        (qp.s_prod(coeff, op), None)
+        (_scaled(op, coeff, name), None)
         for coeff, op in zip(pulse.coeffs_fixed, pulse.ops_fixed, strict=True)
     ]
     for op, function, value in zip(pulse.ops_parametrized, functions, params, strict=True):
         drive = jax.tree_util.Partial(function, value)
         if value is None:
             try:
-                drive(0.0)
+                evaluate(drive, 0.0, name)
             except (TypeError, ValueError, IndexError) as error:
                 raise ValueError(
                     f"{name} is a ParametrizedHamiltonian that needs its parameters: "

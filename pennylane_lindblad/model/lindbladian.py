@@ -1,7 +1,7 @@
 """The model: a Hamiltonian, jump operators and their rates."""
 
 import html
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -44,7 +44,9 @@ class Lindbladian:
         params: Any = None,
         args: dict[str, Any] | None = None,
     ) -> None:
-        lone = drives.is_driven_pair(jump_ops)
+        if not isinstance(args, Mapping | None):
+            raise TypeError(f"args must be a dict of names and values, got {args!r}.")
+        lone = drives.is_driven_pair(jump_ops) and not operators.is_number(jump_ops[1])
         jump_list = [jump_ops] if lone else operators.as_list(jump_ops, "jump_ops")
         raw = {"hamiltonian": drives.split_terms(hamiltonian, "hamiltonian", params, args)}
         for k, jump in enumerate(jump_list):
@@ -160,9 +162,12 @@ class Lindbladian:
         weights = np.hstack([values.real, values.imag])
         # QR keeps the work independent of the number of times.
         basis = np.linalg.qr(weights, mode="r")
-        hermitian = np.linalg.norm(basis @ np.vstack([table.real, -table.imag]))
+        sizes = np.linalg.norm(basis @ np.vstack([table.real, -table.imag]), axis=0)
+        hermitian = np.linalg.norm(sizes)
         rest = np.linalg.norm(basis @ np.vstack([table.imag, table.real]))
-        if rest > 1e-7 * hermitian:
+        # An offset of the energy moves nothing, so it must not hide a loss term.
+        acting = np.linalg.norm(sizes[[set(word) != {"I"} for word in column]])
+        if rest > 1e-7 * acting + 1e-14 * hermitian:
             raise ValueError(
                 "hamiltonian must be Hermitian, but its anti-Hermitian part makes up "
                 f"{rest / np.hypot(rest, hermitian):.2g} of its norm. Put loss in jump_ops."
@@ -237,11 +242,9 @@ def _read_rates(
 
     if rates is None:
         rates = 1.0
-    if (
-        operators.is_number(rates)
-        or isinstance(rates, str | dict | set)
-        or (not isinstance(rates, Iterable))
-    ):
+    # A function may be iterable too, as a NumPy polynomial is.
+    lone = callable(rates) or operators.is_number(rates) or isinstance(rates, str | dict | set)
+    if lone or not isinstance(rates, Iterable):
         return [read(rates, "rates")] * count
     rates = list(rates)
     if len(rates) != count:

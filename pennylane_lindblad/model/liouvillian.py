@@ -165,7 +165,10 @@ def build(hamiltonian: Sequence[Term], jumps: Sequence[Jump], num_spins: int) ->
 def identity_of(drive: Drive) -> tuple[int, ...]:
     """Terms that were given the same function share a channel, which keeps their symmetry."""
     if isinstance(drive, jax.tree_util.Partial) and not drive.keywords:
-        return (id(getattr(drive.func, "fun", drive.func)), *map(id, drive.args))
+        # JAX wraps a `functools.partial` anew each time. A user's own `fun` says nothing.
+        wrapped = type(drive.func).__module__.startswith("jax.")
+        function = getattr(drive.func, "fun", drive.func) if wrapped else drive.func
+        return (id(function), *map(id, drive.args))
     return (id(drive),)
 
 

@@ -16,11 +16,22 @@ from pennylane_lindblad.model.space import Space, qubits_for
 _FORMS = "a PennyLane operator, a square matrix (NumPy, JAX or SciPy) or a QuTiP Qobj"
 
 
-def is_qutip(value: Any, kind: str = "Qobj") -> bool:
-    """Recognise a QuTiP object without importing QuTiP."""
+def is_instance(value: Any, library: str, kind: str) -> bool:
+    """Recognise an object of another library without importing that library."""
     return any(
-        cls.__name__ == kind and cls.__module__.startswith("qutip") for cls in type(value).__mro__
+        cls.__name__ == kind and cls.__module__.startswith(library) for cls in type(value).__mro__
     )
+
+
+def is_qutip(value: Any, kind: str = "Qobj") -> bool:
+    """Whether `value` is of this class of QuTiP."""
+    return is_instance(value, "qutip", kind)
+
+
+def dequeue(op: Any) -> None:
+    """Take an operator that was written inside a QNode out of its circuit, as `qp.expval` does."""
+    if isinstance(op, qp.operation.Operator | qp.pulse.ParametrizedHamiltonian):
+        qp.QueuingManager.remove(op)
 
 
 def is_pennylane(value: Any) -> bool:
@@ -33,10 +44,16 @@ def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
 
 
+def num_axes(value: Any) -> int:
+    """The number of axes of an array of any library, and 0 for anything else."""
+    shape = getattr(value, "shape", ())
+    return len(shape) if isinstance(shape, tuple) else 0
+
+
 def _is_row(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return len(value) > 0 and all(map(is_number, value))
-    return len(getattr(value, "shape", ())) == 1 and not is_pennylane(value)
+    return num_axes(value) == 1
 
 
 def is_operator(value: Any) -> bool:
@@ -45,7 +62,7 @@ def is_operator(value: Any) -> bool:
         return True
     if isinstance(value, list | tuple):
         return len(value) > 0 and all(map(_is_row, value))
-    return len(getattr(value, "shape", ())) == 2
+    return num_axes(value) == 2
 
 
 def as_list(value: Any, name: str) -> list[Any]:
@@ -62,7 +79,7 @@ def as_list(value: Any, name: str) -> list[Any]:
 def shape_of(value: Any, name: str) -> tuple[int, ...]:
     """The shape of an array-like, checked against the limit before anything is copied."""
     try:
-        shape = tuple(value.shape if hasattr(value, "shape") else as_double(value, complex).shape)
+        shape = tuple(value.shape if num_axes(value) else as_double(value, complex).shape)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a regular array of numbers: {error}") from None
     limits.check_limit(
@@ -174,6 +191,10 @@ def _pennylane_terms(op: Any, name: str) -> list[tuple[dict[Hashable, str], Any]
         return [(dict(word), coeff) for word, coeff in sentence.items()]
     if isinstance(op, qp.ops.Sum):
         return [term for part in op.operands for term in _pennylane_terms(part, name)]
+    if isinstance(op, qp.operation.Channel):
+        raise TypeError(
+            f"{name} is a channel, {op!r}. Give a jump operator, such as one of qlb.models."
+        )
     if isinstance(op, qp.ops.SProd):
         return [(word, op.scalar * coeff) for word, coeff in _pennylane_terms(op.base, name)]
     advice = "Write it as a sum of smaller operators."
@@ -185,6 +206,8 @@ def _pennylane_terms(op: Any, name: str) -> list[tuple[dict[Hashable, str], Any]
         raise TypeError(f"{name} must be an operator with a matrix, got {op!r}.") from None
     if len(matrix.shape) != 2:
         raise ValueError(f"{name} is a batch of operators; give one, or use jax.vmap.")
+    if matrix.shape[0] != 2 ** len(op.wires):
+        raise ValueError(f"{name} does not act on qubits; give it as a matrix of the whole system.")
     local = PauliSum.from_matrix(to_array(matrix, name))
     words = [dict(zip(op.wires, word, strict=True)) for word in local.words]
     return list(zip(words, local.coeffs, strict=True))
@@ -197,6 +220,7 @@ def _from_pennylane(op: Any, space: Space, name: str) -> PauliSum:
             f"{name} acts on wire {unknown[0]!r}, which is not among the model's wires "
             f"{list(space.wires)}. To include an idle spin, list it in Lindbladian(wires=...)."
         )
+    dequeue(op)
     with qp.QueuingManager.stop_recording():
         terms = _pennylane_terms(op, name)
     limits.check_limit(len(terms), limits.PAULI_TERMS, f"{name} has {{}} Pauli terms", "Use fewer.")

@@ -32,7 +32,7 @@ def to_superstate(state: Any, space: Space, name: str = "state") -> Superstate:
             return _from_operations(list(state), space, name)
         if not operators.is_operator(state) and not all(map(operators.is_number, state)):
             return _from_parts(list(state), space, name)
-    if not (hasattr(state, "shape") or isinstance(state, list | tuple)):
+    if not (operators.num_axes(state) or isinstance(state, list | tuple)):
         raise TypeError(f"{name} must be {_FORMS}; got {state!r}.")
     operators.check_subsystems(state, space, name)
     array = operators.to_array(state, name)
@@ -45,7 +45,7 @@ def to_superstates(states: Any, space: Space, name: str = "states") -> list[Supe
     """Read a list of states of the whole system, or a lone one."""
     if states is None:
         return []
-    listed = isinstance(states, list | tuple) or len(getattr(states, "shape", ())) == 3
+    listed = isinstance(states, list | tuple) or operators.num_axes(states) == 3
     if not listed or (len(states) > 0 and all(map(operators.is_number, states))):
         return [to_superstate(states, space, name)]
     try:
@@ -140,6 +140,8 @@ def _check_density_matrix(matrix: np.ndarray, name: str) -> None:
 def _from_operations(ops: list[Any], space: Space, name: str) -> Superstate:
     """Apply the operations to |0…0⟩, keeping apart the runs of spins that none of them joins."""
     position = {wire: spin for spin, wire in enumerate(space.wires)}
+    for op in ops:
+        operators.dequeue(op)
     with qp.QueuingManager.stop_recording():
         ops = [part for op in ops for part in _one_spin_parts(op) if part.wires]
         joined = np.full(space.num_spins - 1, space.is_padded)
@@ -164,9 +166,9 @@ def _from_operations(ops: list[Any], space: Space, name: str) -> Superstate:
 
 
 def _one_spin_parts(op: Any) -> list[Any]:
-    if isinstance(op, qp.BasisState) and not is_traced(op.data):
+    if isinstance(op, qp.BasisState) and not is_traced(op.data) and np.ndim(op.data[0]) == 1:
         return [
-            qp.RY(np.pi * int(bit), wire) for bit, wire in zip(op.data[0], op.wires, strict=True)
+            qp.RY(np.pi * int(bit), [wire]) for bit, wire in zip(op.data[0], op.wires, strict=True)
         ]
     return [op]
 
@@ -199,4 +201,12 @@ def _kraus(op: Any, name: str) -> list[Array]:
         return [ket[:, None] * zero]
     if isinstance(op, qp.operation.Channel):
         return [operators.to_array(k, name) for k in op.kraus_matrices()]
-    return [operators.to_array(qp.matrix(op, wire_order=op.wires), name)]
+    gate = operators.to_array(qp.matrix(op, wire_order=op.wires), name)
+    if gate.shape != (size, size):
+        raise ValueError(f"{name} must be one gate on qubits, not a batch or a qutrit's: {op!r}.")
+    if not is_traced(gate) and np.linalg.norm(gate.conj().T @ gate - np.eye(size)) > _SLACK * size:
+        raise ValueError(
+            f"{name} is applied to |0…0⟩ as a gate, but {op.name} is not unitary. If it is meant as "
+            "the density matrix, give its qp.matrix."
+        )
+    return [gate]

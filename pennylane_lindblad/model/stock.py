@@ -36,7 +36,7 @@ def ising(spins: Spins, coupling: Any = 1.0, field: Any = 1.0, *, ring: bool = T
     wires = _read_spins(spins)
     bonds = _bonds(wires, ring)
     return qp.Hamiltonian(
-        [*_each(field, len(wires), "field"), *_each(coupling, len(bonds), "coupling", "bond")],
+        _joined(_each(field, len(wires), "field"), _each(coupling, len(bonds), "coupling", "bond")),
         [qp.X([wire]) for wire in wires] + [qp.Z([a]) @ qp.Z([b]) for a, b in bonds],
     )
 
@@ -59,7 +59,7 @@ def heisenberg(
     planar = _each(coupling, len(bonds), "coupling", "bond")
     axial = planar * _each(delta, len(bonds), "delta", "bond")
     return qp.Hamiltonian(
-        [*_each(field, len(wires), "field"), *planar, *planar, *axial],
+        _joined(_each(field, len(wires), "field"), planar, planar, axial),
         [qp.Z([wire]) for wire in wires]
         + [pauli([a]) @ pauli([b]) for pauli in (qp.X, qp.Y, qp.Z) for a, b in bonds],
     )
@@ -148,6 +148,10 @@ def _each(value: Any, count: int, name: str, kind: str = "spin") -> Array:
     if not is_traced(array):
         checks.finite(array, name)
     return array * np.ones(count)
+
+
+def _joined(*parts: Array) -> Array:
+    return namespace(*parts).concatenate(parts)
 
 
 def _roots(value: Any, wires: tuple[Hashable, ...], name: str) -> Array:
