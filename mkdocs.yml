@@ -1,0 +1,47 @@
+site_name: pennylane-lindblad
+site_description: Open quantum systems with variational circuits in PennyLane
+
+theme:
+  name: readthedocs
+
+nav:
+  - Start: index.md
+  - Using it:
+      - Models: models.md
+      - Choosing options: options.md
+      - Templates: templates.md
+      - Devices and cost: devices.md
+      - JAX: jax.md
+      - Dask: dask.md
+      - Files: files.md
+      - Sharp bits: sharp-bits.md
+  - Background:
+      - The method: method.md
+      - The paper's figures: paper.md
+      - Benchmarks: benchmarks.md
+  - Reference:
+      - API: api.md
+      - Architecture: architecture.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            docstring_section_style: list
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            filters: ["!^_", "!^tree_", "!^compute_"]
