@@ -87,7 +87,7 @@ def test_the_papers_closed_example_takes_few_circuits_in_one_batch():
 def test_shots_agree_within_their_sampling_error(route):
     case = cases.ising(1 if route == "stock" else 2, 1)
     estimator = case.estimator(shots=2000, seed=1, measurement=route)
-    found, replicas = estimator.sampled_geometry(case.params, ONE, case.active, 200)
+    found, replicas, *_ = estimator.sampled_geometry(case.params, ONE, case.active, 200)
     scores = [
         np.ravel((value - exact) / (np.std(draws, axis=0) + 1e-8))
         for value, exact, draws in zip(found, case.exact_geometry(), replicas, strict=True)
