@@ -24,8 +24,8 @@ def clock_for(query: Query, tol: float) -> Clock:
     grid = np.zeros(1)
     if liouvillian.drives:
         grid = clocks.scan_grid(query.times - query.times[0])
-        query.model.check_drives(query.times[0] + grid[::16])
-    amplitudes = clocks.host_amplitudes(liouvillian, query.times[0])
+        query.model.check_drives(np.minimum(query.times[0] + grid, query.times[-1]))
+    amplitudes = clocks.host_amplitudes(liouvillian, query.times[0], query.times[-1])
     return clocks.make_clock(liouvillian, amplitudes, grid, tol)
 
 

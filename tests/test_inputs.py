@@ -70,6 +70,17 @@ def test_a_square_pulse_is_not_stepped_over(start, width, angle, count):
     close(result.expect[:, -1], [np.cos(angle), -np.sin(angle)])
 
 
+def test_a_returned_time_reveals_a_pulse_that_is_shorter_than_the_scan():
+    pulse = [(X, lambda t: 1e6 * (np.e <= t < np.e + 1e-6))]
+    close(solve(pulse, [], "0", [0, np.e + 5e-7, 10]).expect[0], np.cos([0, 1, 2]))
+
+
+def test_a_function_is_never_called_past_the_last_time():
+    assert 0.3 + (0.9 - 0.3) > 0.9
+    drive = scipy.interpolate.interp1d([0.3, 0.9], [1, 1])
+    close(solve([(X, drive)], [], "0", [0.3, 0.9]).expect[0, 1], np.cos(1.2))
+
+
 def test_a_narrow_pulse_on_a_slow_drive():
     def drive(t):
         return 0.1 * np.sin(t) + 200 * np.exp(-(((t - 3.3) / 0.002) ** 2))

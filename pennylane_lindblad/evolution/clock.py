@@ -91,14 +91,16 @@ def make_clock(
     return Clock(amplitudes, find_stops(grid, values, tol), xp.abs(values).sum(axis=1).mean())
 
 
-def host_amplitudes(liouvillian: Liouvillian, origin: float) -> Callable[[np.ndarray], np.ndarray]:
+def host_amplitudes(
+    liouvillian: Liouvillian, origin: float, end: float
+) -> Callable[[np.ndarray], np.ndarray]:
     """Amplitudes from calls to the user's functions, at `origin + elapsed`."""
     pairs = list(zip(liouvillian.drives, liouvillian.drive_names, strict=True))
 
     def amplitudes(elapsed: np.ndarray) -> np.ndarray:
         if not pairs:
             return np.ones((len(elapsed), 1))
-        times = origin + elapsed
+        times = np.minimum(origin + elapsed, end)  # Rounding must not leave a function's domain.
         values = [drives.sample(drive, times, name) for drive, name in pairs]
         return liouvillian.amplitudes(np.stack(values, axis=1))
 

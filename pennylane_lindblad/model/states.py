@@ -206,7 +206,7 @@ def _kraus(op: Any, name: str) -> list[Array]:
         raise ValueError(f"{name} must be one gate on qubits, not a batch or a qutrit's: {op!r}.")
     if not is_traced(gate) and np.linalg.norm(gate.conj().T @ gate - np.eye(size)) > _SLACK * size:
         raise ValueError(
-            f"{name} is applied to |0…0⟩ as a gate, but {op.name} is not unitary. If it is meant as "
-            "the density matrix, give its qp.matrix."
+            f"{name} is applied to |0…0⟩ as a gate, but {op.name} is not unitary. If it is meant "
+            "as the density matrix, give its qp.matrix."
         )
     return [gate]

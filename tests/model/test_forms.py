@@ -178,7 +178,8 @@ import diffrax, equinox, jax, numpy as np, optax, pennylane as qp, scipy.sparse
 
 def settings():
     return (dict(jax.config.values), dict(os.environ), list(warnings.filters), np.geterr(),
-            np.get_printoptions(), np.random.get_state()[1].tolist(), qp.decomposition.enabled_graph(),
+            np.get_printoptions(), np.random.get_state()[1].tolist(),
+            qp.decomposition.enabled_graph(),
             {"matplotlib.pyplot", "qutip", "distributed"} & set(sys.modules))
 
 before = settings()

@@ -28,12 +28,18 @@ def solve(model=QUBIT, state="0", times=(0, 1), observables=(), **options):
     return qlb.solve(model, state, times, observables, **options)
 
 
+def blip(t):
+    return 1e4 * (0.27183 < t < 0.27188)
+
+
 BAD_INPUT = [
     ("hamiltonian must be Hermitian", lambda: Lindbladian(S)),
     ("hamiltonian must be Hermitian", lambda: Lindbladian(1e-13 * qp.matrix(S))),
     ("hamiltonian must be Hermitian", lambda: Lindbladian(np.diag([1e9, 1e9 + 1 - 0.5j]))),
     ("hamiltonian must be Hermitian", lambda: solve(Lindbladian([(S, np.cos)]))),
     ("hamiltonian must be Hermitian", lambda: solve(Lindbladian([(X, lambda t: 1j * t)]))),
+    ("hamiltonian must be Hermitian", lambda: solve(Lindbladian([(S, blip)]))),
+    (r"rates\[0\] must not be negative", lambda: solve(Lindbladian(X, S, lambda t: -blip(t)))),
     ("hamiltonian holds NaN", lambda: Lindbladian(np.nan * X)),
     ("hamiltonian holds NaN", lambda: Lindbladian(np.diag([np.inf, 0]))),
     (
