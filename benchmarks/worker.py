@@ -11,6 +11,7 @@ import resource
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 
 ROOT = pathlib.Path(__file__).parents[1]
@@ -24,7 +25,9 @@ def measure(task, cap, **arguments):
     command = [sys.executable, "-m", "benchmarks.worker", task, json.dumps(arguments)]
     env = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
     try:
-        child = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, timeout=cap)
+        with tempfile.TemporaryDirectory() as empty:
+            env["NUMBA_CACHE_DIR"] = empty
+            child = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, timeout=cap)
         output, ending = child.stdout, {}
         if child.returncode:
             print(child.stderr.decode(errors="replace")[-2000:], file=sys.stderr)

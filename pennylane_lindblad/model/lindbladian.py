@@ -94,7 +94,8 @@ class Lindbladian:
     def is_time_dependent(self) -> bool:
         """Whether the Hamiltonian, a jump or a rate is a function of time."""
         terms = [*self.hamiltonian_terms, *(term for jump in self.jumps for term in jump.terms)]
-        return any(part.drive is not None for part in (*terms, *self.jumps))
+        functions = [term.drive for term in terms] + [jump.drive for jump in self.jumps]
+        return any(function is not None for function in functions)
 
     def liouvillian(self) -> Liouvillian:
         """The form of 𝓛 that the solvers work with."""

@@ -174,7 +174,7 @@ def _one_spin_parts(op: Any) -> list[Any]:
 
 
 def _apply(ops: list[Any], wires: list[Any], name: str) -> Array:
-    matrix = np.zeros((2 ** len(wires),) * 2, dtype=complex)
+    matrix: Array = np.zeros((2 ** len(wires),) * 2, dtype=complex)
     matrix[0, 0] = 1
     used: set[Any] = set()
     for op in ops:

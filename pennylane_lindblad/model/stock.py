@@ -6,7 +6,7 @@ coefficient is one number or a list with one for each spin or bond, and may be a
 
 import numbers
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pennylane as qp
@@ -17,7 +17,7 @@ from pennylane_lindblad.model.operators import read_wires
 
 __all__ = ["decay", "dephasing", "heisenberg", "ising", "lowering", "raising", "thermal"]
 
-Operator = qp.operation.Operator
+Operator: TypeAlias = qp.operation.Operator
 Spins = int | Sequence[Hashable]
 
 _unrecorded = qp.QueuingManager.stop_recording
