@@ -40,7 +40,8 @@ def main():
         case, start = draw(seed, spins), time.perf_counter()
         result, true = judge(case, method=getattr(qlb, args.method)())
         least = (result.error / np.maximum(true - JUDGE, 1e-300)).min()
-        ratio = result.error.max() / max(true.max(), JUDGE)
+        # A state that never moves has no error to compare with.
+        ratio = result.error.max() / true.max() if true.max() > JUDGE else np.nan
         rows.append((result.converged, true.max() > case.tol, least, ratio))
         print(
             f"{seed:4} {case.name:72} estimate/tol {result.error.max() / case.tol:5.2f} "
@@ -53,7 +54,7 @@ def main():
     print(f"\n{len(rows)} models, {converged.sum()} converged")
     print(f"converged but outside tol: {(converged & missed).sum()}")
     print(f"estimate below the true error at any time: {(least < 1).sum()}")
-    print(f"estimate / true error: least {least.min():.2f}, median {np.median(ratio):.2f}")
+    print(f"estimate / true error: least {least.min():.2f}, median {np.nanmedian(ratio):.2f}")
 
 
 if __name__ == "__main__":

@@ -78,8 +78,7 @@ def _run_legs(driver: Driver, legs: list[tuple[Problem, Clock]], share_circuit: 
     for problem, clock in legs:
         if driver.is_stopped:
             return
-        ansatz = driver.evolve(problem, clock, seed).ansatz
-        seed = Ansatz(ansatz.num_spins, ansatz.rotations, (0.0,) * ansatz.num_params)
+        seed = driver.evolve(problem, clock, seed).ansatz.all_at_once()
 
 
 def _collect(queries: Sequence[Query], per_query: int, driver: Driver) -> Result:

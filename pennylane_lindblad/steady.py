@@ -1,6 +1,7 @@
 """The steady state, found by letting two different states relax until they meet."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,11 @@ from pennylane_lindblad.evolution.control import Ledger
 from pennylane_lindblad.evolution.driver import PLANNED_SPINS, Driver, growth_for
 from pennylane_lindblad.evolution.options import SMALLEST_TOL, Options
 from pennylane_lindblad.evolution.problem import Progress, Record
+from pennylane_lindblad.model.drives import Term
 from pennylane_lindblad.model.lindbladian import Lindbladian
+from pennylane_lindblad.model.liouvillian import Jump
 from pennylane_lindblad.model.pauli import PauliSum, words_up_to
+from pennylane_lindblad.model.space import qubits_for
 from pennylane_lindblad.query import Query
 from pennylane_lindblad.result import Result
 from pennylane_lindblad.solve import density_query
@@ -47,6 +51,7 @@ def steady_state(model: Lindbladian, observables: Any = (), **options: Any) -> R
         raise ValueError("steady_state keeps no checkpoint; leave that option out.")
     if not (rates := _jump_rates(model)):
         raise ValueError("model has no dissipation, so its steady state is not unique.")
+    model = _drained(model, max(rates))
     rng = np.random.default_rng(0)
     kets = [rng.normal(size=(size, 2)) @ [1, 1j] for size in model.space.dims]
     starts = [
@@ -80,7 +85,7 @@ def steady_state(model: Lindbladian, observables: Any = (), **options: Any) -> R
         "_usage": max(w.progress.usage for w in walkers),
     }
     query = dataclasses.replace(queries[0], times=np.array([elapsed]))
-    result = query.result(stacked, _all_active(ansatz), checked.tol, **details)
+    result = query.result(stacked, ansatz.all_at_once(), checked.tol, **details)
     if message:
         diagnosis.warn(message)
     return result
@@ -93,8 +98,18 @@ def _jump_rates(model: Lindbladian) -> list[float]:
     return [float(rate) for rate in rates if rate > 0]
 
 
-def _all_active(ansatz: Ansatz) -> Ansatz:
-    return Ansatz(ansatz.num_spins, ansatz.rotations, (0.0,) * ansatz.num_params, ansatz.dampings)
+def _drained(model: Lindbladian, rate: float) -> Lindbladian:
+    """Add decay out of the qubits' unused levels, where a circuit's errors would stay for ever."""
+    sizes = [2 ** qubits_for(levels) for levels in model.space.dims]
+    drains = []
+    for k, (levels, size) in enumerate(zip(model.space.dims, sizes, strict=True)):
+        for unused in range(levels, size):
+            factors = [np.eye(other) for other in sizes]
+            factors[k] = np.outer(factors[k][0], factors[k][unused])
+            operator = PauliSum.from_matrix(functools.reduce(np.kron, factors))
+            drains.append(Jump((Term(operator, None),), np.float64(rate), None))
+    children = model.hamiltonian_terms, model.jumps + tuple(drains)
+    return Lindbladian.tree_unflatten(model.space, children)
 
 
 class _Walker:
@@ -129,7 +144,7 @@ class _Walker:
         purity = np.hypot(np.linalg.norm(self.position), 2 ** (-self._problem.state.num_spins / 2))
         complete = len(self.record.values) and self._problem.state.num_spins <= 4
         ledger = Ledger(purity if complete else self.record.norm)
-        new = Progress(_all_active(old.ansatz), old.params, old.trend, ledger, dt=old.dt)
+        new = Progress(old.ansatz.all_at_once(), old.params, old.trend, ledger, dt=old.dt)
         new.attempts, new.usage = old.attempts, usage
         problem = dataclasses.replace(self._problem, elapsed=np.array([duration]))
         self._driver.advance(problem, self.clock, new, self._growth, tol)
@@ -155,45 +170,41 @@ def _relax(
     first, second = walkers
     if stopped := _walk_both(walkers, 0.0, options.tol):
         raise ValueError(f"steady_state could not start, because {stopped}.")
-    elapsed, stretch, error = 0.0, 4 / float(first.clock.rate), 2**0.5
+    elapsed, stretch, error, motion = 0.0, 4 / float(first.clock.rate), 2**0.5, 0.0
     gap = float(np.linalg.norm(first.position - second.position))
     reason = f"{_MAX_STRETCHES} stretches of time were not enough"
     for _ in range(_MAX_STRETCHES):
-        start, old_gap = first.position, gap
-        aim = max(0.05 * max(gap, 0.3 * options.tol), SMALLEST_TOL)
+        start, old_gap, old_motion = first.position, gap, motion
+        aim = max(0.05 * max(gap, 0.1 * options.tol), SMALLEST_TOL)
         if stopped := _walk_both(walkers, stretch, aim):
             reason = stopped
             break
         elapsed += stretch
         gap = float(np.linalg.norm(first.position - second.position))
-        own, other = (float(walker.record.error) for walker in walkers)
-        # With a contraction q, a motion m and an error ε in the stretch, e ≤ q(e + m) + ε.
-        shrink = (gap + own + other) / max(old_gap, 1e-300)
         motion = float(np.linalg.norm(first.position - start))
-        bound = (shrink * motion + own) / (1 - shrink) + gap if shrink < 0.9 else 2**0.5
+        own, other = (float(walker.record.error) for walker in walkers)
+        shrink = (gap + own + other) / max(old_gap, 1e-300)
+        if motion > 3 * own:  # Both states may share a slow mode, which their gap does not show.
+            shrink = max(shrink, motion / max(old_motion, 1e-300))
+        # With a contraction q, a motion m and an error ε in the stretch, e ≤ q(e + m) + ε.
+        bound = 2 * (shrink * motion + own) / (1 - shrink) + gap if shrink < 0.9 else 2**0.5
         error = min(bound, error + motion, 2**0.5)
         if error <= options.tol:
             return elapsed, error, None
-        if own + other > 0.5 * old_gap and gap > 0.7 * old_gap:
+        if gap > 0.7 * old_gap and own + other > 0.5 * old_gap:
             reason = "the circuit, or the sampling noise, does not let the states come closer"
             break
         if gap > 0.7 * old_gap and elapsed * weakest > _PATIENCE:
-            return (
-                elapsed,
-                error,
-                (
-                    f"The steady state is not unique, or is far slower than the jumps: two states are "
-                    f"still {gap:.2g} apart at t = {elapsed:.3g}. The result is the state reached from "
-                    "the fully mixed one. Use solve from your own initial state."
-                ),
+            message = (
+                "The steady state is not unique, or is far slower than the jumps: two states are "
+                f"still {gap:.2g} apart at t = {elapsed:.3g}. The result is the state reached "
+                "from the fully mixed one. Use solve from your own initial state."
             )
-        stretch *= float(np.clip(1.3 / max(np.log(old_gap / max(gap, 1e-300)), 1e-9), 0.7, 2))
-    return (
-        elapsed,
-        error,
-        (
-            f"The steady state was not reached to tol={options.tol:g}, as {reason}: at t = "
-            f"{elapsed:.3g} two states are still {gap:.2g} apart, and the error estimate is "
-            f"{error:.2g}. It may not be unique; otherwise raise tol or the budgets."
-        ),
+            return elapsed, error, message
+        stretch *= float(np.clip(1.3 / max(np.log(old_gap / max(gap, 1e-300)), 1e-9), 1, 2))
+    message = (
+        f"The steady state was not reached to tol={options.tol:g}, as {reason}: at t = "
+        f"{elapsed:.3g} two states are still {gap:.2g} apart, and the error estimate is "
+        f"{error:.2g}. It may not be unique; otherwise raise tol or the budgets."
     )
+    return elapsed, error, message

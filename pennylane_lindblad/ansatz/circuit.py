@@ -64,6 +64,10 @@ class Ansatz:
                 open_run[sites[0]] = runs[-1]
         return tuple(Block(run[0].generator.sites, tuple(run)) for run in runs)
 
+    def all_at_once(self) -> "Ansatz":
+        """The same circuit with every parameter free from the start."""
+        return Ansatz(self.num_spins, self.rotations, (0.0,) * self.num_params, self.dampings)
+
     def restricted(self, keep: np.ndarray) -> "Ansatz":
         """The circuit of the parameters where `keep` is true, numbered anew."""
         number = (np.cumsum(keep) - 1).tolist()

@@ -59,7 +59,8 @@ def _cause(leg: Progress, options: Options) -> str:
     if leg.step_errors > 0.3 * leg.worst_error:
         return "Much of it comes from the steps: lower dt, raise the order, or leave dt=None."
     if options.ansatz is not None:
-        return SHORT_CIRCUIT
+        fixed = " Fixed steps may also have strayed: lower dt." if options.method.dt else ""
+        return SHORT_CIRCUIT + fixed
     if leg.obstacle not in (None, STALLED):
         return f"The circuit could not grow, as {leg.obstacle}."
     if leg.planned:

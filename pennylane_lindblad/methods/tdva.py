@@ -59,8 +59,8 @@ class TDVA(Method):
     ) -> None:
         if solver is not None and not isinstance(solver, diffrax.Euler | diffrax.AbstractERK):
             raise TypeError(
-                "solver must be an explicit Runge–Kutta solver of Diffrax, such as diffrax.Euler(), "
-                f"diffrax.Heun() or diffrax.Tsit5(); got {solver!r}."
+                "solver must be an explicit Runge–Kutta solver of Diffrax, such as "
+                f"diffrax.Euler(), diffrax.Heun() or diffrax.Tsit5(); got {solver!r}."
             )
         if regularization is not None and not isinstance(regularization, Regularization):
             raise TypeError(

@@ -60,7 +60,7 @@ class VTC(Method):
     ) -> None:
         if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
             raise TypeError(
-                f"optimizer must be an optax optimizer, such as optax.adam(0.01); got {optimizer!r}."
+                f"optimizer must be from optax, such as optax.adam(0.01); got {optimizer!r}."
             )
         self.dt = None if dt is None else checks.positive_number(dt, "dt")
         self.order = None if order is None else checks.whole_number(order, "order")

@@ -26,7 +26,7 @@ from pennylane_lindblad.tracing.loop import Settings
 from pennylane_lindblad.tracing.precision import call_in_double
 from pennylane_lindblad.tracing.program import Spec
 
-_DERIVATIVE_TOL = 0.1
+_DERIVATIVE_TOL = 0.03
 
 
 def answer_traced(queries: Sequence[Query], options: Options) -> Result:

@@ -3,10 +3,11 @@
 The change w of the superstate obeys dw/dt = 𝓛w + (d𝓛)ρ. After each step, w is projected on the
 circuit's tangent space. Differentiating the steps themselves would go wrong where A is nearly
 singular, under step control, and through an optimizer. It would also miss any change that breaks
-a symmetry along which parameters are shared, so here each gate is given a parameter of its own.
+a symmetry along which parameters are shared, so the tangent space here is a wider one.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,9 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from pennylane_lindblad.ansatz.circuit import Ansatz
+from pennylane_lindblad.ansatz.gates import Damping, Generator, Rotation
 from pennylane_lindblad.arrays import Array
 from pennylane_lindblad.estimators import kernel, tables
 from pennylane_lindblad.estimators.simulator import Circuit
+from pennylane_lindblad.model.pauli import words_up_to
 from pennylane_lindblad.model.superstate import Superstate
 
 _MAX_UNTIED = 1000
@@ -39,22 +42,38 @@ class Response(NamedTuple):
 
 
 def _untie(ansatz: Ansatz) -> tuple[Ansatz, np.ndarray]:
-    """The circuit with one parameter for each gate, and the parameter that each came from."""
+    """A circuit with the same state and more tangents, and the parameter behind each of its own.
+
+    Each gate gets its own parameter. While there is room, all gates on each coupled pair of sites
+    follow, at angle zero; their source is −1.
+    """
     gates = ansatz.rotations + ansatz.dampings
-    if len(gates) > min(_MAX_UNTIED, tables.max_parameters(ansatz.num_spins)):
+    room = min(_MAX_UNTIED, tables.max_parameters(ansatz.num_spins)) - len(gates)
+    if room < 0:
         return ansatz, np.arange(ansatz.num_params)
-    rotations = tuple(gate._replace(param=k) for k, gate in enumerate(ansatz.rotations))
-    dampings = tuple(
-        gate._replace(param=k) for k, gate in enumerate(ansatz.dampings, len(rotations))
+    pairs = sorted({block.sites for block in ansatz.blocks if len(block.sites) == 2})
+    words = words_up_to(2, 2)
+    spare = dict.fromkeys(
+        Generator.ordered(dict(zip(pair, zip(left, right, strict=True), strict=True)))[0]
+        for pair in pairs[: room // 120]
+        for left, right in itertools.combinations(words, 2)
     )
-    untied = Ansatz(ansatz.num_spins, rotations, (0.0,) * len(gates), dampings)
-    return untied, np.array([gate.param for gate in gates], dtype=int)
+    numbered = [gate._replace(param=k) for k, gate in enumerate(gates)]
+    rotations = [gate for gate in numbered if isinstance(gate, Rotation)]
+    rotations += [Rotation(generator, k) for k, generator in enumerate(spare, len(gates))]
+    dampings = tuple(gate for gate in numbered if isinstance(gate, Damping))
+    sources = np.array([gate.param for gate in gates] + [-1] * len(spare), dtype=int)
+    return Ansatz(ansatz.num_spins, tuple(rotations), (0.0,) * len(sources), dampings), sources
 
 
 def _least_squares(basis: Array, rows: Array) -> Array:
-    gram = basis.T @ basis
-    ridge = _RIDGE * (1 + jnp.trace(gram) / 100) * jnp.eye(len(gram))
-    return jax.scipy.linalg.solve(gram + ridge, basis.T @ rows.T, assume_a="pos").T
+    """Each row's coefficients in the columns of `basis`, through the smaller Gram matrix."""
+    is_wide = basis.shape[1] > basis.shape[0]
+    gram = basis @ basis.T if is_wide else basis.T @ basis
+    gram += _RIDGE * (1 + jnp.trace(gram) / 100) * jnp.eye(len(gram))
+    if is_wide:
+        return jax.scipy.linalg.solve(gram, rows.T, assume_a="pos").T @ basis
+    return jax.scipy.linalg.solve(gram, basis.T @ rows.T, assume_a="pos").T
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,8 +112,8 @@ class Linearization:
         return Response(self.initial, jnp.zeros_like(lengths), lengths)
 
     def _gates(self, params: Array) -> kernel.Gates:
-        spare = self.circuit.width - len(self.sources)
-        return self.circuit.bind(jnp.pad(params[self.sources], (0, spare)))
+        angles = jnp.append(params, 0.0)[self.sources]
+        return self.circuit.bind(jnp.pad(angles, (0, self.circuit.width - len(angles))))
 
     def _carried(self, gates: kernel.Gates) -> Array:
         """The initial derivatives, sent through the circuit."""
