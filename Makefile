@@ -6,6 +6,9 @@ CORE := $(VENV)/.has-core
 TEST := $(VENV)/.has-test
 DOCS := $(VENV)/.has-docs
 
+# Packages are compiled to bytecode on first use, which is quicker than all of them at install.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: test demo lint bench tutorials docs
 
 test: $(TEST)
