@@ -4,7 +4,6 @@ Run from the checkout as `python -m benchmarks.tolerance`.
 """
 
 import itertools
-import time
 
 import numpy as np
 
@@ -48,15 +47,13 @@ def spin_cases():
 def main():
     runs = list(itertools.product(spin_cases(), (1e-2, 1e-3, 1e-4)))
     runs += [(ising(4), 1e-2), (ising(5), 5e-2), (ising(6), 5e-2)]
-    print("| Model | `tol` | Estimate | True error | Parameters | CNOTs | Seconds |")
-    print("|---|---|---|---|---|---|---|")
+    print("| Model | `tol` | Estimate | True error | Parameters | CNOTs |")
+    print("|---|---|---|---|---|---|")
     for model, tol in runs:
-        start = time.perf_counter()
         result, true = judge(model._replace(tol=tol))
         print(
             f"| {model.name} | {tol:g} | {result.error.max():.1e} | {true.max():.1e} | "
-            f"{result.resources.parameters} | {result.resources.cnots} | "
-            f"{time.perf_counter() - start:.1f} |",
+            f"{result.resources.parameters} | {result.resources.cnots} |",
             flush=True,
         )
 

@@ -95,12 +95,12 @@ class Result:
     params: Array
     norms: Array
     _initial: Superstate
+    _sensitivities: Array
+    """Each row of `expect` errs by at most this multiple of `error`, sampling aside."""
     ansatz: Ansatz = _static()
     tol: float = _static()
     _space: Space = _static()
     _is_density: bool = _static()
-    _sensitivities: Array = dataclasses.field()
-    """Each row of `expect` errs by at most this multiple of `error`, sampling aside."""
     labels: tuple[str, ...] = _static()
     message: str | None = _static(None)
     planned: bool = _static(False)

@@ -104,7 +104,7 @@ def _drained(model: Lindbladian, rate: float) -> Lindbladian:
     drains = []
     for k, (levels, size) in enumerate(zip(model.space.dims, sizes, strict=True)):
         for unused in range(levels, size):
-            factors = [np.eye(other) for other in sizes]
+            factors: list[Any] = [np.eye(other) for other in sizes]
             factors[k] = np.outer(factors[k][0], factors[k][unused])
             operator = PauliSum.from_matrix(functools.reduce(np.kron, factors))
             drains.append(Jump((Term(operator, None),), np.float64(rate), None))

@@ -43,7 +43,7 @@ class Generator(NamedTuple):
         theirs = other.letters()
         straight = crossed = 0
         for site, (p, q) in self.letters().items():
-            r, s = theirs.get(site, "II")
+            r, s = theirs.get(site, ("I", "I"))
             straight += _anticommute(p, r) + _anticommute(q, s)
             crossed += _anticommute(p, s) + _anticommute(q, r)
         return straight % 2 == 0 and crossed % 2 == 0

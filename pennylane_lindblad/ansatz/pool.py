@@ -125,7 +125,11 @@ class Pool:
         ]
         wide = sorted(term for term in terms if 2 < len(term) <= _WIDEST_GATE)
         widest = list(itertools.combinations(spins, _WIDEST_GATE)) if self.num_spins <= 5 else []
-        supports = [near, far + (wide + triples)[:_MAX_SUPPORTS], widest]
+        supports: list[Sequence[tuple[int, ...]]] = [
+            near,
+            far + (wide + triples)[:_MAX_SUPPORTS],
+            widest,
+        ]
         tiers = [Tier(tuple(dict.fromkeys(tier)), True) for tier in supports if tier]
         return tiers + [tier._replace(symmetric=False) for tier in tiers if self.symmetries]
 

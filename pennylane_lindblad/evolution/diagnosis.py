@@ -12,7 +12,9 @@ from pennylane_lindblad.evolution.options import Options
 from pennylane_lindblad.evolution.problem import Progress
 from pennylane_lindblad.methods.growth import STALLED
 
-SHORT_CIRCUIT = "The given ansatz cannot follow the dynamics: use more layers, or ansatz=None to grow a circuit."
+SHORT_CIRCUIT = (
+    "The given ansatz cannot follow the dynamics: use more layers, or ansatz=None to grow one."
+)
 
 
 def missed(times: np.ndarray, error: np.ndarray, tol: float) -> str:

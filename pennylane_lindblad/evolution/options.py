@@ -125,6 +125,7 @@ def read_times(times: Any) -> Array:
         if len(back := np.flatnonzero(np.diff(array) < 0)):
             k = back[0]
             raise ValueError(
-                f"times must not go back, but times[{k + 1}] = {array[k + 1]:g} follows {array[k]:g}."
+                f"times must not go back, but times[{k + 1}] = {array[k + 1]:g} "
+                f"follows {array[k]:g}."
             )
     return array

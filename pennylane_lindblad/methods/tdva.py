@@ -81,7 +81,7 @@ class TDVA(Method):
         return _with_solver(self, diffrax.Euler if self.dt else adaptive)
 
     def nodes(self) -> np.ndarray:
-        return _nodes(type(self.solver))
+        return _nodes(self.solver.__class__)
 
     def error_order(self) -> int:
         return min(self.solver.order(None), 4) + 1
@@ -134,7 +134,7 @@ class TDVA(Method):
                 dt,
                 (start.spread, middle.spread, end.spread),
                 slip @ middle.spread.metric @ slip,
-                _tableau(type(self.solver)).weights,
+                _tableau(self.solver.__class__).weights,
             )
             end, defect = end._replace(account=after), 6 * (after.charged - before.charged) / dt
             step_error = max(after.step_errors - before.step_errors, 0.0)
@@ -157,7 +157,7 @@ class TDVA(Method):
         self, context: Context, params: Array, velocity: Array, dt: float, amplitudes: Array
     ) -> Array:
         """The solver's step for a device, which Diffrax cannot call from its traced loop."""
-        times, rows, weights = _tableau(type(self.solver))
+        times, rows, weights = _tableau(self.solver.__class__)
         stages = [velocity]
         for time, row in zip(times[1:], rows, strict=True):
             node = amplitudes[np.searchsorted(self.nodes(), time)]
@@ -214,7 +214,7 @@ def _advance(
     """One step of the Diffrax solver, with time in units of the step."""
     nodes, solver = method.nodes(), method.solver
     # The first stage is known already, and a stage with no weight is not needed.
-    needed = np.isin(nodes, _tableau(type(solver)).times[1:])
+    needed = np.isin(nodes, _tableau(solver.__class__).times[1:])
 
     def field(fraction: Array, angles: Array, _: None) -> Array:
         node = jnp.argmin(jnp.abs(nodes - fraction))

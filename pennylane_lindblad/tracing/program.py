@@ -75,7 +75,8 @@ def jacobian(
     ]
     first_norm = query.problem().first_ledger().norm
     param_slopes = jax.lax.map(
-        lambda pair: linearization.of_params(*pair, first_norm), (snapshots.params, vector_slopes)
+        lambda pair: linearization.of_params(pair[0], pair[1], first_norm),
+        (snapshots.params, vector_slopes),
     )
 
     def result(shift: Array) -> Result:

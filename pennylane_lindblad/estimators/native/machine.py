@@ -8,7 +8,9 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
+
+intrinsic: Any = numba.extending.intrinsic
 
 INT, REAL = types.int64, types.float64
 REALS, INTS, BYTES = (types.CPointer(kind) for kind in (REAL, types.int32, types.int8))
