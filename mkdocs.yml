@@ -44,4 +44,6 @@ plugins:
             show_root_full_path: false
             show_root_heading: true
             show_source: false
-            filters: ["!^_", "!^tree_", "!^compute_"]
+            filters:
+              - "!^(_|tree_|compute_|check_)"
+              - "!^(amplitudes_at|blocks|liouvillian|restricted|step)$"

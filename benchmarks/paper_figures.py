@@ -184,7 +184,7 @@ def main(arguments=None):
         plt.close(figure)
         print(f"\nFigure {name}: {title}\n\n{table(curves)}", flush=True)
         if name.startswith("3"):
-            lowest = (f"{np.linalg.eigvalsh(c.result.states).min():.2g}" for _, c, _ in curves)
+            lowest = (f"{np.linalg.eigvalsh(c.result.states).min():z.3f}" for _, c, _ in curves)
             print(f"\nLowest eigenvalue of each curve's states: {', '.join(lowest)}", flush=True)
 
 
