@@ -50,6 +50,11 @@ class Circuit:
         """ψ(params)."""
         return kernel.state(self.program, self.bind(params), self.initial)
 
+    @jax.jit
+    def tangents(self, params: Array) -> Array:
+        """ψ and its tangents, as `kernel.tangents` lays them out."""
+        return kernel.tangents(self.program, self.bind(params), self.initial)
+
     def bind(self, params: Array) -> kernel.Gates:
         """The gates at these parameters."""
         return kernel.bind(self.program, params, self.anchors)
@@ -90,8 +95,7 @@ class Simulator(Estimator):
         return kernel.apply_liouvillian(self.table, amplitudes[self.table.channels], vector)
 
     def _block(self, params: Array, amplitudes: Array) -> tuple[Array, Array, Array]:
-        circuit = self.circuit
-        block = kernel.tangents(circuit.program, circuit.bind(params), circuit.initial)
+        block = self.circuit.tangents(params)
         flow = self._apply(amplitudes, block[:, 0])
         mean = flow @ block[:, 0]
         return block, flow - mean * block[:, 0], mean

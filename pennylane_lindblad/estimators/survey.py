@@ -1,18 +1,20 @@
 """What gates that are not yet in a circuit would do for it, if inserted at angle zero.
 
-These are entries of A and C for a longer circuit. They are computed in NumPy, as their number
-and places change at every call.
+These are entries of A and C for a longer circuit.
 """
 
+import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from pennylane_lindblad.ansatz.circuit import Ansatz
-from pennylane_lindblad.ansatz.gates import Generator
+from pennylane_lindblad.ansatz.gates import Generator, Rotation
 from pennylane_lindblad.ansatz.layers import Group
-from pennylane_lindblad.estimators.tables import flips
+from pennylane_lindblad.ansatz.pool import insert
+from pennylane_lindblad.estimators.simulator import Circuit
+from pennylane_lindblad.estimators.tables import flips, tabulate_ansatz
 from pennylane_lindblad.model import pauli
 
 _SANDWICH = pauli.SANDWICH.reshape(16, 16)
@@ -21,26 +23,25 @@ _SANDWICH = pauli.SANDWICH.reshape(16, 16)
 class Survey:
     """A circuit at fixed parameters, from the superstate `final` at its end."""
 
-    def __init__(self, ansatz: Ansatz, params: np.ndarray, final: np.ndarray) -> None:
+    def __init__(
+        self, circuit: Circuit, ansatz: Ansatz, params: np.ndarray, final: np.ndarray
+    ) -> None:
         self.num_spins = ansatz.num_spins
         self._final = final
-        self._rows = np.arange(len(final))
+        self._circuit = circuit
         self._generators = [rotation.generator for rotation in ansatz.rotations]
         self._angles = [2 * gate.weight * params[gate.param] for gate in ansatz.rotations]
-        self._flips: dict[Generator, tuple[int, np.ndarray]] = {}
+        self._flips: dict[Generator, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
-    def _half(self, generator: Generator, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """K/2 on the columns of `block`, and its signs."""
+    def _undo(self, index: int, block: np.ndarray) -> np.ndarray:
+        generator, angle = self._generators[index], self._angles[index]
         if generator not in self._flips:
-            self._flips[generator] = flips(generator, self.num_spins)
-        mask, signs = self._flips[generator]
-        return signs[:, None] * block[self._rows ^ mask], signs[:, None]
-
-    def _turn(self, index: int, block: np.ndarray, direction: int) -> np.ndarray:
-        if not (angle := direction * self._angles[index]):
-            return block
-        moved, signs = self._half(self._generators[index], block)
-        return (1 + (np.cos(angle) - 1) * signs**2) * block + np.sin(angle) * moved
+            mask, signs = flips(generator, self.num_spins)
+            rows = np.flatnonzero(signs).astype(np.int32)
+            self._flips[generator] = rows, rows ^ mask, signs[rows, None]
+        rows, partners, signs = self._flips[generator]
+        block[rows] = np.cos(angle) * block[rows] - np.sin(angle) * signs * block[partners]
+        return block
 
     def _rewind(
         self, block: np.ndarray, positions: Sequence[int]
@@ -48,7 +49,7 @@ class Survey:
         here = len(self._angles)
         for position in sorted(set(positions), reverse=True):
             for index in range(here - 1, position - 1, -1):
-                block = self._turn(index, block, -1)
+                block = self._undo(index, block)
             here = position
             yield position, block
 
@@ -87,18 +88,13 @@ class Survey:
 
     def tangents(self, candidates: Sequence[tuple[int, Group]]) -> np.ndarray:
         """∂ψ/∂θ, as a column, for each group inserted before the rotation at its position."""
-        order = sorted(range(len(candidates)), key=lambda k: candidates[k][0])
-        positions = [candidates[k][0] for k in order]
-        states = dict(self._rewind(self._final[:, None], positions))
-        block = np.zeros((len(self._final), 0))
-        for k, start, stop in zip(
-            order, positions, [*positions[1:], len(self._angles)], strict=True
-        ):
-            column = sum(2 * w * self._half(gen, states[start])[0] for gen, w in candidates[k][1])
-            block = np.hstack([block, column])
-            for index in range(start, stop):
-                block = self._turn(index, block, 1)
-        return block[:, np.argsort(order)]
+        # The present gates hold their angles as weights of one parameter, which is set to 1.
+        pairs = zip(self._generators, self._angles, strict=True)
+        frozen = tuple(Rotation(generator, 0, angle / 2) for generator, angle in pairs)
+        longer = insert(Ansatz(self.num_spins, frozen, (0.0,)), candidates, 0.0)
+        circuit = dataclasses.replace(self._circuit, program=tabulate_ansatz(longer))
+        block = np.asarray(circuit.tangents(np.eye(1, circuit.width)[0]))
+        return block[:, circuit.program.places.ravel()[1 : longer.num_params]]
 
 
 @functools.cache

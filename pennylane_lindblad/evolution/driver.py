@@ -14,7 +14,7 @@ from pennylane_lindblad.evolution.options import Options
 from pennylane_lindblad.evolution.problem import Problem, Progress
 from pennylane_lindblad.evolution.run import Run
 from pennylane_lindblad.methods import noise
-from pennylane_lindblad.methods.growth import STALLED, Growth
+from pennylane_lindblad.methods.growth import STALLED, Growth, NeedsLayers
 from pennylane_lindblad.model.symmetry import symmetries
 
 PLANNED_SPINS = 6
@@ -73,8 +73,8 @@ class Driver:
         if growth is None or options.device is not None:
             return self.advance(problem, clock, progress)
 
-        def restart() -> Progress:
-            self.legs[index] = self.first_progress(problem, clock, growth, seed)
+        def restart(deeper: Ansatz | None) -> Progress:
+            self.legs[index] = self.first_progress(problem, clock, growth, deeper or seed)
             return self.legs[index]
 
         self.legs[index] = self._grow(problem, clock, growth, progress, restart, seed is None)
@@ -109,10 +109,10 @@ class Driver:
             planner.options = dataclasses.replace(planner.options, tol=tol)
             planner.planned_shots = shots
 
-        def restart() -> Progress:
-            return Progress.start(problem, ansatz)
+        def restart(deeper: Ansatz | None) -> Progress:
+            return Progress.start(problem, deeper or ansatz)
 
-        plan = planner._grow(problem, clock, growth, restart(), restart, seed is None)
+        plan = planner._grow(problem, clock, growth, restart(None), restart, seed is None)
         progress = Progress.start(problem, plan.ansatz)
         progress.planned, progress.obstacle = True, plan.obstacle
         return progress
@@ -153,20 +153,30 @@ class Driver:
         clock: Clock,
         growth: Growth,
         progress: Progress,
-        restart: Callable[[], Progress],
-        prune: bool,
+        restart: Callable[[Ansatz | None], Progress],
+        is_own: bool,
     ) -> Progress:
-        """Grow a circuit along the run, and once more with a stricter aim if it just misses."""
-        tol = self.options.tol
-        best = self.advance(problem, clock, progress, growth)
+        """Grow a circuit along the run, and once more with a stricter aim if it just misses.
+
+        Only a circuit that `is_own`, and not shared with other legs, may be reshaped.
+        """
+        tol, deeper, growth.may_deepen = self.options.tol, None, is_own
+        while True:
+            try:
+                best = self.advance(problem, clock, progress, growth)
+                break
+            except NeedsLayers as request:
+                deeper = request.ansatz
+                progress = restart(deeper)
+        growth.may_deepen = False
         hopeless = best.stopped or best.obstacle not in (None, STALLED) or self.options.method.dt
         if tol < best.worst_error < 10 * tol and not hopeless:
             second = self.advance(
-                problem, clock, restart(), growth, 0.6 * tol**2 / best.worst_error
+                problem, clock, restart(deeper), growth, 0.6 * tol**2 / best.worst_error
             )
             best = second if second.worst_error < best.worst_error and not second.stopped else best
         # A gate that idles only because a rate is zero is wanted for derivatives by that rate.
-        if prune and not best.stopped and problem.elapsed[-1] > 0 and not problem.has_zero_rate:
+        if is_own and not best.stopped and problem.elapsed[-1] > 0 and not problem.has_zero_rate:
             best.drop_idle_gates()
         return best
 

@@ -19,12 +19,15 @@ from pennylane_lindblad.model.superstate import Superstate
 STALLED = "no gate in the pool lowers the residual"
 
 _POSITIONS = 12
-_CANDIDATES = 64
+_CANDIDATES = 62
 _PARAMETER_COST = 2
 """What a parameter costs, in CNOTs, besides its gates."""
 _GOOD_GAIN = 0.1
 """A tier of the pool has stalled when its best gate removes less than this share of |r|²."""
 _LEAST_GAIN = 0.01
+_FEW_SPINS = 4
+_PATIENCE = 8
+"""Single gates to try before more layers are."""
 _STIFFNESS = 1e-2
 """Added to the square of a gate's new direction, so that gates with a faint one rank low."""
 
@@ -36,14 +39,28 @@ class Outcome(NamedTuple):
     obstacle: str | None
 
 
+class NeedsLayers(Exception):  # noqa: N818 (a signal to start again, never seen by users)
+    """Single gates cost more than a new run from `ansatz`, which has more layers."""
+
+    def __init__(self, ansatz: Ansatz) -> None:
+        self.ansatz = ansatz
+
+
 @dataclasses.dataclass
 class Growth:
-    """Inserts gates at angle zero, so the state does not jump, by their gain for each CNOT."""
+    """Inserts gates at angle zero, so the state does not jump, by their gain for each CNOT.
+
+    Attributes:
+        may_deepen: Whether `grow` may raise `NeedsLayers`.
+        layers: The layers of the circuit that the run started from.
+    """
 
     pool: Pool
     state: Superstate
     max_params: int
     max_cnots: int | None
+    may_deepen: bool = False
+    layers: int = 0
 
     def grow(
         self,
@@ -58,10 +75,11 @@ class Growth:
         """Add gates until McLachlan's residual is below `goal`. They may move from `start` on."""
         final, tangents, flow = map(np.asarray, simulator.vectors(params, amplitudes))
         fit = _Fit(tangents[:, : ansatz.num_params], flow, strength)
-        survey = Survey(ansatz, params, final)
+        survey = Survey(simulator.circuit, ansatz, params, final)
         additions: list[tuple[int, Group]] = []
         obstacle = None
         while fit.size > goal and obstacle is None:
+            self._consider_layers(ansatz.num_params + len(additions), fit.size / goal)
             candidates, columns = self._offer(survey, ansatz, fit)
             costs = np.array([gate_pool.cnots(group) + _PARAMETER_COST for _, group in candidates])
             obstacle = STALLED
@@ -85,8 +103,22 @@ class Growth:
         """The model's own layers, as many as suit the run and the budgets allow."""
         for count in range(min(self.pool.layers_for(reach), most), -1, -1):
             if not self._over_budget(ansatz := self.pool.layered(count), []):
+                self.layers = count
                 return ansatz
         return Ansatz(self.pool.num_spins, (), ())
+
+    def _consider_layers(self, num_params: int, excess: float) -> None:
+        """On many spins each new gate removes little, while layers bring many directions at once."""
+        if not self.may_deepen or self.pool.num_spins <= _FEW_SPINS or excess < 2:
+            return
+        count = min(round(2.25 * self.layers), self.pool.layers_for(np.inf))
+        added = num_params - self.pool.layered(self.layers).num_params
+        if added < _PATIENCE or count < 1.4 * self.layers or not (count and self.pool.couplings):
+            return
+        deeper = self.pool.layered(count)
+        if deeper.num_params <= 0.7 * self.max_params and not self._over_budget(deeper, []):
+            self.layers = count
+            raise NeedsLayers(deeper)
 
     def _over_budget(self, ansatz: Ansatz, additions: list[tuple[int, Group]]) -> str | None:
         if ansatz.num_params + len(additions) > self.max_params:
