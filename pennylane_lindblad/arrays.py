@@ -60,6 +60,6 @@ def padded_size(size: int, least: int) -> int:
 
 @contextlib.contextmanager
 def concrete_double_precision() -> Iterator[None]:
-    """Compute now and in 64 bits, whatever JAX setting or transform surrounds the call."""
-    with jax.core.eval_context(), jax.enable_x64(True):
+    """Compute now, in 64 bits and on the CPU, whatever setting or transform surrounds the call."""
+    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device("cpu"):
         yield

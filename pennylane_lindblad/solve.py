@@ -16,6 +16,7 @@ from pennylane_lindblad.evolution.options import Options, read_times
 from pennylane_lindblad.methods.base import Method
 from pennylane_lindblad.model import operators
 from pennylane_lindblad.model.lindbladian import Lindbladian
+from pennylane_lindblad.model.liouvillian import is_concrete
 from pennylane_lindblad.model.pauli import PauliSum
 from pennylane_lindblad.model.states import to_superstate, to_superstates
 from pennylane_lindblad.model.superstate import Superstate
@@ -148,16 +149,18 @@ def mclachlan(
             raise ValueError("With adjoint=True, state must be a Hermitian observable.")
     else:
         initial = to_superstate(state, model.space)
-    checks.finite(params, "params")
     liouvillian = model.liouvillian().adjoint if adjoint else model.liouvillian()
+    if is_traced(params, initial) or not is_concrete(liouvillian):
+        raise ValueError("mclachlan takes plain numbers; under a JAX transform, use solve.")
+    checks.finite(params, "params")
+    amplitudes = np.ascontiguousarray(model.amplitudes_at(t)) if liouvillian.drives else np.ones(1)
     with concrete_double_precision():
         estimator = options.estimator(liouvillian, initial, ansatz)
         count = ansatz.num_params
-        padded = np.pad(params, (0, estimator.width - count))
-        geometry = estimator.geometry(
-            padded, model.amplitudes_at(t), np.arange(estimator.width) < count
-        )
-        return np.array(geometry.metric)[:count, :count], np.array(geometry.force)[:count]
+        padded = np.concatenate([params, np.zeros(estimator.width - count)])
+        active = np.arange(estimator.width) < count
+        metric, force = map(np.asarray, estimator.geometry(padded, amplitudes, active)[:2])
+    return metric[:count, :count].copy(), force[:count].copy()
 
 
 def density_query(model: Lindbladian, state: Any, times: Any, observables: Any) -> Query:

@@ -11,9 +11,11 @@ import numpy as np
 
 from pennylane_lindblad.ansatz.gates import SITE_WORDS, site_matrix
 from pennylane_lindblad.arrays import Array
+from pennylane_lindblad.estimators.base import Geometry
 from pennylane_lindblad.estimators.tables import LONGEST_RUN, MaskTable, Program
 
 _HALVES = np.array([site_matrix(left, right) / 2 for left, right in SITE_WORDS])
+_SMALL_PRODUCT = 2**22
 _REGISTERING = threading.Lock()
 
 
@@ -31,15 +33,15 @@ def _register(name: str) -> str:
     return f"pennylane_lindblad_{name}"
 
 
-def _call(name: str, shape: tuple[int, ...], scratch: int, *args: tuple[Array, type]) -> Array:
+def _call(name: str, shapes: list[tuple[int, ...]], *args: tuple[Array, type]) -> list[Array]:
     """Run a native loop. It reads raw memory, so each argument is given its type."""
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise RuntimeError("The simulator's loops must be traced in double precision.")
     with _REGISTERING:
         target = _register(name)
-    results = [jax.ShapeDtypeStruct(size, jnp.float64) for size in (shape, (scratch,))]
+    results = [jax.ShapeDtypeStruct(size, jnp.float64) for size in shapes]
     call = jax.ffi.ffi_call(target, results, vmap_method="sequential")
-    return call(*(jnp.asarray(array, dtype) for array, dtype in args))[0]
+    return call(*(jnp.asarray(array, dtype) for array, dtype in args))
 
 
 def _fusing_space(program: Program) -> int:
@@ -63,7 +65,8 @@ def bind(program: Program, params: Array, anchors: Array) -> Gates:
 
 def _forward(program: Program, gates: Gates, initial: Array, first: int, width: int) -> Array:
     args = *_circuit(program, gates), (initial, float), (first, np.int32)
-    return _call("forward", (len(initial), width), 16 * width + _fusing_space(program), *args)
+    scratch = 16 * width + _fusing_space(program)
+    return _call("forward", [(len(initial), width), (scratch,)], *args)[0]
 
 
 def state(program: Program, gates: Gates, initial: Array) -> Array:
@@ -85,10 +88,24 @@ def pull_back(program: Program, gates: Gates, final: Array, vector: Array) -> Ar
     """Tᵀ · `vector`, from one backward pass that starts at the circuit's `final` state."""
     rows = jnp.pad(jnp.stack([final, vector], axis=1), ((0, 0), (0, 2)))
     scratch = rows.size + _fusing_space(program)
-    return _call("backward", gates.params.shape, scratch, *_circuit(program, gates), (rows, float))
+    args = *_circuit(program, gates), (rows, float)
+    return _call("backward", [gates.params.shape, (scratch,)], *args)[0]
 
 
 def apply_liouvillian(table: MaskTable, weights: Array, vector: Array) -> Array:
     """𝓛 · `vector`, where `weights` holds the amplitude of each row's channel."""
     args = (table.masks, np.int32), (table.diagonals, float), (weights, float), (vector, float)
-    return _call("liouvillian", vector.shape, 1, *args)
+    return _call("liouvillian", [vector.shape], *args)[0]
+
+
+def geometry(program: Program, block: Array, flow: Array, active: Array) -> Geometry:
+    """McLachlan's equation, from the block that `tangents` gives and `flow` = 𝓛ψ."""
+    width, count = block.shape[1], len(active)
+    if block.size * width <= _SMALL_PRODUCT:
+        shapes = [(count, count), (count,), (), (), (width + 1, width)]
+        args = (block, float), (flow, float), (program.places, np.int32), (active, bool)
+        return Geometry(*_call("products", shapes, *args)[:4])
+    places, mean = program.places.ravel(), flow @ block[:, 0]
+    flow = flow - mean * block[:, 0]
+    metric = (block.T @ block)[places][:, places] * (active[:, None] & active)
+    return Geometry(metric, (flow @ block)[places] * active, mean, flow @ flow)

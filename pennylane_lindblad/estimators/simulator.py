@@ -94,24 +94,19 @@ class Simulator(Estimator):
     def _apply(self, amplitudes: Array, vector: Array) -> Array:
         return kernel.apply_liouvillian(self.table, amplitudes[self.table.channels], vector)
 
-    def _block(self, params: Array, amplitudes: Array) -> tuple[Array, Array, Array]:
-        block = self.circuit.tangents(params)
-        flow = self._apply(amplitudes, block[:, 0])
-        mean = flow @ block[:, 0]
-        return block, flow - mean * block[:, 0], mean
-
     @jax.jit
     def vectors(self, params: Array, amplitudes: Array) -> tuple[Array, Array, Array]:
         """ψ, its tangents T as columns, and b = (𝓛 − ⟨𝓛⟩)ψ."""
-        block, flow, _ = self._block(params, amplitudes)
-        return block[:, 0], block[:, self.circuit.program.places.ravel()], flow
+        block = self.circuit.tangents(params)
+        state, tangents = block[:, 0], block[:, self.circuit.program.places.ravel()]
+        flow = self._apply(amplitudes, state)
+        return state, tangents, flow - (flow @ state) * state
 
     @jax.jit
     def geometry(self, params: Array, amplitudes: Array, active: Array) -> Geometry:
-        block, flow, mean = self._block(params, amplitudes)
-        places = self.circuit.program.places.ravel()
-        metric = (block.T @ block)[places][:, places] * (active[:, None] & active)
-        return Geometry(metric, (flow @ block)[places] * active, mean, flow @ flow)
+        block = self.circuit.tangents(params)
+        flow = self._apply(amplitudes, block[:, 0])
+        return kernel.geometry(self.circuit.program, block, flow, active)
 
     @functools.partial(jax.jit, static_argnames="order")
     def target(self, params: Array, series: Array, order: int) -> Target:

@@ -20,6 +20,8 @@ from pennylane_lindblad.methods.growth import STALLED, Growth
 # Growth keeps the error below a schedule, which rises between these shares of `tol`.
 _HEAD_START = 0.25
 _SPENDABLE = 0.85
+_LAST_RESERVE = 0.95
+"""The share of `tol` that growth plans to have spent by the end."""
 
 
 @dataclasses.dataclass
@@ -99,9 +101,11 @@ class Run:
         return allowed - self.progress.ledger.error() - self.progress.shift
 
     def _misfit_limit(self) -> float:
-        """The residual at which the error just keeps to its schedule."""
-        rate = (_SPENDABLE - _HEAD_START - control.STEP_SHARE) * self.tol / self._duration
-        return 0.8 * rate / (control.SAFETY * max(float(self.progress.ledger.norm), 1e-100))
+        """The residual that what is left of `tol` can pay for until the end of the run."""
+        progress = self.progress
+        left = _LAST_RESERVE * self.tol - progress.ledger.error() - progress.shift
+        rate = max(0.8 * left / (self._duration - progress.now), 0.3 * self.tol / self._duration)
+        return rate / (control.SAFETY * max(float(progress.ledger.norm), 1e-100))
 
     def _grow_if_needed(self) -> None:
         progress = self.progress
@@ -117,7 +121,7 @@ class Run:
             progress.ansatz,
             self._padded(progress.params),
             self.clock.amplitudes(np.array([progress.now]))[0],
-            0.6 * self._misfit_limit(),
+            0.8 * self._misfit_limit(),
             progress.now,
             self._strength,
         )
@@ -176,7 +180,7 @@ class Run:
         if keep and self.growth is not None and not self._stalled_at:
             # Approach the place where the residual rises, so that gates are added in time.
             spare = max(self._slack(self.progress.now + dt), 0) + 0.02 * self.tol
-            allowed = max(2 * self._misfit_limit() * dt, spare / self.progress.ledger.norm)
+            allowed = max(1.2 * self._misfit_limit() * dt, spare / self.progress.ledger.norm)
             if step.defect > allowed and step.settled:
                 return False, dt / 2
         return bool(keep), float(following)
