@@ -46,4 +46,4 @@ plugins:
             show_source: false
             filters:
               - "!^(_|tree_|compute_|check_)"
-              - "!^(amplitudes_at|blocks|liouvillian|restricted|step)$"
+              - "!^(amplitudes_at|all_at_once|blocks|liouvillian|restricted|step)$"

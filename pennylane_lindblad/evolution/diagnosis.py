@@ -47,9 +47,11 @@ def explain(
 
 def _cause(leg: Progress, options: Options) -> str:
     if leg.noise_level > 0.05 * min(leg.worst_error, 1):
+        mitigated = options.execution is not None and options.execution.mitigation is not None
+        cure = "a better device" if mitigated else "Execution(mitigation='zne')"
         return (
             f"The device is noisy: a circuit and its inverse miss their start by "
-            f"{leg.noise_level:.2g}. Use a shorter ansatz, or Execution(mitigation='zne')."
+            f"{leg.noise_level:.2g}. Use a shorter ansatz, or {cure}."
         )
     if leg.usage.shots:
         return "Sampling noise is part of that: use more shots, a shorter run or a larger tol."

@@ -108,7 +108,7 @@ class Growth:
         return Ansatz(self.pool.num_spins, (), ())
 
     def _consider_layers(self, num_params: int, excess: float) -> None:
-        """On many spins each new gate removes little, while layers bring many directions at once."""
+        """On many spins a new gate removes little, while layers bring many directions at once."""
         if not self.may_deepen or self.pool.num_spins <= _FEW_SPINS or excess < 2:
             return
         count = min(round(2.25 * self.layers), self.pool.layers_for(np.inf))
