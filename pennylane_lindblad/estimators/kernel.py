@@ -41,7 +41,7 @@ def _call(name: str, shapes: list[tuple[int, ...]], *args: tuple[Array, type]) -
         target = _register(name)
     results = [jax.ShapeDtypeStruct(size, jnp.float64) for size in shapes]
     call = jax.ffi.ffi_call(target, results, vmap_method="sequential")
-    return call(*(jnp.asarray(array, dtype) for array, dtype in args))
+    return list(call(*(jnp.asarray(array, dtype) for array, dtype in args)))
 
 
 def _fusing_space(program: Program) -> int:
