@@ -19,6 +19,7 @@ nav:
       - The method: method.md
       - The paper's figures: paper.md
       - Benchmarks: benchmarks.md
+      - Speed tables: results/speed.md
   - Reference:
       - API: api.md
       - Architecture: architecture.md
