@@ -32,7 +32,7 @@ def main():
     with LocalCluster(n_workers=workers, **loopback) as cluster, Client(cluster) as client:
         timed(2, client)  # The workers import the package.
         print("spins  local (s)  workers (s)  speed-up  same numbers")
-        for spins in (2, 6):
+        for spins in (2, 6, 8):
             (local, first), (spread, second) = timed(spins, None), timed(spins, client)
             same = np.array_equal(first, second)
             print(f"{spins:5}  {local:9.2f}  {spread:11.2f}  {local / spread:8.2f}  {same}")

@@ -5,8 +5,6 @@ Run from the checkout as `python -m benchmarks.methods`.
 
 import time
 
-import pennylane as qp
-
 import pennylane_lindblad as qlb
 from benchmarks.error_estimate import judge
 from benchmarks.tolerance import ising
@@ -23,10 +21,10 @@ def main():
             start = time.perf_counter()
             qlb.solve(model, case.state, case.times, method=method)
             seconds.append(time.perf_counter() - start)
-            circuits = "not run"
-            if spins < 3:
-                measured, _ = judge(case, method=method, device=qp.device("lightning.qubit"))
-                circuits = f"{measured.resources.circuits:,}"
+            circuits = "not counted"
+            if spins == 1:  # Rehearsing VTC for a larger model takes many minutes.
+                cost = qlb.forecast(model, case.state, case.times, method=method)
+                circuits = f"{cost.circuits:,}"
             print(
                 f"| {case.name} | {type(method).__name__} | {true.max():.1e} | "
                 f"{seconds[-1] / seconds[0]:.1f} | {result.resources.cnots} | "

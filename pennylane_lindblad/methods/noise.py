@@ -32,8 +32,8 @@ def regularization_strength(tol: float, shots: int | None, dt: float | None) -> 
 
 
 def planning_tolerance(tol: float, shots: int) -> float:
-    """The accuracy to plan a circuit for. More gates would only add noise."""
-    return max(tol, min(0.3, 10 / shots**0.5))
+    """The accuracy to plan a circuit for. It leaves room for the noise, which more gates add to."""
+    return 0.6 * max(tol, min(0.3, 10 / shots**0.5))
 
 
 def step_size(shots: int, rate: float) -> float:
