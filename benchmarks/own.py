@@ -1,5 +1,6 @@
 """This package's measurements for the speed benchmark."""
 
+import functools
 import warnings
 
 import jax
@@ -10,7 +11,7 @@ import pennylane_lindblad as qlb
 from benchmarks import problems
 from benchmarks.worker import first_and_later, peak_bytes, timed, typical
 from pennylane_lindblad.ansatz.synthesis import sandwich_word
-from pennylane_lindblad.estimators.simulator import Circuit, Simulator
+from pennylane_lindblad.estimators.simulator import Circuit
 from pennylane_lindblad.model.states import to_superstate
 
 
@@ -36,23 +37,6 @@ def solve(spins, tol):
     yield times | {"error": error, "cnots": result.resources.cnots}
 
 
-def geometry_call(model, ansatz, params):
-    """One evaluation of A and C as a solve makes it: on tables that were built beforehand."""
-    state = to_superstate("0" * model.num_spins, model.space)
-    simulator = Simulator.build(model.liouvillian(), state, ansatz)
-    count = len(params)
-    padded, active = (
-        np.pad(params, (0, simulator.width - count)),
-        np.arange(simulator.width) < count,
-    )
-
-    def call():
-        geometry = simulator.geometry(padded, np.ones(1), active)
-        return np.asarray(geometry.metric)[:count, :count], np.asarray(geometry.force)[:count]
-
-    return call
-
-
 def evaluate(spins, layers):
     """A and C for the closed ring. The row holds the circuit, for the peers to run too."""
     model = ising(spins, damped=False)
@@ -64,16 +48,9 @@ def evaluate(spins, layers):
             gates.append((sorted(word.items()), k, side * sign * weight))
     circuit = {"spins": spins, "params": params.tolist(), "gates": gates}
 
-    with jax.enable_x64(True):
-        values, times = first_and_later(geometry_call(model, ansatz, params))
-    public, public_times = first_and_later(
-        lambda: qlb.mclachlan(model, "0" * spins, ansatz, params)
-    )
-    yield times | {
-        "error": problems.geometry_error(*values, circuit),
-        "public": {"run": public_times["run"], "error": problems.geometry_error(*public, circuit)},
-        "circuit": circuit,
-    }
+    call = functools.partial(qlb.mclachlan, model, "0" * spins, ansatz, params)
+    values, times = first_and_later(call)
+    yield times | {"error": problems.geometry_error(*values, circuit), "circuit": circuit}
 
 
 def stream(spins):

@@ -126,7 +126,8 @@ def solves(report):
         "QuTiP and dynamiqs are exact classical solvers and give no circuit; at these sizes no "
         "variational method is faster than they are. `tol` is lowered from 0.1 until the error is "
         "no larger than that of qflux, which takes Euler steps of 0.01 and adds a gate that "
-        "gains 1e-3. Where the cap stops qflux, its time is scaled up in proportion.",
+        "gains 1e-3. Where the cap stops qflux, its time is scaled up in proportion; its error "
+        "and its CNOTs can only rise after that.",
         ["Spins", "Solver", "Error", "CNOTs"],
     )
 
@@ -145,7 +146,7 @@ def solves(report):
 
 
 def _beside_qflux(report, spins, add):
-    peer = measure("peers.with_qflux.solve", 30 if report.quick else 100, spins=spins)
+    peer = measure("peers.with_qflux.solve", 30 if report.quick else 300, spins=spins)
     end = number(peer, "end")
     is_whole = end == TIMES[-1]
     peer["note"] = peer.get("note", "") + ("" if is_whole else f"; figures up to t = {end:.2g}")
@@ -182,8 +183,8 @@ def evaluation(report):
     report.table(
         "One evaluation of A and C",
         "The closed Ising ring of 3 spins, on 6 wires. Every row runs the same circuit, and the "
-        "error is the largest in an entry, against dense NumPy. The simulator's row is the "
-        "evaluation that a solve repeats; `mclachlan` also reads and checks its input each time.",
+        "error is the largest in an entry, against dense NumPy. The package's row is a call of "
+        "`qlb.mclachlan`, with its checks of the input.",
         ["Rotations", "Way", "Error"],
     )
     peers = {
@@ -193,17 +194,15 @@ def evaluation(report):
     }
     for layers in (4,) if report.quick else (4, 10):
         ours = measure("own.evaluate", 60, spins=3, layers=layers)
-        rows = {f"{OWN}, simulator": ours, f"{OWN}, mclachlan": ours.get("public", {})}
+        rows = {OWN: ours}
         size = len(ours["circuit"]["gates"]) if "circuit" in ours else "–"
         for name, (task, goal) in peers.items() if "circuit" in ours else ():
             row = rows[name] = measure(f"peers.{task}", 90, circuit=ours["circuit"])
             if goal:
-                ratio, public = (number(row, "run") / own["run"] for own in (ours, ours["public"]))
-                figure = f"{times(ratio)}; {times(public)} through `mclachlan`"
+                ratio = number(row, "run") / ours["run"]
                 met = ratio >= goal and max(ours["error"], number(row, "error")) < 1e-8
-                report.target(
-                    f"A and C, {size} rotations, against {name}", f"≥ {goal:,}×", figure, met
-                )
+                what = f"A and C, {size} rotations, against {name}"
+                report.target(what, f"≥ {goal:,}×", times(ratio), met)
         for name, row in rows.items():
             report.row([size, name, shown(number(row, "error"), ".0e")], row)
             if layers == 4:

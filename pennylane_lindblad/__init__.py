@@ -3,21 +3,22 @@
 from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.ansatz.templates import AnsatzLayers, AnsatzState, SuperstatePrep
 from pennylane_lindblad.ansatz.trotter import TrotterAnsatz
-from pennylane_lindblad.correlation import autocorrelation, correlation
+from pennylane_lindblad.correlations import autocorrelation, correlation
+from pennylane_lindblad.costs import Forecast, forecast
+from pennylane_lindblad.dynamics import solve, solve_adjoint
+from pennylane_lindblad.equation import mclachlan
 from pennylane_lindblad.errors import AccuracyWarning
 from pennylane_lindblad.estimators.device import Execution
 from pennylane_lindblad.estimators.device.transforms import hadamard_tests
-from pennylane_lindblad.forecast import forecast
-from pennylane_lindblad.gradient import gradient
+from pennylane_lindblad.gradients import gradient
 from pennylane_lindblad.methods.regularization import LCurve, Tikhonov, TruncatedSVD
 from pennylane_lindblad.methods.tdva import TDVA
 from pennylane_lindblad.methods.vtc import VTC
 from pennylane_lindblad.model import stock as models
 from pennylane_lindblad.model.lindbladian import Lindbladian
-from pennylane_lindblad.result import Result, load
-from pennylane_lindblad.solve import mclachlan, solve, solve_adjoint
+from pennylane_lindblad.result import Resources, Result, load
 from pennylane_lindblad.steady import steady_state
-from pennylane_lindblad.sweep import sweep
+from pennylane_lindblad.sweeps import sweep
 
 __all__ = [
     "AccuracyWarning",
@@ -25,8 +26,10 @@ __all__ = [
     "AnsatzLayers",
     "AnsatzState",
     "Execution",
+    "Forecast",
     "LCurve",
     "Lindbladian",
+    "Resources",
     "Result",
     "SuperstatePrep",
     "TDVA",
@@ -34,9 +37,9 @@ __all__ = [
     "TrotterAnsatz",
     "TruncatedSVD",
     "VTC",
-    "forecast",
     "autocorrelation",
     "correlation",
+    "forecast",
     "gradient",
     "hadamard_tests",
     "load",

@@ -23,7 +23,7 @@ def clock_for(query: Query, tol: float) -> Clock:
     liouvillian = query.model.liouvillian()
     grid = np.zeros(1)
     if liouvillian.drives:
-        grid = clocks.scan_grid(query.times - query.times[0])
+        grid = query.scan_grid()
         query.model.check_drives(np.minimum(query.times[0] + grid, query.times[-1]))
     amplitudes = clocks.host_amplitudes(liouvillian, query.times[0], query.times[-1])
     return clocks.make_clock(liouvillian, amplitudes, grid, tol)

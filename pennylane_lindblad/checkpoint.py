@@ -16,7 +16,7 @@ from pennylane_lindblad.evolution.clock import Clock
 from pennylane_lindblad.evolution.options import Options
 from pennylane_lindblad.evolution.problem import Progress, Record
 from pennylane_lindblad.fingerprint import fingerprint
-from pennylane_lindblad.methods.growth import STALLED
+from pennylane_lindblad.methods.growth import is_budget
 from pennylane_lindblad.query import Query
 
 PAUSE = 5.0
@@ -59,7 +59,7 @@ class Checkpoint:
 
     def _has_other_circuit(self, legs: list[Progress], room: list[float]) -> bool:
         """Whether the new budgets on the circuit would have changed the steps that are done."""
-        held_back = any(leg.obstacle not in (None, STALLED) for leg in legs)
+        held_back = any(is_budget(leg.obstacle) for leg in legs)
         lowered = any(new < old for new, old in zip(self._room, room, strict=True))
         return self._grows and room != self._room and (held_back or lowered)
 

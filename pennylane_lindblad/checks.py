@@ -39,6 +39,16 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
     return value
 
 
+def real_array(values: Any, name: str) -> np.ndarray:
+    """Return `values` as a new array of doubles."""
+    try:
+        if not isinstance(values, str) and not np.iscomplexobj(values):
+            return np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{name} must be a sequence of real numbers, got {values!r}.")
+
+
 def finite(values: np.ndarray, name: str) -> None:
     """Refuse NaN and infinity."""
     if not np.all(np.isfinite(values)):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_lindblad.evolution.clock import Clock, scan_grid
+from pennylane_lindblad.evolution.clock import Clock
 from pennylane_lindblad.evolution.options import Options
 from pennylane_lindblad.query import Query
 from pennylane_lindblad.storage import describe_ansatz
@@ -21,7 +21,7 @@ def fingerprint(queries: Sequence[Query], clock: Clock, options: Options) -> dic
     first, device, execution = queries[0], options.device, options.execution
     liouvillian = first.model.liouvillian()
     # Functions of time are known by their values, on the grid that is scanned for pulses.
-    grid = scan_grid(first.times - first.times[0]) if liouvillian.drives else np.zeros(1)
+    grid = first.scan_grid() if liouvillian.drives else np.zeros(1)
     backend = getattr(device, "backend", None)
     aspects = {
         "solver": [(query.is_density, query.adjoint) for query in queries],

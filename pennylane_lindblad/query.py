@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,8 +12,10 @@ from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.ansatz.layers import structure_of
 from pennylane_lindblad.arrays import Array, is_traced, namespace
 from pennylane_lindblad.estimators.base import Probe
+from pennylane_lindblad.evolution import clock
 from pennylane_lindblad.evolution.problem import Problem, Record
 from pennylane_lindblad.model import operators
+from pennylane_lindblad.model.landmarks import find_landmarks
 from pennylane_lindblad.model.lindbladian import Lindbladian
 from pennylane_lindblad.model.pauli import PauliSum
 from pennylane_lindblad.model.superstate import Superstate
@@ -33,6 +35,7 @@ class Query:
         labels: Their names.
         is_density: Whether `initial` is a density matrix.
         adjoint: Whether it follows the adjoint equation.
+        landmarks: Gives the landmarks of the model's functions, once those have been lifted.
     """
 
     model: Lindbladian
@@ -42,11 +45,20 @@ class Query:
     labels: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     is_density: bool = dataclasses.field(default=True, metadata={"static": True})
     adjoint: bool = dataclasses.field(default=False, metadata={"static": True})
+    landmarks: Callable[[], Array] | None = None
 
     @property
     def runs_backwards(self) -> bool:
         """Whether each time needs its own run, as the adjoint equation applies late times first."""
         return self.adjoint and self.model.is_time_dependent
+
+    def scan_grid(self, levels: int = clock.SCAN_LEVELS) -> Array:
+        """The elapsed times at which the model's functions are searched for pulses."""
+        if self.landmarks is None:
+            marks = find_landmarks(self.model.liouvillian().drives, self.times[0], self.times[-1])
+        else:
+            marks = self.landmarks()
+        return clock.scan_grid(self.times - self.times[0], marks - self.times[0], levels)
 
     @functools.cached_property
     def _split(self) -> tuple[list[Probe], np.ndarray]:

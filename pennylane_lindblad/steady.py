@@ -9,10 +9,11 @@ import numpy as np
 from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.answer import clock_for
 from pennylane_lindblad.arrays import concrete_double_precision, is_traced
+from pennylane_lindblad.dynamics import density_query
 from pennylane_lindblad.estimators.base import Usage
 from pennylane_lindblad.evolution import diagnosis
 from pennylane_lindblad.evolution.control import Ledger
-from pennylane_lindblad.evolution.driver import PLANNED_SPINS, Driver, growth_for
+from pennylane_lindblad.evolution.driver import Driver
 from pennylane_lindblad.evolution.options import SMALLEST_TOL, Options
 from pennylane_lindblad.evolution.problem import Progress, Record
 from pennylane_lindblad.model.drives import Term
@@ -22,7 +23,6 @@ from pennylane_lindblad.model.pauli import PauliSum, words_up_to
 from pennylane_lindblad.model.space import qubits_for
 from pennylane_lindblad.query import Query
 from pennylane_lindblad.result import Result
-from pennylane_lindblad.solve import density_query
 
 _MAX_STRETCHES = 60
 _PATIENCE = 100
@@ -63,14 +63,15 @@ def steady_state(model: Lindbladian, observables: Any = (), **options: Any) -> R
         for start in starts
     ]
     with concrete_double_precision():
-        circuits: list[Ansatz | None] = [checked.ansatz] * 2
-        planned = checked.device is not None and checked.ansatz is None
-        if planned := planned and model.num_spins <= PLANNED_SPINS:
-            plan = dataclasses.replace(checked, device=None, shots=None, execution=None)
-            walkers = [_Walker(query, plan, None) for query in queries]
-            _relax(walkers, min(rates), checked)
-            circuits = [walker.progress.ansatz for walker in walkers]
-        walkers = [_Walker(q, checked, ansatz) for q, ansatz in zip(queries, circuits, strict=True)]
+        driver, problem = Driver(checked), queries[0].problem()
+        plans: list[Ansatz | None] = [None, None]
+        planned = checked.device is not None and checked.ansatz is None and driver.can_grow(problem)
+        if planned:
+            planner = driver.planner(problem)
+            walkers = [_Walker(query, planner) for query in queries]
+            _relax(walkers, min(rates), planner.options)
+            plans = [walker.progress.ansatz for walker in walkers]
+        walkers = [_Walker(query, driver, plan) for query, plan in zip(queries, plans, strict=True)]
         elapsed, error, message = _relax(walkers, min(rates), checked)
 
     first, count = walkers[0], len(queries[0].probes)
@@ -115,7 +116,7 @@ def _drained(model: Lindbladian, rate: float) -> Lindbladian:
 class _Walker:
     """One state that relaxes in stretches. Its old errors fade, so each stretch starts afresh."""
 
-    def __init__(self, query: Query, options: Options, ansatz: Ansatz | None) -> None:
+    def __init__(self, query: Query, driver: Driver, plan: Ansatz | None = None) -> None:
         spins = query.model.num_spins
         # Past four spins, states are compared by their one- and two-spin parts.
         words = words_up_to(spins if spins <= 4 else 2, spins)[1:]
@@ -123,12 +124,13 @@ class _Walker:
         problem = query.problem()
         self._problem = dataclasses.replace(problem, probes=problem.probes + marks)
         self._marks = len(marks)
-        self._driver = Driver(dataclasses.replace(options, ansatz=ansatz))
+        self._driver, options = driver, driver.options
         self.clock = clock_for(query, options.tol)
-        grows = ansatz is None and options.device is None
-        self._growth = growth_for(problem, options) if grows else None
+        grows = options.ansatz is None and options.device is None
+        self._growth = driver.growth_for(problem) if grows else None
         long_run = dataclasses.replace(problem, elapsed=np.array([100 / self.clock.rate]))
-        self.progress = Progress.start(problem, self._driver.first_circuit(long_run, self.clock))
+        self.progress = Progress.start(problem, plan or driver.first_circuit(long_run, self.clock))
+        self.progress.planned = plan is not None
         self.record: Record = Record(
             self.progress.params, query.initial.norm, 0.0, np.empty(0), np.empty(0)
         )
@@ -145,7 +147,7 @@ class _Walker:
         complete = len(self.record.values) and self._problem.state.num_spins <= 4
         ledger = Ledger(purity if complete else self.record.norm)
         new = Progress(old.ansatz.all_at_once(), old.params, old.trend, ledger, dt=old.dt)
-        new.attempts, new.usage = old.attempts, usage
+        new.attempts, new.usage, new.planned = old.attempts, usage, old.planned
         problem = dataclasses.replace(self._problem, elapsed=np.array([duration]))
         self._driver.advance(problem, self.clock, new, self._growth, tol)
         if not new.records:

@@ -3,6 +3,7 @@
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pennylane as qp
@@ -10,6 +11,8 @@ import pytest
 import qutip
 import scipy.interpolate
 import scipy.special
+from hypothesis import given
+from hypothesis import strategies as st
 
 import pennylane_lindblad as qlb
 from tests.reference import TIGHT, distance, evolve, lower
@@ -70,8 +73,44 @@ def test_a_square_pulse_is_not_stepped_over(start, width, angle, count):
     close(result.expect[:, -1], [np.cos(angle), -np.sin(angle)])
 
 
-def test_a_returned_time_reveals_a_pulse_that_is_shorter_than_the_scan():
-    pulse = [(X, lambda t: 1e6 * (np.e <= t < np.e + 1e-6))]
+W = 1e-6
+CENTRES = np.array([2.1, 3.3, 7.7])
+BELL = W * np.sqrt(np.pi)
+SHORT_PULSES = {  # Each has the area 1 between t = 1 and t = 10.
+    "if": lambda t: 1 / W if np.e <= t < np.e + W else 0,
+    "abs": lambda t: (abs(t - 4.4) < W / 2) / W,
+    "math": lambda t: math.exp(-((t - 10 / 3) ** 2) / W**2) / BELL,
+    "array of centres": lambda t: np.exp(-(((t - CENTRES) / W) ** 2)).sum() / BELL / 3,
+    "train": lambda t: (t % 2.3 < W) / W / 4,
+    "train of bells": lambda t: np.exp(-(((t - 3.1 * round(t / 3.1)) / W) ** 2)) / BELL / 3,
+    "heaviside": lambda t: (np.heaviside(t - 1.1, 0) - np.heaviside(t - 1.1 - W, 0)) / W,
+    "table": lambda t: np.interp(t, [0, 5.1, 5.1 + W, 5.1 + 2 * W, 10], [0, 0, 1 / W, 0, 0]),
+    "interp1d": scipy.interpolate.interp1d([0, 5.1, 5.1 + W, 10], [0, 1 / W, 0, 0], "previous"),
+    "jax": lambda t: jnp.exp(-(((jnp.array(3.3) - t) / W) ** 2)) / BELL,
+    "jit": jax.jit(lambda t: jnp.where((t > 3.3) & (t < 3.3 + W), 1 / W, 0)),
+    "rect": lambda t: qp.pulse.rect(1 / W, windows=[(1.2, 1.2 + W)])(0.0, t),
+}
+
+
+@pytest.mark.parametrize("form", SHORT_PULSES)
+def test_a_pulse_far_shorter_than_the_scan(form):
+    result = solve([(X, SHORT_PULSES[form])], [], "0", [1, 10], [Z, Y])
+    close(result.expect[:, -1], [np.cos(2), -np.sin(2)])
+
+
+@given(start=st.floats(0.1, 9), exponent=st.floats(-7, -1), rate=st.floats(0, 0.3))
+def test_a_kick_of_any_width_turns_a_decaying_qubit(start, exponent, rate):
+    width = 10**exponent
+    pulse = [(X, lambda t: 0.6 / width * (start <= t < start + width))]
+    vector = np.diag([1, 0]).ravel()
+    for field, span in ((0, start), (0.6 / width, width), (0, 10 - start - width)):
+        generator = qutip.liouvillian(field * qutip.sigmax(), [rate**0.5 * qutip.sigmam()])
+        vector = (span * generator).expm().full() @ vector
+    close(solve(pulse, S, "0", [0, 10], rates=rate).states[-1], vector.reshape(2, 2).T)
+
+
+def test_a_returned_time_reveals_a_pulse_in_a_function_that_hides_its_edges():
+    pulse = [(X, lambda t: 1e6 * (np.e <= float(t) < np.e + 1e-6))]
     close(solve(pulse, [], "0", [0, np.e + 5e-7, 10]).expect[0], np.cos([0, 1, 2]))
 
 

@@ -48,7 +48,7 @@ def import_graph(depth=None):
 @pytest.mark.parametrize("depth", [1, 2, None], ids=["subpackages", "nested", "modules"])
 def test_imports_have_no_cycle(depth):
     graph = import_graph(depth)
-    assert "result" in graph["solve"]
+    assert "result" in graph["dynamics"]
     graphlib.TopologicalSorter(graph).prepare()  # Its CycleError names the cycle.
 
 

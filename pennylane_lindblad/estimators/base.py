@@ -4,6 +4,8 @@ import abc
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
+import numpy as np
+
 from pennylane_lindblad.arrays import Array
 from pennylane_lindblad.model.pauli import PauliSum
 from pennylane_lindblad.model.superstate import Superstate
@@ -97,6 +99,15 @@ class Estimator(abc.ABC):
     def usage(self) -> Usage:
         """What has been executed so far."""
         return Usage()
+
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """One value for each parameter, and zeros up to `width`."""
+        padded = np.zeros(self.width, dtype=values.dtype)
+        padded[: len(values)] = values
+        return padded
+
+    def restore(self, usage: Usage) -> None:  # noqa: B027
+        """Go on counting from what an earlier part of the solve has executed."""
 
     @abc.abstractmethod
     def geometry(self, params: Array, amplitudes: Array, active: Array) -> Geometry:

@@ -6,12 +6,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from pennylane_lindblad.arrays import Array, namespace
+from pennylane_lindblad.arrays import Array, namespace, padded_size
 from pennylane_lindblad.model import drives
 from pennylane_lindblad.model.liouvillian import Liouvillian
 
 SCAN_LEVELS = 16
 """Functions of time are scanned at 2^SCAN_LEVELS + 1 points, for pulses that a step could miss."""
+
+_DEPTH = 12
+"""Points on each side of a landmark. Each is four times nearer than the last."""
+_NEAR_POINTS = 2**17
+_SLOPE_TOL = 4e-3
 
 
 class Clock(NamedTuple):
@@ -41,13 +46,22 @@ class Clock(NamedTuple):
         )
 
 
-def scan_grid(elapsed: Array, levels: int = SCAN_LEVELS) -> Array:
-    """Points over a run: half evenly spaced, and half as dense as the returned times are."""
-    xp = namespace(elapsed)
-    half = 2 ** (levels - 1)
-    even = np.linspace(0, 1, half + 1) * elapsed[-1]
-    where = (np.arange(half) + 0.5) / half * (len(elapsed) - 1)
-    return xp.sort(xp.concatenate([even, xp.interp(where, np.arange(len(elapsed)), elapsed)]))
+def scan_grid(elapsed: Array, landmarks: Array, levels: int = SCAN_LEVELS) -> Array:
+    """2^k + 1 points over a run.
+
+    Some are evenly spaced, some are as dense as the returned times are, and the others close in on
+    the `landmarks` from both sides.
+    """
+    xp = namespace(elapsed, landmarks)
+    half, end = 2 ** (levels - 1), elapsed[-1]
+    depth = min(_DEPTH, _NEAR_POINTS // max(2 * len(landmarks), 1))
+    gaps = 4.0 ** -np.arange(1, depth + 1) / half
+    near = (landmarks[:, None] + end * np.concatenate([[0], gaps, -gaps])).ravel()
+    count = padded_size(half + half // 2 + len(near), 2 * half) - half - len(near)
+    where = (np.arange(count) + 0.5) / count * (len(elapsed) - 1)
+    dense = xp.interp(where, np.arange(len(elapsed)), elapsed)
+    even = np.linspace(0, 1, half + 1) * end
+    return xp.sort(xp.concatenate([even, dense, xp.clip(xp.nan_to_num(near), 0, end)]))
 
 
 def find_stops(grid: Array, values: Array, tol: float) -> Array:
@@ -78,17 +92,34 @@ def find_stops(grid: Array, values: Array, tol: float) -> Array:
     return xp.sort(xp.where(is_stop, grid, np.inf))
 
 
+def shapes(grid: Array, values: Array) -> Array:
+    """Each column of `values` over its area, so that a faint one is resolved like a strong one."""
+    xp = namespace(grid, values)
+    return values / xp.maximum(xp.gradient(grid) @ xp.abs(values), 1e-200)
+
+
 def make_clock(
-    liouvillian: Liouvillian, amplitudes: Callable[[Array], Array], grid: Array, tol: float
+    liouvillian: Liouvillian,
+    amplitudes: Callable[[Array], Array],
+    grid: Array,
+    tol: float,
+    slopes: Array | None = None,
 ) -> Clock:
-    """Scan the amplitudes, if they vary, over the points of `grid`."""
+    """Scan the amplitudes, if they vary, over the points of `grid`.
+
+    `slopes` are their derivatives there by some input. A pulse of height zero shows only in these.
+    """
     strengths = liouvillian.strengths()
     if not liouvillian.drives:
         return Clock(amplitudes, np.array([np.inf]), strengths[0])
     values = amplitudes(grid) * strengths
-    xp = namespace(values)
+    xp = namespace(values, slopes)
     values = values if xp is np else jax.lax.stop_gradient(values)
-    return Clock(amplitudes, find_stops(grid, values, tol), xp.abs(values).sum(axis=1).mean())
+    weights = xp.gradient(grid) + 1e-300
+    rate = xp.average(xp.abs(values).sum(axis=1), weights=weights)
+    if slopes is not None:
+        values = xp.concatenate([values, tol * shapes(grid, slopes) / _SLOPE_TOL], axis=1)
+    return Clock(amplitudes, find_stops(grid, values, tol), rate)
 
 
 def host_amplitudes(

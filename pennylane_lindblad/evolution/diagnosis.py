@@ -10,7 +10,7 @@ import numpy as np
 from pennylane_lindblad.errors import AccuracyWarning
 from pennylane_lindblad.evolution.options import Options
 from pennylane_lindblad.evolution.problem import Progress
-from pennylane_lindblad.methods.growth import STALLED
+from pennylane_lindblad.methods.growth import is_budget
 
 SHORT_CIRCUIT = (
     "The given ansatz cannot follow the dynamics: use more layers, or ansatz=None to grow one."
@@ -65,7 +65,7 @@ def _cause(leg: Progress, options: Options) -> str:
     if options.ansatz is not None:
         fixed = " Fixed steps may also have strayed: lower dt." if options.method.dt else ""
         return SHORT_CIRCUIT + fixed
-    if leg.obstacle not in (None, STALLED):
+    if is_budget(leg.obstacle):
         return f"The circuit could not grow, as {leg.obstacle}."
     if leg.planned:
         return "The device strayed from the planned run; if it is noisy, try mitigation."

@@ -14,7 +14,7 @@ from pennylane_lindblad.evolution.options import Options
 from pennylane_lindblad.evolution.problem import Problem, Progress
 from pennylane_lindblad.evolution.run import Run
 from pennylane_lindblad.methods import noise
-from pennylane_lindblad.methods.growth import STALLED, Growth, NeedsLayers
+from pennylane_lindblad.methods.growth import Growth, NeedsLayers, is_budget
 from pennylane_lindblad.model.symmetry import symmetries
 
 PLANNED_SPINS = 6
@@ -33,11 +33,11 @@ class Driver:
         planned_shots: The shots of the device run that this driver plans a circuit for.
     """
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, planned_shots: int | None = None) -> None:
         self.options = options
         self.legs: list[Progress] = []
         self.on_step: Callable[[list[Progress]], None] = lambda legs: None
-        self.planned_shots: int | None = None
+        self.planned_shots = planned_shots
         self._begun = 0
 
     @property
@@ -49,20 +49,45 @@ class Driver:
         """The given ansatz, or the layers from which a circuit for this problem grows."""
         if self.options.ansatz is not None:
             return self.options.ansatz
-        return self._layers(problem, clock, growth_for(problem, self.options))
+        return self._layers(problem, clock, self.growth_for(problem))
 
     def _layers(self, problem: Problem, clock: Clock, growth: Growth) -> Ansatz:
-        most = _LAYERS if self._can_grow(problem) else _UNPLANNED_LAYERS
+        if self.planned_shots:
+            # Noise hides the faint directions in which stacked layers differ. So the circuit is
+            # grown gate by gate, under the filter that the device run will need.
+            return growth.first_circuit(0.0, 0)
+        most = _LAYERS if self.can_grow(problem) else _UNPLANNED_LAYERS
         return growth.first_circuit(float(clock.rate * problem.elapsed[-1]), most)
 
-    def _can_grow(self, problem: Problem) -> bool:
+    def can_grow(self, problem: Problem) -> bool:
+        """Whether the simulator may grow a circuit for this problem."""
         return self.options.device is None or problem.state.num_spins <= PLANNED_SPINS
+
+    def growth_for(self, problem: Problem) -> Growth:
+        """The pool of gates for a problem, and the budgets."""
+        pool = Pool(problem.structure, symmetries(problem.structure, problem.state))
+        most = self.options.max_params
+        if self.can_grow(problem):
+            most = min(most, tables.max_parameters(problem.state.num_spins))
+        return Growth(pool, problem.state, most, self.options.max_cnots)
+
+    def planner(self, problem: Problem) -> "Driver":
+        """The driver that grows a circuit for this one's device, on the simulator."""
+        options = self.options
+        # The device is checked first, so that a bad one is refused before the long work.
+        empty = Ansatz(problem.state.num_spins, (), ())
+        shots = options.estimator(problem.liouvillian, problem.state, empty).shots
+        plan = dataclasses.replace(options, device=None, shots=None, execution=None)
+        if not shots or options.method.overlap_circuit:
+            return Driver(plan)
+        tol = noise.planning_tolerance(options.tol, shots)
+        return Driver(dataclasses.replace(plan, tol=tol), shots)
 
     def evolve(self, problem: Problem, clock: Clock, seed: Ansatz | None = None) -> Progress:
         """Run the next leg. A circuit that grows starts from `seed`, and keeps its parameters."""
         index, options = self._begun, self.options
         self._begun += 1
-        growth = growth_for(problem, options) if options.ansatz is None else None
+        growth = self.growth_for(problem) if options.ansatz is None else None
         if index == len(self.legs):
             self.legs.append(self.first_progress(problem, clock, growth, seed))
             self.legs[index].usage = self.legs[index - 1].usage if index else Usage()
@@ -89,25 +114,14 @@ class Driver:
         if growth is None:
             assert options.ansatz is not None
             return Progress.start(problem, options.ansatz)
-        ansatz = self._layers(problem, clock, growth) if seed is None else seed
-        if not self._can_grow(problem):
+        plans = options.device is not None and self.can_grow(problem)
+        planner = self.planner(problem) if plans else self
+        ansatz = planner._layers(problem, clock, growth) if seed is None else seed
+        if not plans:
             progress = Progress.start(problem, ansatz)
-            progress.obstacle = f"on a device, circuits grow only up to {PLANNED_SPINS} spins"
+            if options.device is not None:
+                progress.obstacle = f"on a device, circuits grow only up to {PLANNED_SPINS} spins"
             return progress
-        if options.device is None:
-            return Progress.start(problem, ansatz)
-
-        # The device is checked first, so that a bad one is refused before the long work.
-        empty = Ansatz(ansatz.num_spins, (), ())
-        shots = options.estimator(problem.liouvillian, problem.state, empty).shots
-        planner = Driver(dataclasses.replace(options, device=None, shots=None, execution=None))
-        if shots and not options.method.overlap_circuit:
-            # Noise hides the faint directions in which stacked layers differ. So the circuit is
-            # grown gate by gate, under the filter that the device run will need.
-            ansatz = growth.first_circuit(0.0, 0) if seed is None else seed
-            tol = noise.planning_tolerance(options.tol, shots)
-            planner.options = dataclasses.replace(planner.options, tol=tol)
-            planner.planned_shots = shots
 
         def restart(deeper: Ansatz | None) -> Progress:
             return Progress.start(problem, deeper or ansatz)
@@ -128,8 +142,7 @@ class Driver:
         """Step `progress` to the problem's last time."""
         options = self.options
         estimator = options.estimator(problem.liouvillian, problem.state, progress.ansatz)
-        if not isinstance(estimator, Simulator):
-            estimator.restore(progress.usage)  # type: ignore[attr-defined]
+        estimator.restore(progress.usage)
         if progress.planned and estimator.shots:
             simulator = Simulator.build(problem.liouvillian, problem.state, progress.ansatz)
             estimator.audit_with(simulator)
@@ -169,7 +182,7 @@ class Driver:
                 deeper = request.ansatz
                 progress = restart(deeper)
         growth.may_deepen = False
-        hopeless = best.stopped or best.obstacle not in (None, STALLED) or self.options.method.dt
+        hopeless = best.stopped or is_budget(best.obstacle) or self.options.method.dt
         if tol < best.worst_error < 10 * tol and not hopeless:
             second = self.advance(
                 problem, clock, restart(deeper), growth, 0.6 * tol**2 / best.worst_error
@@ -179,13 +192,3 @@ class Driver:
         if is_own and not best.stopped and problem.elapsed[-1] > 0 and not problem.has_zero_rate:
             best.drop_idle_gates()
         return best
-
-
-def growth_for(problem: Problem, options: Options) -> Growth:
-    """The pool of gates for a problem, and the budgets."""
-    spins = problem.state.num_spins
-    pool = Pool(problem.structure, symmetries(problem.structure, problem.state))
-    most = options.max_params
-    if options.device is None or spins <= PLANNED_SPINS:
-        most = min(most, tables.max_parameters(spins))
-    return Growth(pool, problem.state, most, options.max_cnots)

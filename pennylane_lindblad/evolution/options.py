@@ -111,12 +111,7 @@ def read_times(times: Any) -> Array:
     """Read a non-decreasing sequence of times, or a single one."""
     if hasattr(times, "__len__") and getattr(times, "shape", None) != ():
         limits.check_limit(len(times), limits.TIMES, "times has {} entries", "Ask for fewer.")
-    try:
-        if isinstance(times, str) or (not is_traced(times) and np.iscomplexobj(times)):
-            raise TypeError
-        array = as_double(times)
-    except (TypeError, ValueError):
-        raise TypeError(f"times must be a sequence of real numbers, got {times!r}.") from None
+    array = as_double(times) if is_traced(times) else checks.real_array(times, "times")
     if array.ndim > 1 or array.size == 0:
         raise ValueError(f"times must be a flat sequence of one or more, got shape {array.shape}.")
     array = array.reshape(-1)

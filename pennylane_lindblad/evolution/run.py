@@ -15,7 +15,7 @@ from pennylane_lindblad.evolution.problem import Problem, Progress
 from pennylane_lindblad.evolution.readout import take_record
 from pennylane_lindblad.methods import noise
 from pennylane_lindblad.methods.base import Context, Method, Step
-from pennylane_lindblad.methods.growth import STALLED, Growth
+from pennylane_lindblad.methods.growth import Growth, is_budget
 
 # Growth keeps the error below a schedule, which rises between these shares of `tol`.
 _HEAD_START = 0.25
@@ -75,18 +75,13 @@ class Run:
             progress.usage = self.estimator.usage
         return progress
 
-    def _padded(self, values: np.ndarray) -> np.ndarray:
-        padded = np.zeros(self.estimator.width, dtype=values.dtype)
-        padded[: len(values)] = values
-        return padded
-
     def _report(self) -> None:
         self.progress.usage = self.estimator.usage
         self.on_step(self.progress)
 
     def _record(self) -> None:
         progress = self.progress
-        params = self._padded(progress.params)
+        params = self.estimator.padded(progress.params)
         record = take_record(self.problem, self.estimator, self.method, params, progress.ledger)
         progress.shift = float(record.error - progress.ledger.error())
         level = self.estimator.noise_level(params)
@@ -119,7 +114,7 @@ class Run:
         ansatz, obstacle = self.growth.grow(
             self.estimator,
             progress.ansatz,
-            self._padded(progress.params),
+            self.estimator.padded(progress.params),
             self.clock.amplitudes(np.array([progress.now]))[0],
             0.8 * self._misfit_limit(),
             progress.now,
@@ -129,7 +124,7 @@ class Run:
         self._stalled_at = (
             0.0 if obstacle is None else min(progress.misfit, 8 * self._misfit_limit())
         )
-        if obstacle not in (None, STALLED):
+        if is_budget(obstacle):
             self.growth = None
         if added := ansatz.num_params - progress.ansatz.num_params:
             self.estimator = self.estimator.with_ansatz(ansatz)
@@ -148,11 +143,11 @@ class Run:
             raise BudgetSpent("the step has shrunk to nothing")
         dt = end - now
         amplitudes = self.clock.amplitudes(now + dt * self.method.nodes())
-        context = Context(self.estimator, self._padded(starts <= now), self._strength)
-        params = self._padded(progress.params)
+        context = Context(self.estimator, self.estimator.padded(starts <= now), self._strength)
+        params = self.estimator.padded(progress.params)
         if self._memory is None:
             self._memory = self.method.begin(
-                context, params, amplitudes[0], self._padded(progress.trend)
+                context, params, amplitudes[0], self.estimator.padded(progress.trend)
             )
         goal = control.step_goal(dt, self._duration, progress.ledger.norm, self.tol)
         step = self.method.step(context, params, self._memory, dt, amplitudes, goal)

@@ -32,6 +32,11 @@ _STIFFNESS = 1e-2
 """Added to the square of a gate's new direction, so that gates with a faint one rank low."""
 
 
+def is_budget(obstacle: str | None) -> bool:
+    """Whether a limit stopped growth. A stall may pass, but a limit holds for the whole run."""
+    return obstacle not in (None, STALLED)
+
+
 class Outcome(NamedTuple):
     """A circuit after growth, and why it falls short of the goal, if it does."""
 

@@ -93,9 +93,13 @@ class Lindbladian:
     @property
     def is_time_dependent(self) -> bool:
         """Whether the Hamiltonian, a jump or a rate is a function of time."""
+        return bool(self._drives)
+
+    @property
+    def _drives(self) -> list[Drive]:
         terms = [*self.hamiltonian_terms, *(term for jump in self.jumps for term in jump.terms)]
         functions = [term.drive for term in terms] + [jump.drive for jump in self.jumps]
-        return any(function is not None for function in functions)
+        return [function for function in functions if function is not None]
 
     def liouvillian(self) -> Liouvillian:
         """The form of 𝓛 that the solvers work with."""

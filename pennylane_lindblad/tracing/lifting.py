@@ -11,12 +11,17 @@ import numpy as np
 from pennylane_lindblad.arrays import Array, concrete_double_precision, is_traced
 from pennylane_lindblad.model import drives
 from pennylane_lindblad.model.drives import Drive
+from pennylane_lindblad.model.landmarks import find_landmarks
 from pennylane_lindblad.model.lindbladian import Lindbladian
 from pennylane_lindblad.model.liouvillian import Liouvillian, identity_of
 
 
-def _run_jaxpr(jaxpr: Any) -> Callable[..., Array]:
-    return lambda *args: jax.core.eval_jaxpr(jaxpr, args[:-1], args[-1])[0]
+def _lifted(closed: Any) -> Callable[..., Array]:
+    """A traced function, as a pytree whose leaves are all that it closed over."""
+    jaxpr = closed.jaxpr
+    return jax.tree_util.Partial(
+        lambda consts, *args: jax.core.eval_jaxpr(jaxpr, consts, *args)[0], list(closed.consts)
+    )
 
 
 def _call_host(drive: Drive, name: str) -> Callable[[Array], Array]:
@@ -46,7 +51,7 @@ def _lift(drive: Drive, name: str) -> Drive:
         if is_traced(drive):
             raise untraceable_drive() from error
         return jax.tree_util.Partial(_call_host(drive, name))
-    return jax.tree_util.Partial(_run_jaxpr(closed.jaxpr), *closed.consts)
+    return _lifted(closed)
 
 
 def untraceable_drive() -> TypeError:
@@ -75,6 +80,15 @@ def lift_drives(model: Lindbladian) -> Lindbladian:
         for jump in model.jumps
     )
     return Lindbladian.tree_unflatten(model.space, (hamiltonian, jumps))
+
+
+def lift_landmarks(model: Lindbladian, times: Array) -> Callable[[], Array]:
+    """A function, and a pytree, that gives the landmarks of a model that is not yet lifted."""
+    distinct = {identity_of(drive): drive for drive in model._drives}
+    span = (times, times) if is_traced(times) else (times[0], times[-1])
+    with jax.enable_x64(True):
+        closed = jax.make_jaxpr(lambda: jnp.asarray(find_landmarks(distinct.values(), *span)))()
+    return _lifted(closed)
 
 
 def traced_amplitudes(liouvillian: Liouvillian, origin: Array) -> Callable[[Array], Array]:

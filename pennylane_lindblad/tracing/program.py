@@ -58,7 +58,10 @@ def jacobian(
                 start += new[k].size
         return spec.packing.unpack(new)
 
-    def slopes(function: Callable[[Query], Array]) -> Array:
+    def slopes(function: Callable[[Query], Array], mixed: bool = False) -> Array:
+        if mixed:
+            direction = np.random.default_rng(0).uniform(0.5, 1.5, count)
+            return jax.jvp(lambda x: function(shifted(x)), [jnp.zeros(count)], [direction])[1]
         return jnp.moveaxis(
             jax.jacfwd(lambda shift: function(shifted(shift)))(jnp.zeros(count)), -1, 0
         )
@@ -115,6 +118,7 @@ def _linearize(
         table=tables.tabulate_liouvillian(query.problem().liouvillian),
         table_slopes=slopes(diagonals) if moves_table else None,
         amplitudes=lambda t: (amplitudes(query, t), slopes(lambda query: amplitudes(query, t))),
+        mixed_slopes=lambda t: slopes(lambda query: amplitudes(query, t), mixed=True),
         longest=duration / 256 if query.model.is_time_dependent else np.inf,
         initial=slopes(initial),
         moves_state=any(jax.tree.leaves(marks.initial)),
@@ -125,9 +129,12 @@ def _linearize(
 def _snapshots(spec: Spec, query: Query, linearization: Linearization | None) -> Snapshot:
     problem, settings = query.problem(), spec.settings
     simulator = Simulator.build(problem.liouvillian, problem.state, settings.ansatz)
-    grid = clocks.scan_grid(problem.elapsed, _SCAN_LEVELS) if problem.liouvillian.drives else None
+    grid = slopes = None
+    if problem.liouvillian.drives:
+        grid = query.scan_grid(_SCAN_LEVELS)
+        slopes = linearization and linearization.mixed_slopes(grid)
     amplitudes = traced_amplitudes(problem.liouvillian, query.times[0])
-    clock = clocks.make_clock(problem.liouvillian, amplitudes, grid, settings.tol)
+    clock = clocks.make_clock(problem.liouvillian, amplitudes, grid, settings.tol, slopes)
     ledger = problem.first_ledger()
     if not query.runs_backwards:
         return trajectory(settings, simulator, clock, problem.elapsed, ledger, linearization)

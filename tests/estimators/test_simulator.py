@@ -1,3 +1,5 @@
+import concurrent.futures
+
 import jax
 import numpy as np
 import pennylane as qp
@@ -98,6 +100,33 @@ def test_lanes_and_the_backward_pass_agree_with_differences(spins):
         gradient = simulator.overlap_gradient(params, target, active)
         np.testing.assert_allclose(metric, slopes @ slopes.T, atol=1e-5)
         np.testing.assert_allclose(gradient, slopes @ np.asarray(target.handle), atol=1e-6)
+
+
+def test_repeated_calls_share_nothing_but_their_tables():
+    hamiltonian, jumps = ref.ising_terms(2)
+    model = qlb.Lindbladian([hamiltonian, (qp.Y(0), np.sin)], jumps)
+    ansatz, density = qlb.TrotterAnsatz(model, 2), np.diag([0.0, 1, 0, 0])
+    points = np.random.default_rng(3).normal(size=(4, ansatz.num_params))
+
+    def call(k):
+        return qlb.mclachlan(model, "01", ansatz, points[k % 4], t=k % 4)
+
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(call, range(200)))
+    for k, params in enumerate(points):
+        exact = ref.liouvillian(hamiltonian + np.sin(k) * qp.Y(0), jumps, 2)
+        for part, wanted in enumerate(dense_mclachlan(ansatz, params, density, exact)):
+            assert np.abs([pair[part] - wanted for pair in found[k::4]]).max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("params", "text"),
+    [([1j, 0], "real numbers"), ([np.nan, 0], "NaN"), (np.zeros(3), r"shape \(2,\)")],
+)
+def test_mclachlan_refuses_bad_parameters(params, text):
+    model = ref.ising(2, None)
+    with pytest.raises((TypeError, ValueError), match=f"params .*{text}"):
+        qlb.mclachlan(model, "00", qlb.TrotterAnsatz(model, 1), params)
 
 
 def test_commuting_terms_share_a_parameter():

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +7,7 @@ import optax
 import pennylane as qp
 import pytest
 import qutip
+import scipy.integrate
 
 import pennylane_lindblad as qlb
 from tests import reference as ref
@@ -188,6 +191,45 @@ def test_a_short_pulse_that_jax_cannot_trace():
         return qlb.solve(model, "0", [0, 10], qp.Z(0), ansatz=SITE_GATE).expect[0, -1]
 
     assert jax.jit(run)(0.0) == pytest.approx(-1, abs=1e-2)
+
+
+@pytest.mark.parametrize("traced_centre", [False, True])
+def test_a_pulse_far_shorter_than_the_scan(traced_centre):
+    def run(area, centre):
+        def pulse(t):
+            shifted = (t - (centre if traced_centre else 3.3)) / 1e-5
+            return area * jnp.exp(-(shifted**2)) / (1e-5 * np.pi**0.5)
+
+        model = qlb.Lindbladian([(qp.X(0), pulse)])
+        return qlb.solve(model, "0", [0, 10], qp.Z(0), ansatz=SITE_GATE).expect[0, -1]
+
+    value, slope = jax.jit(jax.value_and_grad(run))(0.6, 3.3)
+    assert (value, slope) == pytest.approx((np.cos(1.2), -2 * np.sin(1.2)), abs=1e-2)
+
+
+@pytest.mark.parametrize("way", ["jax.grad", "qlb.gradient"])
+def test_the_gradient_by_pulses_of_height_zero(way):
+    edges = np.array([0.3, 0.301, 0.7, 0.75, 1.9])
+
+    def build(heights):
+        def pulse(t):
+            return heights @ ((edges[:-1] <= t) & (t < edges[1:]))
+
+        return qlb.Lindbladian([qp.Z(0), (qp.X(0), pulse)], ref.lower(0), 0.3)
+
+    def final(heights):
+        return qlb.solve(build(heights), "0", [0, 2], qp.Y(0), ansatz=SITE_GATE).expect[0, -1]
+
+    # X turns ⟨Z⟩ = 2 exp(−γt) − 1 into −⟨Y⟩, which then precesses and fades.
+    def response(t):
+        return -2 * (2 * np.exp(-0.3 * t) - 1) * np.cos(2 * (2 - t)) * np.exp(-0.15 * (2 - t))
+
+    exact = [scipy.integrate.quad(response, *span)[0] for span in itertools.pairwise(edges)]
+    if way == "jax.grad":
+        found = jax.grad(final)(np.zeros(4))
+    else:
+        found = qlb.gradient(build, np.zeros(4), "0", [0, 2], qp.Y(0), tol=1e-3)[1]
+    np.testing.assert_allclose(found, exact, rtol=0.03)
 
 
 def test_concrete_input_may_grow_a_circuit_under_jit():

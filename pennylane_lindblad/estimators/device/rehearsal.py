@@ -11,7 +11,7 @@ from pennylane_lindblad.estimators.base import Estimator, Geometry, Probe, Reado
 from pennylane_lindblad.estimators.device.circuits import Tape
 from pennylane_lindblad.estimators.device.estimator import DeviceEstimator
 from pennylane_lindblad.estimators.device.runner import Runner
-from pennylane_lindblad.estimators.device.simulated import padded, simulate, simulated_geometry
+from pennylane_lindblad.estimators.device.simulated import simulate, simulated_geometry
 from pennylane_lindblad.estimators.device.tallies import Outcome
 
 
@@ -81,7 +81,7 @@ class Rehearsal(Estimator):
         made = self._count("target", params, series, order)
         if self._simulator is None:
             return Target((made, None), 1.0, 0.0)
-        target = to_host(self._simulator.target(padded(self._simulator, params), series, order))
+        target = to_host(self._simulator.target(self._simulator.padded(params), series, order))
         return target._replace(handle=(made, target))
 
     def overlap(self, params: Array, target: Target) -> Array:
@@ -100,7 +100,7 @@ class Rehearsal(Estimator):
         if self._simulator is None:
             return 1e-3 * active
         slopes = simulate(
-            self._simulator, "overlap_gradient", params, simulated, padded(self._simulator, active)
+            self._simulator, "overlap_gradient", params, simulated, self._simulator.padded(active)
         )
         return slopes[: self.width]
 
@@ -108,7 +108,7 @@ class Rehearsal(Estimator):
         self._count("read", params, probes)
         if self._simulator is None:
             return Readout(np.ones(len(probes)), np.zeros((len(probes), len(probes))))
-        return to_host(self._simulator.read(padded(self._simulator, params), probes))
+        return to_host(self._simulator.read(self._simulator.padded(params), probes))
 
     def noise_level(self, params: Array) -> float:
         self._count("noise_level", params)

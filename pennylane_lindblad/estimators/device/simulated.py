@@ -4,28 +4,22 @@ import functools
 from typing import Any
 
 import jax
-import numpy as np
 
 from pennylane_lindblad.arrays import Array, to_host
 from pennylane_lindblad.estimators.base import Estimator, Geometry
 
 
-def padded(simulator: Estimator, values: Array) -> np.ndarray:
-    """One value for each of the simulator's parameters."""
-    return np.pad(values, (0, simulator.width - len(values)))
-
-
 def simulate(simulator: Estimator, request: str, params: Array, *args: Any) -> Any:
     """Call a method of the simulator, compiled."""
     with jax.disable_jit(False):
-        return to_host(_ask(request, simulator, padded(simulator, params), *args))
+        return to_host(_ask(request, simulator, simulator.padded(params), *args))
 
 
 def simulated_geometry(
     simulator: Estimator, params: Array, amplitudes: Array, active: Array
 ) -> Geometry:
     """McLachlan's equation without the padding."""
-    found = simulate(simulator, "geometry", params, amplitudes, padded(simulator, active))
+    found = simulate(simulator, "geometry", params, amplitudes, simulator.padded(active))
     count = len(params)
     return found._replace(metric=found.metric[:count, :count], force=found.force[:count])
 

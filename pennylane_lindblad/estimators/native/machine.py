@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import models, register_model
@@ -120,7 +121,24 @@ def moved(_: Any, data: Any, index: Any) -> Any:
     return _emitted(data(data, INT), lambda builder, data, index: builder.gep(data, [index]))
 
 
-# The rest reads the structures of XLA's stable C interface, xla/ffi/api/c_api.h, as 64-bit words.
+# The rest treats the structures of XLA's stable C interface, xla/ffi/api/c_api.h, as 64-bit words.
+_ARGUMENTS, _RESULTS = 9, 14  # In a call's frame.
+_ENTRIES, _SHAPE = 3, 5  # In a buffer.
+
+
+def frame_of(args: list[np.ndarray], results: list[np.ndarray]) -> list[np.ndarray]:
+    """The structures for a call without XLA, the frame last. They must outlive the call."""
+    frame = np.zeros(_RESULTS + 1, np.int64)
+    structures = []
+    for field, arrays in ((_ARGUMENTS, args), (_RESULTS, results)):
+        shapes = [np.array(array.shape, np.int64) for array in arrays]
+        buffers = np.zeros((len(arrays), _SHAPE + 1), np.int64)
+        buffers[:, _ENTRIES] = [array.ctypes.data for array in arrays]
+        buffers[:, _SHAPE] = [shape.ctypes.data for shape in shapes]
+        listing = np.array([buffer.ctypes.data for buffer in buffers], np.int64)
+        frame[field] = listing.ctypes.data
+        structures += [*shapes, buffers, listing]
+    return [*structures, frame]
 
 
 def _field(builder: Any, address: Any, index: Any) -> Any:
@@ -137,7 +155,7 @@ def _follow(builder: Any, address: Any, *path: Any) -> Any:
 def _buffer(builder: Any, frame: Any, number: Any) -> Any:
     """Argument `number` of a call, or its result −1 − `number`."""
     is_result = builder.icmp_signed("<", number, _WORD(0))
-    listing = builder.select(is_result, _WORD(14), _WORD(9))
+    listing = builder.select(is_result, _WORD(_RESULTS), _WORD(_ARGUMENTS))
     return _follow(builder, frame, listing, builder.select(is_result, builder.not_(number), number))
 
 
@@ -147,7 +165,7 @@ def data(_: Any, frame: Any, number: Any, kind: Any) -> Any:
     pointer = types.CPointer(kind.instance_type)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        address = _follow(builder, _buffer(builder, *args[:2]), 3)
+        address = _follow(builder, _buffer(builder, *args[:2]), _ENTRIES)
         return builder.inttoptr(address, context.get_value_type(pointer))
 
     return pointer(INT, INT, kind), emit
@@ -157,7 +175,7 @@ def data(_: Any, frame: Any, number: Any, kind: Any) -> Any:
 def length(_: Any, frame: Any, number: Any, axis: Any) -> Any:
     """The size of a buffer along an axis."""
     return _emitted(
-        INT(INT, INT, INT), lambda b, frame, k, axis: _follow(b, _buffer(b, frame, k), 5, axis)
+        INT(INT, INT, INT), lambda b, frame, k, axis: _follow(b, _buffer(b, frame, k), _SHAPE, axis)
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pennylane_lindblad import limits
 from pennylane_lindblad.arrays import Array, is_traced, namespace
+from pennylane_lindblad.dynamics import dispatch, hermitian_parts
 from pennylane_lindblad.evolution.options import Options, read_times
 from pennylane_lindblad.model import operators
 from pennylane_lindblad.model.lindbladian import Lindbladian
@@ -13,7 +14,6 @@ from pennylane_lindblad.model.pauli import coeffs_to_matrix, matrix_to_coeffs
 from pennylane_lindblad.model.states import to_superstate
 from pennylane_lindblad.model.superstate import Superstate
 from pennylane_lindblad.query import Query
-from pennylane_lindblad.solve import dispatch, hermitian_parts
 from pennylane_lindblad.steady import steady_state
 
 

@@ -8,6 +8,7 @@ import pennylane as qp
 
 from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.answer import answer
+from pennylane_lindblad.dynamics import adjoint_queries, density_query
 from pennylane_lindblad.errors import AccuracyWarning
 from pennylane_lindblad.estimators.base import Estimator
 from pennylane_lindblad.estimators.device import DeviceEstimator
@@ -18,7 +19,6 @@ from pennylane_lindblad.evolution.options import Options
 from pennylane_lindblad.model.lindbladian import Lindbladian
 from pennylane_lindblad.model.liouvillian import Liouvillian
 from pennylane_lindblad.model.superstate import Superstate
-from pennylane_lindblad.solve import adjoint_queries, density_query
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,24 +6,22 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
 from pennylane_lindblad import checks
 from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.answer import answer
-from pennylane_lindblad.arrays import Array, as_double, concrete_double_precision, is_traced
+from pennylane_lindblad.arrays import is_traced
 from pennylane_lindblad.evolution.options import Options, read_times
 from pennylane_lindblad.methods.base import Method
 from pennylane_lindblad.model import operators
 from pennylane_lindblad.model.lindbladian import Lindbladian
-from pennylane_lindblad.model.liouvillian import is_concrete
 from pennylane_lindblad.model.pauli import PauliSum
 from pennylane_lindblad.model.states import to_superstate, to_superstates
 from pennylane_lindblad.model.superstate import Superstate
 from pennylane_lindblad.query import Query, labels_of
 from pennylane_lindblad.result import Result
 from pennylane_lindblad.tracing.answer import answer_traced
-from pennylane_lindblad.tracing.lifting import lift_drives, untraceable_drive
+from pennylane_lindblad.tracing.lifting import lift_drives, lift_landmarks, untraceable_drive
 
 
 def solve(
@@ -106,63 +104,6 @@ def solve_adjoint(
     return dispatch(adjoint_queries(model, observable, times, states), checked)
 
 
-def mclachlan(
-    model: Lindbladian,
-    state: Any,
-    ansatz: Ansatz,
-    params: Any,
-    *,
-    adjoint: bool = False,
-    device: Any = None,
-    shots: int | None = None,
-    seed: int | None = None,
-    execution: Any = None,
-    t: float | None = None,
-) -> tuple[Array, Array]:
-    """Return A_ij = ⟨∂_iψ|∂_jψ⟩ and C_i = ⟨∂_iψ|(𝓛 − ⟨𝓛⟩)|ψ⟩ for the unit superstate ψ(params).
-
-    Args:
-        model: The master equation.
-        state: The initial state, or with `adjoint` a Hermitian observable.
-        ansatz: The circuit.
-        params: Its parameters.
-        adjoint: Put 𝓛† in the place of 𝓛.
-        device: As for `solve`.
-        shots: As for `solve`.
-        seed: As for `solve`.
-        execution: As for `solve`.
-        t: The time, for a model that depends on it.
-    """
-    if ansatz is None:
-        raise TypeError("ansatz must be a TrotterAnsatz or a result's ansatz, got None.")
-    options = Options.read(
-        model, ansatz=ansatz, device=device, shots=shots, seed=seed, execution=execution
-    )
-    params = as_double(params)
-    if params.shape != (ansatz.num_params,):
-        raise ValueError(f"params must have shape ({ansatz.num_params},), got {params.shape}.")
-    if adjoint:
-        initial, *rest = hermitian_parts(
-            operators.to_pauli_sum(state, model.space, "state"), "state"
-        )
-        if rest:
-            raise ValueError("With adjoint=True, state must be a Hermitian observable.")
-    else:
-        initial = to_superstate(state, model.space)
-    liouvillian = model.liouvillian().adjoint if adjoint else model.liouvillian()
-    if is_traced(params, initial) or not is_concrete(liouvillian):
-        raise ValueError("mclachlan takes plain numbers; under a JAX transform, use solve.")
-    checks.finite(params, "params")
-    amplitudes = np.ascontiguousarray(model.amplitudes_at(t)) if liouvillian.drives else np.ones(1)
-    with concrete_double_precision():
-        estimator = options.estimator(liouvillian, initial, ansatz)
-        count = ansatz.num_params
-        padded = np.concatenate([params, np.zeros(estimator.width - count)])
-        active = np.arange(estimator.width) < count
-        metric, force = map(np.asarray, estimator.geometry(padded, amplitudes, active)[:2])
-    return metric[:count, :count].copy(), force[:count].copy()
-
-
 def density_query(model: Lindbladian, state: Any, times: Any, observables: Any) -> Query:
     """Read the arguments of `solve`."""
     listed = operators.as_list(observables, "observables")
@@ -198,7 +139,9 @@ def dispatch(queries: Sequence[Query], options: Options) -> Result:
     model = queries[0].model
     lifted = lift_drives(model) if model.is_time_dependent else model
     if is_traced(lifted, queries):
-        return answer_traced([dataclasses.replace(q, model=lifted) for q in queries], options)
+        marks = lift_landmarks(model, queries[0].times) if model.is_time_dependent else None
+        queries = [dataclasses.replace(query, model=lifted, landmarks=marks) for query in queries]
+        return answer_traced(queries, options)
     try:
         return answer(queries, options)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:

@@ -11,19 +11,23 @@ import numpy as np
 from pennylane_lindblad import limits
 from pennylane_lindblad.answer import clock_for
 from pennylane_lindblad.arrays import Array, concrete_double_precision, is_traced
+from pennylane_lindblad.dynamics import density_query
 from pennylane_lindblad.estimators import tables
+from pennylane_lindblad.evolution import clock as clocks
 from pennylane_lindblad.evolution import diagnosis
 from pennylane_lindblad.evolution.clock import Clock
 from pennylane_lindblad.evolution.driver import Driver
 from pennylane_lindblad.evolution.options import Options
 from pennylane_lindblad.model import operators
 from pennylane_lindblad.model.lindbladian import Lindbladian
+from pennylane_lindblad.model.liouvillian import Liouvillian
 from pennylane_lindblad.model.pauli import PauliSum, words_up_to
 from pennylane_lindblad.model.superstate import Superstate
 from pennylane_lindblad.query import Query
-from pennylane_lindblad.solve import density_query
 
 _MAX_SPINS = 5
+_NUDGE = 1e-2
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
 def gradient(
@@ -67,36 +71,80 @@ def gradient(
         if (duration := query.times[-1] - query.times[0]) == 0:
             raise ValueError("times must hold a start and a later end, such as [0, 2].")
         clock = clock_for(query, checked.tol)
-        nodes, weights = _quadrature(clock, duration)
+        even = np.linspace(0, duration, max(6, int(np.ceil(clock.rate * duration))) + 1)
+        edges = np.union1d(even, clock.stops[clock.stops < duration])
+        nodes, _ = _quadrature(edges)
+        # A pulse of height zero leaves no mark on the states, but its derivative has a shape.
+        points, weights = _quadrature(np.union1d(edges, _stops_nearby(build, params, query)))
         states, observables = _both_ways(
             query, Superstate.from_pauli_sum(target), clock, nodes, checked
         )
 
         def first_order(params: Any) -> Array:
-            varied = build(params)
-            table = tables.tabulate_liouvillian(varied.liouvillian())
+            varied = build(params).liouvillian()
+            table = tables.tabulate_liouvillian(varied)
             partners = np.arange(states.shape[1]) ^ np.maximum(table.masks, 0)[:, None]
             moments = np.stack(
                 [o * rho[partners] for o, rho in zip(observables, states[:-1], strict=True)]
             )
-            amplitudes = jnp.stack(
-                [varied.amplitudes_at(t) for t in (query.times[0] + nodes).tolist()]
-            )
-            return jnp.einsum(
-                "t,tk,kb,tkb", weights, amplitudes[:, table.channels], table.diagonals, moments
-            )
+            rates = _interpolate(edges, jnp.einsum("kb,tkb->tk", table.diagonals, moments), points)
+            amplitudes = _amplitudes(varied, query.times[0] + points)
+            return jnp.einsum("t,tk,tk", weights, amplitudes[:, table.channels], rates)
 
         slopes = jax.tree.map(np.asarray, jax.grad(first_order)(params))
     return float(target.dense() @ states[-1] * 2 ** (model.num_spins / 2)), slopes
 
 
-def _quadrature(clock: Clock, duration: float) -> tuple[np.ndarray, np.ndarray]:
-    """Three Gauss nodes on each piece over which the Liouvillian turns a state by about 1."""
-    even = np.linspace(0, duration, max(6, int(np.ceil(clock.rate * duration))) + 1)
-    edges = np.union1d(even, clock.stops[clock.stops < duration])
-    nodes, weights = np.polynomial.legendre.leggauss(3)
+def _stops_nearby(build: Callable[[Any], Lindbladian], params: Any, query: Query) -> np.ndarray:
+    """Times that resolve the functions of the model at slightly different parameters."""
+    if not query.model.is_time_dependent:
+        return np.empty(0)
+    rng = np.random.default_rng(0)
+    nudge = jax.tree.map(
+        lambda leaf: _NUDGE * np.where(leaf == 0, 1, leaf) * rng.uniform(0.5, 1.5, leaf.shape),
+        params,
+    )
+
+    def stops(move: np.ufunc) -> np.ndarray:
+        nearby = dataclasses.replace(query, model=build(jax.tree.map(move, params, nudge)))
+        amplitudes = clocks.host_amplitudes(nearby.model.liouvillian(), *query.times[[0, -1]])
+        grid = nearby.scan_grid()
+        found = clocks.find_stops(grid, clocks.shapes(grid, amplitudes(grid)), _NUDGE**2)
+        return found[np.isfinite(found)]
+
+    try:
+        return stops(np.add)
+    except ValueError:  # A rate may have turned negative.
+        return stops(np.subtract)
+
+
+def _amplitudes(liouvillian: Liouvillian, times: np.ndarray) -> Array:
+    """A row of amplitudes for each time, from functions that may hold tracers."""
+    if not liouvillian.drives:
+        return np.ones((len(times), 1))
+
+    def values(t: Any) -> Array:
+        return jnp.array([jnp.reshape(drive(t), ()) for drive in liouvillian.drives], complex)
+
+    try:
+        table = jax.vmap(values)(times)
+    except (TypeError, IndexError):  # A function wants a plain time.
+        table = jnp.stack([values(t) for t in times.tolist()])
+    return liouvillian.amplitudes(table)
+
+
+def _quadrature(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Three Gauss nodes on each piece, and their weights."""
     halves = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
+    return (edges[:-1, None] + halves * (1 + _NODES)).ravel(), (halves * _WEIGHTS).ravel()
+
+
+def _interpolate(edges: np.ndarray, values: Array, points: np.ndarray) -> Array:
+    """At `points`, the parabola through the rows of `values` at each piece's three nodes."""
+    piece = np.searchsorted(edges[1:-1], points)
+    x = 2 * (points - edges[piece]) / np.diff(edges)[piece] - 1
+    shares = np.vander(x, 3) @ np.linalg.inv(np.vander(_NODES))
+    return jnp.einsum("tn,tnk->tk", shares, values[3 * piece[:, None] + np.arange(3)])
 
 
 def _both_ways(

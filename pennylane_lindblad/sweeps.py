@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_lindblad.dynamics import density_query, solve
 from pennylane_lindblad.errors import AccuracyWarning, import_extra
 from pennylane_lindblad.evolution import diagnosis
 from pennylane_lindblad.evolution.options import Options
 from pennylane_lindblad.model.lindbladian import Lindbladian
 from pennylane_lindblad.result import Result
-from pennylane_lindblad.solve import density_query, solve
 
 
 def sweep(

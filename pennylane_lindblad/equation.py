@@ -1,0 +1,114 @@
+"""McLachlan's equation at given parameters, for callers who step the time themselves."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pennylane_lindblad import checks
+from pennylane_lindblad.ansatz.circuit import Ansatz
+from pennylane_lindblad.arrays import Array, concrete_double_precision, is_traced
+from pennylane_lindblad.dynamics import hermitian_parts
+from pennylane_lindblad.estimators.base import Estimator
+from pennylane_lindblad.estimators.direct import DirectGeometry
+from pennylane_lindblad.estimators.simulator import Simulator
+from pennylane_lindblad.evolution.options import Options
+from pennylane_lindblad.model import operators
+from pennylane_lindblad.model.lindbladian import Lindbladian
+from pennylane_lindblad.model.liouvillian import is_concrete
+from pennylane_lindblad.model.states import to_superstate
+
+_Evaluate = Callable[[np.ndarray, np.ndarray | None], tuple[np.ndarray, np.ndarray]]
+"""Gives A and C for parameters and amplitudes, which are None for a constant model."""
+
+_UNTRACEABLE = "mclachlan takes plain numbers; under a JAX transform, use solve."
+
+
+def mclachlan(
+    model: Lindbladian,
+    state: Any,
+    ansatz: Ansatz,
+    params: Any,
+    *,
+    adjoint: bool = False,
+    device: Any = None,
+    shots: int | None = None,
+    seed: int | None = None,
+    execution: Any = None,
+    t: float | None = None,
+) -> tuple[Array, Array]:
+    """Return A_ij = ⟨∂_iψ|∂_jψ⟩ and C_i = ⟨∂_iψ|(𝓛 − ⟨𝓛⟩)|ψ⟩ for the unit superstate ψ(params).
+
+    Args:
+        model: The master equation.
+        state: The initial state, or with `adjoint` a Hermitian observable.
+        ansatz: The circuit.
+        params: Its parameters.
+        adjoint: Put 𝓛† in the place of 𝓛.
+        device: As for `solve`.
+        shots: As for `solve`.
+        seed: As for `solve`.
+        execution: As for `solve`.
+        t: The time, for a model that depends on it.
+    """
+    # A loop over `params` reads the other arguments once, if they are of kinds that cannot change.
+    fixed = type(state) is str and isinstance(model, Lindbladian) and isinstance(ansatz, Ansatz)
+    if fixed and device is None and shots is None and seed is None and execution is None:
+        evaluate, is_driven = _remembered(model, state, ansatz, bool(adjoint))
+    else:
+        options = {"device": device, "shots": shots, "seed": seed, "execution": execution}
+        evaluate, is_driven = _prepare(model, state, ansatz, adjoint, **options)
+    return evaluate(_read_params(params, ansatz), model.amplitudes_at(t) if is_driven else None)
+
+
+def _read_params(params: Any, ansatz: Ansatz) -> np.ndarray:
+    if type(params) is not np.ndarray or params.dtype != float:
+        if is_traced(params):
+            raise ValueError(_UNTRACEABLE)
+        params = checks.real_array(params, "params")
+    if params.shape != (ansatz.num_params,):
+        raise ValueError(f"params must have shape ({ansatz.num_params},), got {params.shape}.")
+    if not math.isfinite(sum(params.tolist())):  # For a few numbers this is quicker than NumPy.
+        checks.finite(params, "params")
+    return params
+
+
+def _prepare(
+    model: Lindbladian, state: Any, ansatz: Ansatz, adjoint: bool, **given: Any
+) -> tuple[_Evaluate, bool]:
+    """How to evaluate a problem, and whether it depends on time."""
+    if ansatz is None:
+        raise TypeError("ansatz must be a TrotterAnsatz or a result's ansatz, got None.")
+    options = Options.read(model, ansatz=ansatz, **given)
+    if adjoint:
+        observable = operators.to_pauli_sum(state, model.space, "state")
+        initial, *rest = hermitian_parts(observable, "state")
+        if rest:
+            raise ValueError("With adjoint=True, state must be a Hermitian observable.")
+    else:
+        initial = to_superstate(state, model.space)
+    liouvillian = model.liouvillian().adjoint if adjoint else model.liouvillian()
+    if is_traced(initial) or not is_concrete(liouvillian):
+        raise ValueError(_UNTRACEABLE)
+    with concrete_double_precision():
+        estimator = options.estimator(liouvillian, initial, ansatz)
+    if isinstance(estimator, Simulator) and DirectGeometry.suits(estimator):
+        return _direct(estimator, ansatz.num_params).evaluate, model.is_time_dependent
+    return functools.partial(_measure, estimator), model.is_time_dependent
+
+
+_remembered = functools.lru_cache(maxsize=2)(_prepare)
+_direct = functools.lru_cache(maxsize=2)(DirectGeometry)
+
+
+def _measure(
+    estimator: Estimator, params: np.ndarray, amplitudes: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    count = len(params)
+    padded, active = estimator.padded(params), estimator.padded(np.ones(count, bool))
+    amplitudes = np.ones(1) if amplitudes is None else np.ascontiguousarray(amplitudes)
+    with concrete_double_precision():
+        metric, force = map(np.asarray, estimator.geometry(padded, amplitudes, active)[:2])
+    return metric[:count, :count].copy(), force[:count].copy()
