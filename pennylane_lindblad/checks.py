@@ -42,7 +42,7 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
 def real_array(values: Any, name: str) -> np.ndarray:
     """Return `values` as a new array of doubles."""
     try:
-        if not isinstance(values, str) and not np.iscomplexobj(values):
+        if np.asarray(values).dtype.kind in "biufO":  # A timedelta would lose its unit.
             return np.array(values, dtype=float)
     except (TypeError, ValueError):
         pass

@@ -1,5 +1,6 @@
 """Gradients by a model's parameters from two solves, for devices, where nothing can be traced."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from pennylane_lindblad import limits
 from pennylane_lindblad.answer import clock_for
@@ -14,11 +16,11 @@ from pennylane_lindblad.arrays import Array, concrete_double_precision, is_trace
 from pennylane_lindblad.dynamics import density_query
 from pennylane_lindblad.estimators import tables
 from pennylane_lindblad.evolution import clock as clocks
-from pennylane_lindblad.evolution import diagnosis
+from pennylane_lindblad.evolution import diagnosis, edges
 from pennylane_lindblad.evolution.clock import Clock
 from pennylane_lindblad.evolution.driver import Driver
 from pennylane_lindblad.evolution.options import Options
-from pennylane_lindblad.model import operators
+from pennylane_lindblad.model import drives, operators
 from pennylane_lindblad.model.lindbladian import Lindbladian
 from pennylane_lindblad.model.liouvillian import Liouvillian
 from pennylane_lindblad.model.pauli import PauliSum, words_up_to
@@ -70,12 +72,13 @@ def gradient(
         query = density_query(model, state, times, ())
         if (duration := query.times[-1] - query.times[0]) == 0:
             raise ValueError("times must hold a start and a later end, such as [0, 2].")
+        _check_differentiable(build, params, query)
         clock = clock_for(query, checked.tol)
         even = np.linspace(0, duration, max(6, int(np.ceil(clock.rate * duration))) + 1)
-        edges = np.union1d(even, clock.stops[clock.stops < duration])
-        nodes, _ = _quadrature(edges)
+        bounds = np.union1d(even, clock.stops[clock.stops < duration])
+        nodes, _ = _quadrature(bounds)
         # A pulse of height zero leaves no mark on the states, but its derivative has a shape.
-        points, weights = _quadrature(np.union1d(edges, _stops_nearby(build, params, query)))
+        points, weights = _quadrature(np.union1d(bounds, _stops_nearby(build, params, query)))
         states, observables = _both_ways(
             query, Superstate.from_pauli_sum(target), clock, nodes, checked
         )
@@ -87,12 +90,44 @@ def gradient(
             moments = np.stack(
                 [o * rho[partners] for o, rho in zip(observables, states[:-1], strict=True)]
             )
-            rates = _interpolate(edges, jnp.einsum("kb,tkb->tk", table.diagonals, moments), points)
+            rates = _interpolate(bounds, jnp.einsum("kb,tkb->tk", table.diagonals, moments), points)
             amplitudes = _amplitudes(varied, query.times[0] + points)
             return jnp.einsum("t,tk,tk", weights, amplitudes[:, table.channels], rates)
 
         slopes = jax.tree.map(np.asarray, jax.grad(first_order)(params))
     return float(target.dense() @ states[-1] * 2 ** (model.num_spins / 2)), slopes
+
+
+def _check_differentiable(build: Callable[[Any], Lindbladian], params: Any, query: Query) -> None:
+    """Find out what JAX cannot differentiate, before any circuit runs."""
+    try:
+        jax.jvp(lambda p: _amplitudes(build(p).liouvillian(), query.times[:1]), [params], [params])
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            "JAX cannot differentiate build: it turns params into plain numbers. Use PennyLane "
+            "operators and jax.numpy on them, in place of float, math, NumPy or QuTiP."
+        ) from error
+    if not query.model.is_time_dependent:
+        return
+    point, unravel = ravel_pytree(params)
+
+    def nudged(share: float) -> Lindbladian:
+        moved = unravel(point * (1 + share * edges.nudges(len(point))))
+        return build(jax.tree.map(np.asarray, moved))
+
+    def values(share: float) -> np.ndarray:
+        times = np.minimum(query.times[0] + grid, query.times[-1])
+        return np.stack([drives.sample(f, times, "build") for f in nudged(share)._drives], axis=1)
+
+    # One side may be out of range. The tiny nudge moves no edge across a point of the grid.
+    for side in (1, -1):
+        with contextlib.suppress(ValueError):
+            grid = dataclasses.replace(query, model=nudged(side)).scan_grid()
+            here = values(0)
+            change, linear = values(side) - here, (values(side * 1e-5) - here) / 1e-5
+            if edges.missed_share(grid, change, linear) > edges.MOST_MISSED:
+                diagnosis.warn(edges.WARNING)
+            return
 
 
 def _stops_nearby(build: Callable[[Any], Lindbladian], params: Any, query: Query) -> np.ndarray:
@@ -133,16 +168,16 @@ def _amplitudes(liouvillian: Liouvillian, times: np.ndarray) -> Array:
     return liouvillian.amplitudes(table)
 
 
-def _quadrature(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _quadrature(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Three Gauss nodes on each piece, and their weights."""
-    halves = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + halves * (1 + _NODES)).ravel(), (halves * _WEIGHTS).ravel()
+    halves = np.diff(bounds)[:, None] / 2
+    return (bounds[:-1, None] + halves * (1 + _NODES)).ravel(), (halves * _WEIGHTS).ravel()
 
 
-def _interpolate(edges: np.ndarray, values: Array, points: np.ndarray) -> Array:
+def _interpolate(bounds: np.ndarray, values: Array, points: np.ndarray) -> Array:
     """At `points`, the parabola through the rows of `values` at each piece's three nodes."""
-    piece = np.searchsorted(edges[1:-1], points)
-    x = 2 * (points - edges[piece]) / np.diff(edges)[piece] - 1
+    piece = np.searchsorted(bounds[1:-1], points)
+    x = 2 * (points - bounds[piece]) / np.diff(bounds)[piece] - 1
     shares = np.vander(x, 3) @ np.linalg.inv(np.vander(_NODES))
     return jnp.einsum("tn,tnk->tk", shares, values[3 * piece[:, None] + np.arange(3)])
 

@@ -10,6 +10,7 @@ from pennylane_lindblad.dynamics import density_query, solve
 from pennylane_lindblad.errors import AccuracyWarning, import_extra
 from pennylane_lindblad.evolution import diagnosis
 from pennylane_lindblad.evolution.options import Options
+from pennylane_lindblad.model import operators
 from pennylane_lindblad.model.lindbladian import Lindbladian
 from pennylane_lindblad.result import Result
 
@@ -38,6 +39,9 @@ def sweep(
     """
     if client is not None and not isinstance(client, import_extra("distributed", "dask").Client):
         raise TypeError(f"client must be a distributed.Client, got {client!r}.")
+    if isinstance(models, Lindbladian) or not isinstance(models, Iterable):
+        raise TypeError(f"models must be a list of Lindbladians, got {models!r}.")
+    observables = operators.as_list(observables, "observables")  # A generator serves only once.
     jobs = []
     for index, model in enumerate(models):
         checked = Options.read(model, **options)

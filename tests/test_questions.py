@@ -115,6 +115,12 @@ def test_correlations_of_a_precessing_spin(device):
     np.testing.assert_allclose(found, np.exp(2j * TIMES - TIMES / 2), atol=1.5e-2)
 
 
+def test_a_sweep_reads_a_generator_of_observables_once():
+    models = (qlb.Lindbladian(field * qp.X(0)) for field in (1, 2))
+    results = qlb.sweep(models, "0", [0, 0.5], (op for op in [qp.Z(0)]))
+    np.testing.assert_allclose([r.expect[0, -1] for r in results], np.cos([1, 2]), atol=1e-2)
+
+
 def test_a_sweep_on_workers_equals_the_local_one():
     from distributed import Client, LocalCluster
 

@@ -64,6 +64,8 @@ class Options:
     def _check_choices(self, model: Lindbladian) -> None:
         if not isinstance(self.method, Method):
             raise TypeError(f"method must be TDVA(...) or VTC(...), got {self.method!r}.")
+        if self.progress not in (None, True, False):
+            raise TypeError(f"progress must be True, False or None, got {self.progress!r}.")
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise TypeError(f"checkpoint must be the path of a file, got {self.checkpoint!r}.")
         if self.ansatz is None:

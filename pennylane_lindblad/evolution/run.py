@@ -23,6 +23,8 @@ _SPENDABLE = 0.85
 _LAST_RESERVE = 0.95
 """The share of `tol` that growth plans to have spent by the end."""
 
+_STRONG_PULSE = 1.5
+
 
 @dataclasses.dataclass
 class Run:
@@ -133,12 +135,24 @@ class Run:
             self._memory = None
         progress.misfit = 0.0
 
+    def _step_end(self, stop: float) -> float:
+        now, shots = self.progress.now, self.estimator.shots
+        end = float(control.step_end(now, self.progress.dt, stop))
+        liouvillian = self.problem.liouvillian
+        if shots and self.method.dt is None and liouvillian.drives:
+            # The fixed step suits the mean size of 𝓛, and would cross a strong pulse at once.
+            middle = self.clock.amplitudes(np.array([(now + end) / 2]))[0]
+            size = float(np.abs(middle) @ liouvillian.strengths())
+            if size > _STRONG_PULSE * self.clock.rate:
+                end = float(control.step_end(now, noise.step_size(shots, size), end))
+        return end
+
     def _attempt(self, next_time: float) -> None:
         progress, now = self.progress, self.progress.now
         starts = np.array(progress.ansatz.starts)
         switch = starts[starts > now].min(initial=np.inf)
         pulse = self.clock.next_stop(now)
-        end = float(control.step_end(now, progress.dt, min(next_time, switch, pulse)))
+        end = self._step_end(min(next_time, switch, pulse))
         if end <= now:
             raise BudgetSpent("the step has shrunk to nothing")
         dt = end - now

@@ -28,6 +28,12 @@ def is_qutip(value: Any, kind: str = "Qobj") -> bool:
     return is_instance(value, "qutip", kind)
 
 
+def refuse_autograd(value: Any, name: str) -> None:
+    """Refuse a value that `qp.grad` traces, whose derivative would be lost."""
+    if is_instance(value, "autograd", "Box"):
+        raise TypeError(f"{name} is traced by qp.grad. Use jax.grad of solve, or qlb.gradient.")
+
+
 def dequeue(op: Any) -> None:
     """Take an operator that was written inside a QNode out of its circuit, as `qp.expval` does."""
     if isinstance(op, qp.operation.Operator | qp.pulse.ParametrizedHamiltonian):
@@ -78,6 +84,7 @@ def as_list(value: Any, name: str) -> list[Any]:
 
 def shape_of(value: Any, name: str) -> tuple[int, ...]:
     """The shape of an array-like, checked against the limit before anything is copied."""
+    refuse_autograd(value, name)
     try:
         shape = tuple(value.shape if num_axes(value) else as_double(value, complex).shape)
     except (TypeError, ValueError) as error:
@@ -127,6 +134,7 @@ def _all_qubits(dims: tuple[int, ...], space: Space) -> bool:
 
 
 def _square_size(value: Any, name: str) -> int:
+    refuse_autograd(value, name)
     if not is_operator(value):
         raise TypeError(f"{name} must be {_FORMS}, got {value!r}.")
     if is_qutip(value) and value.issuper:
@@ -238,6 +246,8 @@ def _from_pennylane(op: Any, space: Space, name: str) -> PauliSum:
 
 def to_coeffs(values: Any, name: str) -> np.ndarray:
     """Read concrete coefficients as a finite complex array."""
+    for value in values:
+        refuse_autograd(value, name)
     coeffs = np.array(values, dtype=complex)
     checks.finite(coeffs, name)
     return coeffs

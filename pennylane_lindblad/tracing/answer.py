@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from pennylane_lindblad.arrays import Array, is_traced
 from pennylane_lindblad.errors import AccuracyWarning
-from pennylane_lindblad.evolution import diagnosis
+from pennylane_lindblad.evolution import diagnosis, edges
 from pennylane_lindblad.evolution.options import Options
 from pennylane_lindblad.query import Query, join_parts
 from pennylane_lindblad.result import Result
@@ -67,11 +67,14 @@ def _report_error(tol: float, times: Array, error: Array) -> None:
         warnings.warn(text + cause, AccuracyWarning, stacklevel=1)
 
 
-def _report_derivatives(error: Array) -> None:
-    if not np.asarray(error) <= _DERIVATIVE_TOL:
+def _report_derivatives(shares: Array) -> None:
+    error, missed = np.asarray(shares)
+    if missed > edges.MOST_MISSED:
+        warnings.warn(edges.WARNING, AccuracyWarning, stacklevel=1)
+    if not error <= _DERIVATIVE_TOL:
         warnings.warn(
             f"The circuit cannot follow every derivative: by one input, it may be off by "
-            f"{float(np.asarray(error)):.0%} of its size. Use an ansatz with more layers, or one "
+            f"{error:.0%} of its size. Use an ansatz with more layers, or one "
             "grown at a smaller tol and at values where that input is not zero.",
             AccuracyWarning,
             stacklevel=1,
@@ -95,8 +98,8 @@ def _solve(spec: Spec, leaves: list[Array]) -> Result:
         pairs = zip(traced, tangents, strict=True)
         changes = {k: tangent for k, tangent in pairs if not isinstance(tangent, SymbolicZero)}
         static = spec, tuple(changes)
-        result, derivatives, error = call_in_double(program.jacobian, static, merged(args))
-        jax.debug.callback(_report_derivatives, error)
+        result, derivatives, shares = call_in_double(program.jacobian, static, merged(args))
+        jax.debug.callback(_report_derivatives, shares)
         parts = [(t.real, t.imag) if jnp.iscomplexobj(t) else (t,) for t in changes.values()]
         shift = jnp.concatenate([part.ravel() for pair in parts for part in pair])
         return result, jax.tree.map(lambda slopes: jnp.tensordot(shift, slopes, 1), derivatives)

@@ -19,9 +19,14 @@ from pennylane_lindblad.model.liouvillian import Liouvillian, identity_of
 def _lifted(closed: Any) -> Callable[..., Array]:
     """A traced function, as a pytree whose leaves are all that it closed over."""
     jaxpr = closed.jaxpr
-    return jax.tree_util.Partial(
-        lambda consts, *args: jax.core.eval_jaxpr(jaxpr, consts, *args)[0], list(closed.consts)
-    )
+
+    def call(consts: list[Array], *args: Array) -> Array:
+        # The solve changes the width of its inputs, but the jaxpr is fixed to their own types.
+        pairs = zip(consts, jaxpr.constvars, strict=True)
+        typed = [jnp.asarray(const, var.aval.dtype) for const, var in pairs]
+        return jax.core.eval_jaxpr(jaxpr, typed, *args)[0]
+
+    return jax.tree_util.Partial(call, list(closed.consts))
 
 
 def _call_host(drive: Drive, name: str) -> Callable[[Array], Array]:

@@ -13,6 +13,7 @@ from pennylane_lindblad.arrays import Array
 from pennylane_lindblad.estimators import tables
 from pennylane_lindblad.estimators.simulator import Simulator, products
 from pennylane_lindblad.evolution import clock as clocks
+from pennylane_lindblad.evolution import edges
 from pennylane_lindblad.evolution.readout import record_from
 from pennylane_lindblad.query import Query
 from pennylane_lindblad.result import Result
@@ -40,9 +41,10 @@ def values(spec: Spec, leaves: list[Array]) -> Result:
 def jacobian(
     spec: Spec, moved: tuple[int, ...], leaves: list[Array]
 ) -> tuple[Result, Result, Array]:
-    """The result, its derivative by each real entry of the `moved` leaves, and their worst error.
+    """The result, its derivative by each real entry of the `moved` leaves, and what these lack.
 
-    A complex leaf counts as its real parts, then its imaginary parts. The error is relative.
+    A complex leaf counts as its real parts, then its imaginary parts. Two shares may be lacking:
+    what the circuit cannot follow, and what moving edges would add.
     """
     query = spec.packing.unpack(leaves)
     count = sum(leaves[k].size * (1 + jnp.iscomplexobj(leaves[k])) for k in moved)
@@ -92,7 +94,23 @@ def jacobian(
 
     primal, derivatives = jax.vmap(along, out_axes=(None, 0))(jnp.eye(count))
     lost, peak = response.lost.max(axis=0), response.peak.max(axis=0)
-    return primal, derivatives, (lost / (peak + 1e-300)).max()
+    missed = 0.0
+    if query.model.is_time_dependent:
+        parts = [(leaves[k].real, leaves[k].imag)[: 1 + jnp.iscomplexobj(leaves[k])] for k in moved]
+        point = jnp.concatenate([part.ravel() for pair in parts for part in pair])
+        missed = _missed_edges(query, shifted, point * edges.nudges(count))
+    return primal, derivatives, jnp.stack([(lost / (peak + 1e-300)).max(), missed])
+
+
+def _missed_edges(query: Query, shifted: Callable[[Array], Query], nudge: Array) -> Array:
+    grid = query.scan_grid(_SCAN_LEVELS)
+
+    def values(share: Array) -> Array:
+        drives = shifted(share * nudge).model._drives
+        return jnp.stack([jax.vmap(drive)(query.times[0] + grid) for drive in drives], axis=1)
+
+    change = (values(1.0) - values(-1.0)) / 2
+    return edges.missed_share(grid, change, jax.jvp(values, [0.0], [1.0])[1])
 
 
 def _linearize(

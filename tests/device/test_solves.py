@@ -62,6 +62,12 @@ def test_a_two_spin_solve_on_lightning_equals_the_simulators(adjoint):
     assert not measured.planned and not measured.stderr.any()
 
 
+def test_steps_with_shots_shorten_in_a_strong_pulse():
+    model = qlb.Lindbladian([(qp.X(0), lambda t: 10 * (1.2 < t < 1.35))])
+    result = qlb.solve(model, "0", [0, 2], tol=0.1, device=lightning(), shots=10_000, seed=0)
+    assert result.states[-1, 0, 0].real == pytest.approx(np.cos(1.5) ** 2, abs=0.02)
+
+
 def test_a_results_template_prepares_its_state_at_the_stated_cost():
     result = qlb.solve(reference.ising(3), "000", np.linspace(0, 2, 5), tol=1e-2)
     for index in (0, 2, -1):

@@ -232,6 +232,59 @@ def test_the_gradient_by_pulses_of_height_zero(way):
     np.testing.assert_allclose(found, exact, rtol=0.03)
 
 
+def pulse_gradient(way, shape, point):
+    def build(p):
+        return qlb.Lindbladian([(qp.X(0), lambda t: shape(t, p))])
+
+    def final(p):
+        return qlb.solve(build(p), "0", [0, 1], qp.Z(0), ansatz=SITE_GATE).expect[0, -1]
+
+    if way == "qlb.gradient":
+        return qlb.gradient(build, np.array(point), "0", [0, 1], qp.Z(0), tol=1e-3)[1]
+    found = jax.grad(final)(np.array(point))
+    jax.effects_barrier()
+    return found
+
+
+@pytest.mark.parametrize("way", ["jax.grad", "qlb.gradient"])
+def test_an_input_that_moves_an_edge_warns_unless_the_edge_is_smooth(way):
+    with pytest.warns(qlb.AccuracyWarning, match="sudden step"):
+        pulse_gradient(way, lambda t, p: jnp.where(t < p[1], p[0], 0), [1.0, 0.5])
+    found = pulse_gradient(way, lambda t, p: p[0] * jax.nn.sigmoid((p[1] - t) / 1e-3), [1.0, 0.5])
+    np.testing.assert_allclose(found, -np.sin(1) * np.array([1, 2]), rtol=0.02)
+
+
+COUNTS = np.array([1, 2])
+SHAPES = {  # Each has the area p[0] + p[1].
+    "where": lambda t, p: jnp.where(t < 0.5, 2 * p[0], 2 * p[1]),
+    "pwc": lambda t, p: qp.pulse.pwc(1)(2 * p, t),
+    "interp": lambda t, p: jnp.interp(t, np.array([0, 1]), 2 * p),
+    "polyval": lambda t, p: jnp.polyval(p * COUNTS[::-1], t),
+    "integers": lambda t, p: jnp.where(t < 2, COUNTS, 0) * p @ t ** (COUNTS - 1),
+    "cond": lambda t, p: jax.lax.cond(t < 0.5, lambda: 2 * p[0], lambda: 2 * p[1]),
+}
+
+
+@pytest.mark.parametrize("form", SHAPES)
+def test_pulses_of_a_single_precision_array(form):
+    found = pulse_gradient("jax.grad", SHAPES[form], [0.2, 0.4])
+    np.testing.assert_allclose(found, -2 * np.sin(1.2), rtol=0.01)
+
+
+def test_what_cannot_be_differentiated_says_what_to_do():
+    with pytest.raises(TypeError, match="JAX cannot differentiate build"):
+        qlb.gradient(lambda p: qlb.Lindbladian(float(p) * qp.X(0)), 1.0, "0", [0, 1], qp.Z(0))
+    builds = (
+        lambda p: qlb.Lindbladian(p * qp.X(0)),
+        lambda p: qlb.Lindbladian(qp.s_prod(p, qp.X(0))),
+        lambda p: qlb.Lindbladian(p * np.eye(2)),
+        lambda p: qlb.Lindbladian(None, ref.lower(0), p),
+    )
+    for build in builds:
+        with pytest.raises(TypeError, match="traced by qp.grad"):
+            qp.grad(build)(qp.numpy.array(0.5))
+
+
 def test_concrete_input_may_grow_a_circuit_under_jit():
     scaled = jax.jit(lambda x: x * qlb.solve(qlb.Lindbladian(qp.X(0)), "0", TIMES, qp.Z(0)).expect)
     np.testing.assert_allclose(scaled(2.0)[0], 2 * np.cos(2 * TIMES), atol=1e-3)
