@@ -179,28 +179,40 @@ def _beside_qflux(report, spins, add):
     report.target(f"{name}, CNOTs", "fewer", figure, counts[0] < counts[1] and accurate)
 
 
+def _median(rows):
+    """The row with the middle run time, unless one has failed."""
+    broken = [row for row in rows if "run" not in row]
+    return broken[0] if broken else sorted(rows, key=lambda row: row["run"])[len(rows) // 2]
+
+
 def evaluation(report):
     report.table(
         "One evaluation of A and C",
         "The closed Ising ring of 3 spins, on 6 wires. Every row runs the same circuit, and the "
         "error is the largest in an entry, against dense NumPy. The package's row is a call of "
-        "`qlb.mclachlan`, with its checks of the input.",
+        "`qlb.mclachlan`, with its checks of the input. Calls this short feel a shared machine's "
+        "other load, so it and default.qubit take turns for three rounds, and the median counts.",
         ["Rotations", "Way", "Error"],
     )
-    peers = {
-        "jit(jacfwd) on default.qubit": ("with_pennylane.default_qubit", 50),
-        "shifted states on lightning": ("with_pennylane.lightning", None),
-        "qiskit-algorithms": ("with_qiskit.evaluate", 10_000),
+    peers = {  # The task, the target, and the rounds.
+        "jit(jacfwd) on default.qubit": ("with_pennylane.default_qubit", 50, 3),
+        "shifted states on lightning": ("with_pennylane.lightning", None, 1),
+        "qiskit-algorithms": ("with_qiskit.evaluate", 10_000, 1),
     }
     for layers in (4,) if report.quick else (4, 10):
-        ours = measure("own.evaluate", 60, spins=3, layers=layers)
-        rows = {OWN: ours}
+        rounds = {name: [] for name in (OWN, *peers)}
+        for turn in range(1 if report.quick else 3):
+            rounds[OWN].append(ours := measure("own.evaluate", 60, spins=3, layers=layers))
+            for name, (task, _, count) in peers.items():
+                if turn < count and "circuit" in ours:
+                    rounds[name].append(measure(f"peers.{task}", 90, circuit=ours["circuit"]))
+        rows = {name: _median(found) for name, found in rounds.items() if found}
+        ours = rows[OWN]
         size = len(ours["circuit"]["gates"]) if "circuit" in ours else "–"
-        for name, (task, goal) in peers.items() if "circuit" in ours else ():
-            row = rows[name] = measure(f"peers.{task}", 90, circuit=ours["circuit"])
-            if goal:
-                ratio = number(row, "run") / ours["run"]
-                met = ratio >= goal and max(ours["error"], number(row, "error")) < 1e-8
+        for name, (_, goal, _) in peers.items():
+            if goal and name in rows:
+                ratio = number(rows[name], "run") / number(ours, "run")
+                met = ratio >= goal and all(number(rows[k], "error") < 1e-8 for k in (OWN, name))
                 what = f"A and C, {size} rotations, against {name}"
                 report.target(what, f"≥ {goal:,}×", times(ratio), met)
         for name, row in rows.items():

@@ -60,16 +60,17 @@ def mclachlan(
     else:
         options = {"device": device, "shots": shots, "seed": seed, "execution": execution}
         evaluate, is_driven = _prepare(model, state, ansatz, adjoint, **options)
-    return evaluate(_read_params(params, ansatz), model.amplitudes_at(t) if is_driven else None)
+    params = _read_params(params, ansatz.num_params)
+    return evaluate(params, model.amplitudes_at(t) if is_driven else None)
 
 
-def _read_params(params: Any, ansatz: Ansatz) -> np.ndarray:
+def _read_params(params: Any, count: int) -> np.ndarray:
     if type(params) is not np.ndarray or params.dtype != float:
         if is_traced(params):
             raise ValueError(_UNTRACEABLE)
         params = checks.real_array(params, "params")
-    if params.shape != (ansatz.num_params,):
-        raise ValueError(f"params must have shape ({ansatz.num_params},), got {params.shape}.")
+    if params.shape != (count,):
+        raise ValueError(f"params must have shape ({count},), got {params.shape}.")
     if not math.isfinite(sum(params.tolist())):  # For a few numbers this is quicker than NumPy.
         checks.finite(params, "params")
     return params

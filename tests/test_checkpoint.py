@@ -2,6 +2,7 @@
 
 import os
 import pathlib
+import shutil
 import signal
 import subprocess
 import sys
@@ -17,6 +18,8 @@ from pennylane_lindblad.fingerprint import digest
 
 TIMES = np.linspace(0, 0.6, 4)
 LOWER = qlb.models.lowering(0)
+FORMAT_1 = pathlib.Path(__file__).parent / "data" / "checkpoint_1.npz"
+"""`run_with_a_pulse(max_steps=8)` by the first release. Never write it again."""
 
 
 def lightning(fail_at=None, failure=None):
@@ -38,6 +41,10 @@ def run(path=None, drive=np.cos, rate=0.5, state="0", times=TIMES, observable=LO
     model = qlb.Lindbladian([(qp.X(0), drive)], LOWER, rate)
     options = {"method": qlb.TDVA(dt=0.05), "tol": 0.2} | options
     return qlb.solve(model, state, times, observable, checkpoint=path, **options)
+
+
+def run_with_a_pulse(path, **options):
+    return run(path, drive=lambda t: 1 + (0.3 < t < 0.5), method=qlb.TDVA(), tol=1e-3, **options)
 
 
 def assert_same(first, second):
@@ -221,3 +228,11 @@ def test_unusable_paths_are_refused_before_the_run(unbroken, finished, tmp_path)
             run(tmp_path / name, device=device)
         assert not batches
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_checkpoint_of_format_1_goes_on(tmp_path):
+    path = shutil.copy(FORMAT_1, tmp_path / "old.npz")
+    with pytest.warns(qlb.AccuracyWarning, match="max_steps=1 is spent"):
+        assert len(run_with_a_pulse(path, max_steps=1).times) == 2
+    resumed, whole = run_with_a_pulse(path), run_with_a_pulse(None)
+    np.testing.assert_allclose(resumed.states, whole.states, atol=1e-3)

@@ -121,7 +121,8 @@ def tabulate_ansatz(ansatz: Ansatz) -> Program:
     for sites, rotations in ansatz.blocks:
         run = []
         for generator, param, weight in rotations:
-            if len(sites) == 1:
+            # A lone rotation on a site goes as a coupling, which skips half of the amplitudes.
+            if len(sites) == 1 and len(rotations) > 1:
                 row = SITE_WORDS.index((generator.left, generator.right))
                 run.append((SITE, param, 2 * (spins - 1 - sites[0]), row, 2 * weight))
             else:

@@ -24,8 +24,12 @@ def handler(frame: int) -> int:
         )
     data(frame, -3, np.float64)[0], data(frame, -4, np.float64)[0] = mean, variance
 
+    count, last = length(frame, 3, 0), 0
+    for i in range(count):
+        last = places[i] if active[i] and places[i] > last else last
+
     # The upper triangle, in tiles of 4 × 4, and then one more row for the products with b.
-    for j in range(0, width, 4):
+    for j in range(0, last + 1, 4):
         zero = times(0.0, load(block, j))
         for i in range(0, j + 4, 4):
             a, b, c, d = zero, zero, zero, zero
@@ -42,12 +46,10 @@ def handler(frame: int) -> int:
             total = plus(total, flow[row] - mean * block[row * width], load(block, row * width + j))
         store(gram, width * width + j, total)
 
-    count = length(frame, 3, 0)
     for i in range(count):
-        force[i] = active[i] * gram[width * width + places[i]]
+        force[i] = gram[width * width + places[i]] if active[i] else 0.0
         for j in range(count):
             p, q = places[i], places[j]
-            metric[i * count + j] = (
-                active[i] * active[j] * gram[p * width + q if p < q else q * width + p]
-            )
+            at = p * width + q if p < q else q * width + p
+            metric[i * count + j] = gram[at] if active[i] and active[j] else 0.0
     return 0
