@@ -23,6 +23,7 @@ from pennylane_lindblad.model.states import to_superstate
 _Evaluate = Callable[[np.ndarray, np.ndarray | None], tuple[np.ndarray, np.ndarray]]
 """Gives A and C for parameters and amplitudes, which are None for a constant model."""
 
+_DOUBLE = np.dtype(float)
 _UNTRACEABLE = "mclachlan takes plain numbers; under a JAX transform, use solve."
 
 
@@ -65,11 +66,11 @@ def mclachlan(
 
 
 def _read_params(params: Any, count: int) -> np.ndarray:
-    if type(params) is not np.ndarray or params.dtype != float:
+    if type(params) is not np.ndarray or params.dtype is not _DOUBLE:
         if is_traced(params):
             raise ValueError(_UNTRACEABLE)
         params = checks.real_array(params, "params")
-    if params.shape != (count,):
+    if params.ndim != 1 or len(params) != count:
         raise ValueError(f"params must have shape ({count},), got {params.shape}.")
     if not math.isfinite(sum(params.tolist())):  # For a few numbers this is quicker than NumPy.
         checks.finite(params, "params")

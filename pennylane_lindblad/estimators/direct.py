@@ -1,5 +1,6 @@
 """The native loops called without XLA, whose price for a call exceeds a small circuit's work."""
 
+import ctypes
 import functools
 import math
 import threading
@@ -31,7 +32,9 @@ class _Call:
         self.results = [_aligned(shape) for shape in call.shapes]
         self._structures = machine.frame_of(self.args, self.results)
         frame = self._structures[-1].ctypes.data
-        self.run = functools.partial(kernel.handler(call.name).ctypes, frame)
+        # With no declared arguments and the GIL kept, ctypes takes half the time for a call.
+        handler = ctypes.PYFUNCTYPE(None)(kernel.handler(call.name).address)
+        self.run = functools.partial(handler, ctypes.c_int64(frame))
 
 
 class DirectGeometry:
@@ -65,7 +68,7 @@ class DirectGeometry:
     ) -> tuple[np.ndarray, np.ndarray]:
         """A and C at parameters with no padding. A constant model needs no `amplitudes`."""
         with self._lock:
-            self._params[:] = params
+            self._params[...] = params
             if amplitudes is not None:
                 self._weights[:] = amplitudes[self._channels]
             if self._is_damped:

@@ -50,7 +50,7 @@ class Program(NamedTuple):
 class MaskTable(NamedTuple):
     """(𝓛ψ)[b] = Σ_k amplitudes[channels[k]] · diagonals[k, b] · ψ[b XOR masks[k]].
 
-    Spare rows have the mask −1 and zeros on the diagonal.
+    Spare rows come last, with the mask −1 and zeros on the diagonal.
     """
 
     channels: Array

@@ -1,5 +1,7 @@
 """The product of a vector with all tangents of a circuit, from one backward pass."""
 
+import math
+
 import numpy as np
 
 from pennylane_lindblad.estimators.native import gates as apply
@@ -42,7 +44,8 @@ def handler(frame: int) -> int:
             for k in range(size):
                 total += signs[k] * block[4 * k + 1] * block[4 * (k ^ bits)]
             out[row[PARAM]] += weights[start] * total
-            apply.turn(block, size, 4, 4, signs, bits, -weights[start] * params[row[PARAM]], 0, 0.0)
+            angle = -weights[start] * params[row[PARAM]]
+            apply.turn(block, size, 4, 4, signs, bits, math.cos(angle), math.sin(angle), 0, 0.0)
         else:
             apply.fuse(table, weights, data(frame, 3, np.float64), params, start, work)
             spare = moved(work, 16)

@@ -1,5 +1,7 @@
 """A circuit's state and tangents."""
 
+import math
+
 import numpy as np
 
 from pennylane_lindblad.estimators.native.gates import fuse, mix, turn
@@ -38,6 +40,7 @@ def handler(frame: int) -> int:
         block[k * width] = initial[k]
 
     live, start = 4, 0
+    angle, cos, sin = 0.0, 1.0, 0.0
     tangents = width if first >= 0 else 0
     while gates[FIELDS * start + KIND] != END:
         row, fed, own = moved(gates, FIELDS * start), width, 0
@@ -49,8 +52,10 @@ def handler(frame: int) -> int:
                 fed = column & -4 if column < fed else fed
         if row[KIND] == COUPLING:
             signs = moved(data(frame, 2, np.int8), row[ROW] * size)
-            angle = weights[start] * params[row[PARAM]]
-            turn(block, size, width, live, signs, row[BITS], angle, own, weights[start])
+            previous, angle = angle, weights[start] * params[row[PARAM]]
+            if angle != previous:  # Gates that share a parameter come in a row.
+                cos, sin = math.cos(angle), math.sin(angle)
+            turn(block, size, width, live, signs, row[BITS], cos, sin, own, weights[start])
         else:
             fuse(gates, weights, matrices, params, start, work)
             for k in range(16 * fed, 16 * live):

@@ -26,7 +26,7 @@ from pennylane_lindblad.estimators.native.machine import (
 from pennylane_lindblad.estimators.tables import FIELDS, KIND, PARAM, ROW, SITE, STOP
 
 
-@inner(types.void, REALS, INT, INT, INT, BYTES, INT, REAL, INT, REAL)
+@inner(types.void, REALS, INT, INT, INT, BYTES, INT, REAL, REAL, INT, REAL)
 def turn(
     block: Array,
     size: int,
@@ -34,25 +34,30 @@ def turn(
     live: int,
     signs: Array,
     mask: int,
-    angle: float,
+    cos: float,
+    sin: float,
     column: int,
     weight: float,
 ) -> None:
     """Apply a coupling to `live` columns, and add weight · Kψ/2 to `column` unless that is 0."""
-    cos, sin = math.cos(angle), math.sin(angle)
     low = mask & -mask
     for index in range(size // 2):
         row = ((index & -low) << 1) | (index & (low - 1))
         if signs[row] != 0:
             first, second = moved(block, row * width), moved(block, (row ^ mask) * width)
-            s = sin * signs[row]
-            for k in range(0, live, 4):
+            s, feed = sin * signs[row], weight * signs[row]
+            k = 0
+            while True:  # A counted loop would be unrolled, which a few columns do not repay.
                 x, y = load(first, k), load(second, k)
                 store(first, k, plus(times(cos, x), s, y))
                 store(second, k, plus(times(cos, y), -s, x))
+                k += 4
+                if k == live:
+                    break
             if column:
-                first[column] += weight * signs[row] * second[0]
-                second[column] -= weight * signs[row] * first[0]
+                a, b = feed * first[0], feed * second[0]
+                first[column] += b
+                second[column] -= a
 
 
 @inner(types.void, REALS, INT, INT, INT, REALS, INT, REALS, INT)

@@ -7,7 +7,7 @@ from pennylane_lindblad.estimators.native.machine import data, entry_point, is_q
 
 @entry_point
 def handler(frame: int) -> int:
-    """(masks, diagonals, weights, block) → 𝓛 · block[:, 0]. A row with the mask −1 is spare."""
+    """(masks, diagonals, weights, block) → 𝓛 · block[:, 0]. A mask of −1 ends the table."""
     if is_query(frame):
         return 0
     masks, weights = data(frame, 0, np.int32), data(frame, 2, np.float64)
@@ -17,6 +17,8 @@ def handler(frame: int) -> int:
         out[row] = 0
     for k in range(length(frame, 1, 0)):
         weight, mask, diagonal = weights[k], masks[k], moved(data(frame, 1, np.float64), k * size)
-        for row in range(size if mask >= 0 else 0):
+        if mask < 0:
+            break
+        for row in range(size):
             out[row] += weight * diagonal[row] * block[(row ^ mask) * width]
     return 0
