@@ -1,7 +1,6 @@
 """What a solve would cost on a device, found without executing anything there."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import pennylane as qp
@@ -9,11 +8,11 @@ import pennylane as qp
 from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.answer import answer
 from pennylane_lindblad.dynamics import adjoint_queries, density_query
-from pennylane_lindblad.errors import AccuracyWarning
 from pennylane_lindblad.estimators.base import Estimator
 from pennylane_lindblad.estimators.device import DeviceEstimator
 from pennylane_lindblad.estimators.device.rehearsal import Rehearsal
 from pennylane_lindblad.estimators.simulator import Simulator
+from pennylane_lindblad.evolution import diagnosis
 from pennylane_lindblad.evolution.driver import PLANNED_SPINS
 from pennylane_lindblad.evolution.options import Options
 from pennylane_lindblad.model.lindbladian import Lindbladian
@@ -96,8 +95,7 @@ def forecast(
     rehearsed = _Rehearsed(**vars(checked))
     arguments = model, state, times, observables
     queries = adjoint_queries(*arguments) if adjoint else [density_query(*arguments)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
+    with diagnosis.quiet():
         result = answer(queries, rehearsed)
     resources, rehearsals = result.resources, rehearsed.rehearsals
     return Forecast(

@@ -1,6 +1,5 @@
 """Gradients by a model's parameters from two solves, for devices, where nothing can be traced."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -8,27 +7,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
-from pennylane_lindblad import limits
+from pennylane_lindblad import family, limits
 from pennylane_lindblad.answer import clock_for
 from pennylane_lindblad.arrays import Array, concrete_double_precision, is_traced
 from pennylane_lindblad.dynamics import density_query
 from pennylane_lindblad.estimators import tables
-from pennylane_lindblad.evolution import clock as clocks
-from pennylane_lindblad.evolution import diagnosis, edges
+from pennylane_lindblad.evolution import diagnosis
 from pennylane_lindblad.evolution.clock import Clock
 from pennylane_lindblad.evolution.driver import Driver
 from pennylane_lindblad.evolution.options import Options
-from pennylane_lindblad.model import drives, operators
+from pennylane_lindblad.model import operators
 from pennylane_lindblad.model.lindbladian import Lindbladian
-from pennylane_lindblad.model.liouvillian import Liouvillian
 from pennylane_lindblad.model.pauli import PauliSum, words_up_to
 from pennylane_lindblad.model.superstate import Superstate
 from pennylane_lindblad.query import Query
 
 _MAX_SPINS = 5
-_NUDGE = 1e-2
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
@@ -72,13 +67,13 @@ def gradient(
         query = density_query(model, state, times, ())
         if (duration := query.times[-1] - query.times[0]) == 0:
             raise ValueError("times must hold a start and a later end, such as [0, 2].")
-        _check_differentiable(build, params, query)
+        family.check_differentiable(build, params, query)
         clock = clock_for(query, checked.tol)
         even = np.linspace(0, duration, max(6, int(np.ceil(clock.rate * duration))) + 1)
         bounds = np.union1d(even, clock.stops[clock.stops < duration])
         nodes, _ = _quadrature(bounds)
         # A pulse of height zero leaves no mark on the states, but its derivative has a shape.
-        points, weights = _quadrature(np.union1d(bounds, _stops_nearby(build, params, query)))
+        points, weights = _quadrature(np.union1d(bounds, family.stops_nearby(build, params, query)))
         states, observables = _both_ways(
             query, Superstate.from_pauli_sum(target), clock, nodes, checked
         )
@@ -91,81 +86,11 @@ def gradient(
                 [o * rho[partners] for o, rho in zip(observables, states[:-1], strict=True)]
             )
             rates = _interpolate(bounds, jnp.einsum("kb,tkb->tk", table.diagonals, moments), points)
-            amplitudes = _amplitudes(varied, query.times[0] + points)
+            amplitudes = family.amplitudes_of(varied, query.times[0] + points)
             return jnp.einsum("t,tk,tk", weights, amplitudes[:, table.channels], rates)
 
         slopes = jax.tree.map(np.asarray, jax.grad(first_order)(params))
     return float(target.dense() @ states[-1] * 2 ** (model.num_spins / 2)), slopes
-
-
-def _check_differentiable(build: Callable[[Any], Lindbladian], params: Any, query: Query) -> None:
-    """Find out what JAX cannot differentiate, before any circuit runs."""
-    try:
-        jax.jvp(lambda p: _amplitudes(build(p).liouvillian(), query.times[:1]), [params], [params])
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            "JAX cannot differentiate build: it turns params into plain numbers. Use PennyLane "
-            "operators and jax.numpy on them, in place of float, math, NumPy or QuTiP."
-        ) from error
-    if not query.model.is_time_dependent:
-        return
-    point, unravel = ravel_pytree(params)
-
-    def nudged(share: float) -> Lindbladian:
-        moved = unravel(point * (1 + share * edges.nudges(len(point))))
-        return build(jax.tree.map(np.asarray, moved))
-
-    def values(share: float) -> np.ndarray:
-        times = np.minimum(query.times[0] + grid, query.times[-1])
-        return np.stack([drives.sample(f, times, "build") for f in nudged(share)._drives], axis=1)
-
-    # One side may be out of range. The tiny nudge moves no edge across a point of the grid.
-    for side in (1, -1):
-        with contextlib.suppress(ValueError):
-            grid = dataclasses.replace(query, model=nudged(side)).scan_grid()
-            here = values(0)
-            change, linear = values(side) - here, (values(side * 1e-5) - here) / 1e-5
-            if edges.missed_share(grid, change, linear) > edges.MOST_MISSED:
-                diagnosis.warn(edges.WARNING)
-            return
-
-
-def _stops_nearby(build: Callable[[Any], Lindbladian], params: Any, query: Query) -> np.ndarray:
-    """Times that resolve the functions of the model at slightly different parameters."""
-    if not query.model.is_time_dependent:
-        return np.empty(0)
-    rng = np.random.default_rng(0)
-    nudge = jax.tree.map(
-        lambda leaf: _NUDGE * np.where(leaf == 0, 1, leaf) * rng.uniform(0.5, 1.5, leaf.shape),
-        params,
-    )
-
-    def stops(move: np.ufunc) -> np.ndarray:
-        nearby = dataclasses.replace(query, model=build(jax.tree.map(move, params, nudge)))
-        amplitudes = clocks.host_amplitudes(nearby.model.liouvillian(), *query.times[[0, -1]])
-        grid = nearby.scan_grid()
-        found = clocks.find_stops(grid, clocks.shapes(grid, amplitudes(grid)), _NUDGE**2)
-        return found[np.isfinite(found)]
-
-    try:
-        return stops(np.add)
-    except ValueError:  # A rate may have turned negative.
-        return stops(np.subtract)
-
-
-def _amplitudes(liouvillian: Liouvillian, times: np.ndarray) -> Array:
-    """A row of amplitudes for each time, from functions that may hold tracers."""
-    if not liouvillian.drives:
-        return np.ones((len(times), 1))
-
-    def values(t: Any) -> Array:
-        return jnp.array([jnp.reshape(drive(t), ()) for drive in liouvillian.drives], complex)
-
-    try:
-        table = jax.vmap(values)(times)
-    except (TypeError, IndexError):  # A function wants a plain time.
-        table = jnp.stack([values(t) for t in times.tolist()])
-    return liouvillian.amplitudes(table)
 
 
 def _quadrature(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,13 +1,12 @@
 """Many solves at once, on the workers of a Dask cluster."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from pennylane_lindblad.dynamics import density_query, solve
-from pennylane_lindblad.errors import AccuracyWarning, import_extra
+from pennylane_lindblad.errors import import_extra
 from pennylane_lindblad.evolution import diagnosis
 from pennylane_lindblad.evolution.options import Options
 from pennylane_lindblad.model import operators
@@ -70,6 +69,5 @@ class _Job:
 
 
 def _run(job: _Job) -> Result:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
+    with diagnosis.quiet():
         return solve(*job.args, **job.options)

@@ -1,5 +1,8 @@
 """Steady states, correlations and sweeps."""
 
+import concurrent.futures
+import threading
+
 import numpy as np
 import pennylane as qp
 import pytest
@@ -119,6 +122,25 @@ def test_a_sweep_reads_a_generator_of_observables_once():
     models = (qlb.Lindbladian(field * qp.X(0)) for field in (1, 2))
     results = qlb.sweep(models, "0", [0, 0.5], (op for op in [qp.Z(0)]))
     np.testing.assert_allclose([r.expect[0, -1] for r in results], np.cos([1, 2]), atol=1e-2)
+
+
+def test_a_sweep_does_not_silence_a_solve_in_another_thread():
+    inside, done = threading.Event(), threading.Event()
+
+    def drive(t):
+        inside.set()
+        assert done.wait(60)
+        return 1.0
+
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        with pytest.warns(qlb.AccuracyWarning, match="passes tol"):
+            swept = pool.submit(qlb.sweep, [qlb.Lindbladian([(qp.X(0), drive)])], "0", [0, 1])
+            assert inside.wait(60)
+            try:
+                qlb.solve(qlb.Lindbladian(qp.X(0)), "0", [0, 1], method=qlb.VTC(dt=1))
+            finally:
+                done.set()
+        assert swept.result()[0].converged
 
 
 def test_a_sweep_on_workers_equals_the_local_one():

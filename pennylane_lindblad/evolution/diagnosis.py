@@ -1,9 +1,11 @@
 """Saying when and why a solve missed its tolerance, and what to change."""
 
+import contextlib
+import contextvars
 import pathlib
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from pennylane_lindblad.methods.growth import is_budget
 SHORT_CIRCUIT = (
     "The given ansatz cannot follow the dynamics: use more layers, or ansatz=None to grow one."
 )
+
+_QUIET = contextvars.ContextVar("quiet", default=False)
 
 
 def missed(times: np.ndarray, error: np.ndarray, tol: float) -> str:
@@ -73,8 +77,20 @@ def _cause(leg: Progress, options: Options) -> str:
     return f"Growth stalled, as {reason}: raise tol, shorten the run, or give an ansatz."
 
 
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """Hold back `warn` in this thread. Python's filters would silence other threads' solves too."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the user's line."""
+    if _QUIET.get():
+        return
     package = str(pathlib.Path(__file__).parents[1])
     frame = sys._getframe()
     while frame.f_back and frame.f_code.co_filename.startswith(package):

@@ -7,7 +7,6 @@ time at which each such expression next changes. What the function returns is no
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -163,12 +162,7 @@ def _walk(drive: Drive, start: float, end: float, calls: int) -> list[Array]:
 def find_landmarks(drives: Iterable[Drive], start: Array, end: Array) -> Array:
     """The landmarks from `start` to `end`. Traced ones may lie outside, or not be finite."""
     span = (0.0, np.inf, 200) if is_traced(start, end) else (float(start), float(end), _MAX_CALLS)
-    with (
-        warnings.catch_warnings(action="ignore"),
-        np.errstate(all="ignore"),
-        jax.ensure_compile_time_eval(),
-        jax.disable_jit(),
-    ):
+    with np.errstate(all="ignore"), jax.ensure_compile_time_eval(), jax.disable_jit():
         found = [times for drive in drives for times in _walk(drive, *span)]
     times = np.unique(np.concatenate([[], *(times for times in found if not is_traced(times))]))
     times = times[np.isfinite(times) & (times >= span[0]) & (times <= span[1])]
