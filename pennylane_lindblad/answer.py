@@ -20,10 +20,8 @@ from pennylane_lindblad.result import Result
 
 def clock_for(query: Query, tol: float) -> Clock:
     """Scan the model's functions of time, which also checks them."""
-    liouvillian = query.model.liouvillian()
-    grid = np.zeros(1)
+    liouvillian, grid = query.model.liouvillian(), query.scan_grid
     if liouvillian.drives:
-        grid = query.scan_grid()
         query.model.check_drives(np.minimum(query.times[0] + grid, query.times[-1]))
     amplitudes = clocks.host_amplitudes(liouvillian, query.times[0], query.times[-1])
     return clocks.make_clock(liouvillian, amplitudes, grid, tol)

@@ -23,6 +23,16 @@ Build = Callable[[Any], Lindbladian]
 _NUDGE = 1e-2
 
 
+def _flattened(build: Build, params: Any, query: Query) -> tuple[Array, Callable[[Array], Query]]:
+    """The parameters as one vector, and the query at any such vector."""
+    point, unravel = ravel_pytree(params)
+
+    def query_at(point: Array) -> Query:
+        return dataclasses.replace(query, model=build(jax.tree.map(np.asarray, unravel(point))))
+
+    return point, query_at
+
+
 def check_differentiable(build: Build, params: Any, query: Query) -> None:
     """Find out what JAX cannot differentiate, before any circuit runs."""
     try:
@@ -36,22 +46,20 @@ def check_differentiable(build: Build, params: Any, query: Query) -> None:
         ) from error
     if not query.model.is_time_dependent:
         return
-    point, unravel = ravel_pytree(params)
+    point, query_at = _flattened(build, params, query)
+    nudge = edges.NUDGE * edges.generic_mix(len(point))
 
-    def nudged(share: float) -> Lindbladian:
-        moved = unravel(point * (1 + share * edges.nudges(len(point))))
-        return build(jax.tree.map(np.asarray, moved))
-
-    def values(share: float) -> np.ndarray:
+    def values(nearby: Query, grid: np.ndarray) -> np.ndarray:
         times = np.minimum(query.times[0] + grid, query.times[-1])
-        return np.stack([drives.sample(f, times, "build") for f in nudged(share)._drives], axis=1)
+        return np.stack([drives.sample(f, times, "build") for f in nearby.model._drives], axis=1)
 
     # One side may be out of range. The tiny nudge moves no edge across a point of the grid.
     for side in (1, -1):
         with contextlib.suppress(ValueError):
-            grid = dataclasses.replace(query, model=nudged(side)).scan_grid()
-            here = values(0)
-            change, linear = values(side) - here, (values(side * 1e-5) - here) / 1e-5
+            far, near = (query_at(point * (1 + share * nudge)) for share in (side, side * 1e-5))
+            grid = far.scan_grid
+            here = values(query, grid)
+            change, linear = values(far, grid) - here, (values(near, grid) - here) / 1e-5
             if edges.missed_share(grid, change, linear) > edges.MOST_MISSED:
                 diagnosis.warn(edges.WARNING)
             return
@@ -61,23 +69,19 @@ def stops_nearby(build: Build, params: Any, query: Query) -> np.ndarray:
     """Times that resolve the functions of the model at slightly different parameters."""
     if not query.model.is_time_dependent:
         return np.empty(0)
-    rng = np.random.default_rng(0)
-    nudge = jax.tree.map(
-        lambda leaf: _NUDGE * np.where(leaf == 0, 1, leaf) * rng.uniform(0.5, 1.5, leaf.shape),
-        params,
-    )
+    point, query_at = _flattened(build, params, query)
+    nudge = _NUDGE * np.where(point == 0, 1, point) * edges.generic_mix(len(point))
 
-    def stops(move: np.ufunc) -> np.ndarray:
-        nearby = dataclasses.replace(query, model=build(jax.tree.map(move, params, nudge)))
+    def stops(nearby: Query) -> np.ndarray:
         amplitudes = clocks.host_amplitudes(nearby.model.liouvillian(), *query.times[[0, -1]])
-        grid = nearby.scan_grid()
+        grid = nearby.scan_grid
         found = clocks.find_stops(grid, clocks.shapes(grid, amplitudes(grid)), _NUDGE**2)
         return found[np.isfinite(found)]
 
     try:
-        return stops(np.add)
+        return stops(query_at(point + nudge))
     except ValueError:  # A rate may have turned negative.
-        return stops(np.subtract)
+        return stops(query_at(point - nudge))
 
 
 def amplitudes_of(liouvillian: Liouvillian, times: np.ndarray) -> Array:

@@ -20,15 +20,13 @@ def fingerprint(queries: Sequence[Query], clock: Clock, options: Options) -> dic
     """A digest of each argument that the result depends on. Budgets are not among them."""
     first, device, execution = queries[0], options.device, options.execution
     liouvillian = first.model.liouvillian()
-    # Functions of time are known by their values, on the grid that is scanned for pulses.
-    grid = first.scan_grid() if liouvillian.drives else np.zeros(1)
     backend = getattr(device, "backend", None)
     aspects = {
         "solver": [(query.is_density, query.adjoint) for query in queries],
         "model": (first.model.space.dims, liouvillian.parts),
         "initial state or observable": [query.initial for query in queries],
         "times": first.times,
-        "functions of time": clock.amplitudes(grid),
+        "functions of time": clock.amplitudes(first.scan_grid),
         "expectation values": [query.targets for query in queries],
         "tol": options.tol,
         "ansatz": None if options.ansatz is None else repr(describe_ansatz(options.ansatz)),

@@ -52,12 +52,16 @@ class Query:
         """Whether each time needs its own run, as the adjoint equation applies late times first."""
         return self.adjoint and self.model.is_time_dependent
 
-    def scan_grid(self, levels: int = clock.SCAN_LEVELS) -> Array:
-        """The elapsed times at which the model's functions are searched for pulses."""
+    @functools.cached_property
+    def scan_grid(self) -> Array:
+        """The elapsed times at which the model's functions, if any, are searched for pulses."""
+        if not self.model.is_time_dependent:
+            return np.zeros(1)
         if self.landmarks is None:
             marks = find_landmarks(self.model.liouvillian().drives, self.times[0], self.times[-1])
+            levels = clock.SCAN_LEVELS
         else:
-            marks = self.landmarks()
+            marks, levels = self.landmarks(), clock.TRACED_SCAN_LEVELS
         return clock.scan_grid(self.times - self.times[0], marks - self.times[0], levels)
 
     @functools.cached_property

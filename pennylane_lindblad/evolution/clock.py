@@ -13,6 +13,9 @@ from pennylane_lindblad.model.liouvillian import Liouvillian
 SCAN_LEVELS = 16
 """Functions of time are scanned at 2^SCAN_LEVELS + 1 points, for pulses that a step could miss."""
 
+TRACED_SCAN_LEVELS = 14
+"""Fewer points under a JAX transform, where the scan is repeated at each call."""
+
 _DEPTH = 12
 """Points on each side of a landmark. Each is four times nearer than the last."""
 _NEAR_POINTS = 2**17
@@ -46,7 +49,7 @@ class Clock(NamedTuple):
         )
 
 
-def scan_grid(elapsed: Array, landmarks: Array, levels: int = SCAN_LEVELS) -> Array:
+def scan_grid(elapsed: Array, landmarks: Array, levels: int) -> Array:
     """2^k + 1 points over a run.
 
     Some are evenly spaced, some are as dense as the returned times are, and the others close in on

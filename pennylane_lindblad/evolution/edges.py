@@ -15,9 +15,9 @@ WARNING = (
 )
 
 
-def nudges(count: int) -> np.ndarray:
-    """Relative changes of the inputs, all different so that their effects do not cancel."""
-    return NUDGE * np.random.default_rng(0).uniform(0.5, 1.5, count)
+def generic_mix(count: int) -> np.ndarray:
+    """A weight near 1 for each input, all different so that their effects do not cancel."""
+    return np.random.default_rng(0).uniform(0.5, 1.5, count)
 
 
 def missed_share(grid: Array, change: Array, linear: Array) -> Array:

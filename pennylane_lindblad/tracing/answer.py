@@ -100,8 +100,7 @@ def _solve(spec: Spec, leaves: list[Array]) -> Result:
         static = spec, tuple(changes)
         result, derivatives, shares = call_in_double(program.jacobian, static, merged(args))
         jax.debug.callback(_report_derivatives, shares)
-        parts = [(t.real, t.imag) if jnp.iscomplexobj(t) else (t,) for t in changes.values()]
-        shift = jnp.concatenate([part.ravel() for pair in parts for part in pair])
+        shift = program.real_entries(changes.values())
         return result, jax.tree.map(lambda slopes: jnp.tensordot(shift, slopes, 1), derivatives)
 
     solve.defjvp(rule, symbolic_zeros=True)

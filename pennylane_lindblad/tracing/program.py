@@ -1,7 +1,7 @@
 """A whole solve as a function of arrays, with its Jacobian."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,9 +21,6 @@ from pennylane_lindblad.tracing.lifting import Packing, traced_amplitudes
 from pennylane_lindblad.tracing.loop import Settings, Snapshot, trajectory
 from pennylane_lindblad.tracing.response import Linearization
 
-_SCAN_LEVELS = 14
-"""Fewer points than outside a transform, as the scan is repeated at each call."""
-
 
 class Spec(NamedTuple):
     """All that is static about a solve."""
@@ -38,16 +35,22 @@ def values(spec: Spec, leaves: list[Array]) -> Result:
     return _finish(spec, query, _snapshots(spec, query, None))
 
 
+def real_entries(arrays: Iterable[Array]) -> Array:
+    """The arrays as one real vector. A complex one gives its real, then its imaginary parts."""
+    parts = [(x.real, x.imag) if jnp.iscomplexobj(x) else (x,) for x in arrays]
+    return jnp.concatenate([part.ravel() for pair in parts for part in pair])
+
+
 def jacobian(
     spec: Spec, moved: tuple[int, ...], leaves: list[Array]
 ) -> tuple[Result, Result, Array]:
-    """The result, its derivative by each real entry of the `moved` leaves, and what these lack.
+    """The result, its derivatives by the `real_entries` of the `moved` leaves, and what they lack.
 
-    A complex leaf counts as its real parts, then its imaginary parts. Two shares may be lacking:
-    what the circuit cannot follow, and what moving edges would add.
+    Two shares may be lacking: what the circuit cannot follow, and what moving edges would add.
     """
     query = spec.packing.unpack(leaves)
-    count = sum(leaves[k].size * (1 + jnp.iscomplexobj(leaves[k])) for k in moved)
+    point = real_entries(leaves[k] for k in moved)
+    count = len(point)
     size = 8 * count * len(query.times) * 4**query.model.num_spins
     advice = "Differentiate by fewer numbers, or ask for fewer times."
     limits.check_limit(size, limits.ARRAY_BYTES, "The derivatives would take {} bytes", advice)
@@ -60,17 +63,21 @@ def jacobian(
                 start += new[k].size
         return spec.packing.unpack(new)
 
-    def slopes(function: Callable[[Query], Array], mixed: bool = False) -> Array:
-        if mixed:
-            direction = np.random.default_rng(0).uniform(0.5, 1.5, count)
-            return jax.jvp(lambda x: function(shifted(x)), [jnp.zeros(count)], [direction])[1]
+    def slopes(function: Callable[[Query], Array]) -> Array:
         return jnp.moveaxis(
             jax.jacfwd(lambda shift: function(shifted(shift)))(jnp.zeros(count)), -1, 0
         )
 
     marks = spec.packing.unpack([k in moved for k in range(len(leaves))])
     linearization = _linearize(spec, query, marks, slopes)
-    snapshots = _snapshots(spec, query, linearization)
+    mixed_slopes, missed = None, 0.0
+    if query.model.is_time_dependent:
+        mix = edges.generic_mix(count)
+        _, mixed_slopes = jax.jvp(
+            lambda shift: _amplitudes(shifted(shift), query.scan_grid), [jnp.zeros(count)], [mix]
+        )
+        missed = _missed_edges(query, shifted, point * (edges.NUDGE * mix))
+    snapshots = _snapshots(spec, query, linearization, mixed_slopes)
     response = snapshots.response
     assert response is not None
     norms, vectors = snapshots.ledger.norm, snapshots.vector
@@ -94,16 +101,11 @@ def jacobian(
 
     primal, derivatives = jax.vmap(along, out_axes=(None, 0))(jnp.eye(count))
     lost, peak = response.lost.max(axis=0), response.peak.max(axis=0)
-    missed = 0.0
-    if query.model.is_time_dependent:
-        parts = [(leaves[k].real, leaves[k].imag)[: 1 + jnp.iscomplexobj(leaves[k])] for k in moved]
-        point = jnp.concatenate([part.ravel() for pair in parts for part in pair])
-        missed = _missed_edges(query, shifted, point * edges.nudges(count))
     return primal, derivatives, jnp.stack([(lost / (peak + 1e-300)).max(), missed])
 
 
 def _missed_edges(query: Query, shifted: Callable[[Array], Query], nudge: Array) -> Array:
-    grid = query.scan_grid(_SCAN_LEVELS)
+    grid = query.scan_grid
 
     def values(share: Array) -> Array:
         drives = shifted(share * nudge).model._drives
@@ -113,6 +115,10 @@ def _missed_edges(query: Query, shifted: Callable[[Array], Query], nudge: Array)
     return edges.missed_share(grid, change, jax.jvp(values, [0.0], [1.0])[1])
 
 
+def _amplitudes(query: Query, elapsed: Array) -> Array:
+    return jnp.asarray(traced_amplitudes(query.model.liouvillian(), query.times[0])(elapsed))
+
+
 def _linearize(
     spec: Spec, query: Query, marks: Query, slopes: Callable[..., Array]
 ) -> Linearization:
@@ -120,9 +126,6 @@ def _linearize(
 
     def diagonals(query: Query) -> Array:
         return jnp.asarray(tables.tabulate_liouvillian(query.problem().liouvillian).diagonals)
-
-    def amplitudes(query: Query, elapsed: Array) -> Array:
-        return jnp.asarray(traced_amplitudes(query.model.liouvillian(), query.times[0])(elapsed))
 
     def initial(query: Query) -> Array:
         return query.problem().first_ledger().norm * query.initial.vector()
@@ -135,8 +138,7 @@ def _linearize(
     return Linearization(
         table=tables.tabulate_liouvillian(query.problem().liouvillian),
         table_slopes=slopes(diagonals) if moves_table else None,
-        amplitudes=lambda t: (amplitudes(query, t), slopes(lambda query: amplitudes(query, t))),
-        mixed_slopes=lambda t: slopes(lambda query: amplitudes(query, t), mixed=True),
+        amplitudes=lambda t: (_amplitudes(query, t), slopes(lambda query: _amplitudes(query, t))),
         longest=duration / 256 if query.model.is_time_dependent else np.inf,
         initial=slopes(initial),
         moves_state=any(jax.tree.leaves(marks.initial)),
@@ -144,15 +146,15 @@ def _linearize(
     )
 
 
-def _snapshots(spec: Spec, query: Query, linearization: Linearization | None) -> Snapshot:
+def _snapshots(
+    spec: Spec, query: Query, linearization: Linearization | None, slopes: Array = None
+) -> Snapshot:
     problem, settings = query.problem(), spec.settings
     simulator = Simulator.build(problem.liouvillian, problem.state, settings.ansatz)
-    grid = slopes = None
-    if problem.liouvillian.drives:
-        grid = query.scan_grid(_SCAN_LEVELS)
-        slopes = linearization and linearization.mixed_slopes(grid)
     amplitudes = traced_amplitudes(problem.liouvillian, query.times[0])
-    clock = clocks.make_clock(problem.liouvillian, amplitudes, grid, settings.tol, slopes)
+    clock = clocks.make_clock(
+        problem.liouvillian, amplitudes, query.scan_grid, settings.tol, slopes
+    )
     ledger = problem.first_ledger()
     if not query.runs_backwards:
         return trajectory(settings, simulator, clock, problem.elapsed, ledger, linearization)

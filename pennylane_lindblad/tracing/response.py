@@ -84,7 +84,6 @@ class Linearization:
         table: The Liouvillian.
         table_slopes: The derivatives of its diagonals, or None if no input moves them.
         amplitudes: Maps elapsed times to amplitudes and, with a leading axis, their derivatives.
-        mixed_slopes: The same for the derivative along one generic mix of the inputs.
         longest: The longest step over which the amplitudes' derivatives count as smooth.
         initial: The derivatives of the initial superstate.
         moves_state: Whether they can be other than zero.
@@ -95,7 +94,6 @@ class Linearization:
     table: tables.MaskTable
     table_slopes: Array
     amplitudes: Callable[[Array], tuple[Array, Array]]
-    mixed_slopes: Callable[[Array], Array]
     longest: Array
     initial: Array
     moves_state: bool
