@@ -22,7 +22,7 @@ def clock_for(query: Query, tol: float) -> Clock:
     """Scan the model's functions of time, which also checks them."""
     liouvillian, grid = query.model.liouvillian(), query.scan_grid
     if liouvillian.drives:
-        query.model.check_drives(np.minimum(query.times[0] + grid, query.times[-1]))
+        query.model.check_drives(query.scan_times)
     amplitudes = clocks.host_amplitudes(liouvillian, query.times[0], query.times[-1])
     return clocks.make_clock(liouvillian, amplitudes, grid, tol)
 
@@ -88,7 +88,8 @@ def _collect(queries: Sequence[Query], per_query: int, driver: Driver) -> Result
         records = [record for leg in legs for record in leg.records]
         whole: Progress = dataclasses.replace(legs[-1], records=records)
         stacked = to_host(whole.stacked())
-        message = diagnosis.explain(query.times, stacked.error, legs, driver.options)
+        repair = float(query.problem().repair)
+        message = diagnosis.explain(query.times, stacked.error, legs, driver.options, repair)
         details = {"message": message, "planned": whole.planned, "_usage": whole.usage}
         results.append(query.result(stacked, whole.ansatz, driver.options.tol, **details))
     return join_parts(*results) if len(results) == 2 else results[0]

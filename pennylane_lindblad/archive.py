@@ -14,6 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from pennylane_lindblad import limits
+from pennylane_lindblad.errors import brief
 
 FORMAT = 1
 """The layout that is written. Every earlier one is still read."""
@@ -48,7 +49,7 @@ def require(condition: Any, what: str) -> None:
 def read_path(path: Any, name: str) -> pathlib.Path:
     """The absolute path, with `~` and links followed."""
     if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"{name} must be the path of a file, got {path!r}.")
+        raise TypeError(f"{name} must be the path of a file, got {brief(path)}.")
     return pathlib.Path(path).expanduser().resolve()
 
 

@@ -41,7 +41,11 @@ class Checkpoint:
         if not self._path.exists() or self._path.stat().st_size == 0:
             return []
         with archive.opened(self._path, "checkpoint", "checkpoint") as (header, arrays):
-            stored = header["problem"]
+            # The finer digest of the functions is not in every file, and only adds to the other.
+            stored = dict(header["problem"])
+            same_surface = stored.get("functions of time") == self._problem["functions of time"]
+            if "sample values" not in stored or not same_surface:
+                stored["sample values"] = self._problem["sample values"]
             if others := [name for name, mark in self._problem.items() if stored.get(name) != mark]:
                 raise UnreadableError(
                     f"it is of another problem, which differs in: {', '.join(others)}. "
@@ -118,6 +122,7 @@ def _rebuild_leg(item: dict[str, Any], arrays: Arrays) -> Progress:
     shape = (leg.ansatz.num_params,)
     require(leg.params.shape == leg.trend.shape == stacked.params.shape[1:] == shape, "parameters")
     require(np.isfinite([*leg.params, *leg.ledger, leg.now, leg.dt]).all(), "a number is NaN")
+    require(np.isfinite(stacked.params).all(), "a returned time's parameters are NaN")
     return leg
 
 

@@ -2,10 +2,13 @@
 
 import math
 import numbers
-from collections.abc import Collection
+import operator
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
+
+from pennylane_lindblad.errors import brief
 
 
 def _scalar(value: Any) -> Any:
@@ -16,9 +19,17 @@ def positive_number(value: Any, name: str) -> float:
     """Return `value` as a finite float above zero."""
     value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a positive number, got {value!r}.")
+        raise TypeError(f"{name} must be a positive number, got {brief(value)}.")
     if not (math.isfinite(value) and float(value) > 0):
-        raise ValueError(f"{name} must be positive and finite, got {value!r}.")
+        raise ValueError(f"{name} must be positive and finite, got {brief(value)}.")
+    return float(value)
+
+
+def real_number(value: Any, name: str) -> float:
+    """Return `value` as a finite float."""
+    value = _scalar(value)
+    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise TypeError(f"{name} must be a finite real number, got {brief(value)}.")
     return float(value)
 
 
@@ -26,16 +37,35 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     """Return `value` as an int of at least `least`. A float such as `1e4` will do."""
     value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+        raise TypeError(f"{name} must be a whole number, got {brief(value)}.")
     if not float(value).is_integer() or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {brief(value)}.")
     return int(value)  # type: ignore[call-overload]
+
+
+def is_collection(value: Any) -> bool:
+    """Whether `value` lists things in an order."""
+    unordered = isinstance(value, str | dict | set) or getattr(value, "shape", None) == ()
+    return isinstance(value, Iterable) and not unordered
+
+
+def index(value: Any, name: str, count: int, what: str) -> int:
+    """Return `value` as an index among `count` things, which are called `what`."""
+    try:
+        value = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, got {brief(value)}.") from None
+    if not -count <= value < count:
+        raise IndexError(f"{name} = {value} is out of range for {count} {what}.")
+    return value
 
 
 def one_of(value: Any, name: str, choices: Collection[str]) -> str:
     """Return `value` if it is among `choices`."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, choices))}, got {brief(value)}."
+        )
     return value
 
 
@@ -46,7 +76,7 @@ def real_array(values: Any, name: str) -> np.ndarray:
             return np.array(values, dtype=float)
     except (TypeError, ValueError):
         pass
-    raise TypeError(f"{name} must be a sequence of real numbers, got {values!r}.")
+    raise TypeError(f"{name} must be a sequence of real numbers, got {brief(values)}.")
 
 
 def finite(values: np.ndarray, name: str) -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ from pennylane_lindblad.model.lindbladian import Lindbladian
 from pennylane_lindblad.model.pauli import PauliSum
 from pennylane_lindblad.model.states import to_superstate, to_superstates
 from pennylane_lindblad.model.superstate import Superstate
-from pennylane_lindblad.query import Query, labels_of
+from pennylane_lindblad.query import Query, labels_of, read_observables
 from pennylane_lindblad.result import Result
 from pennylane_lindblad.tracing.answer import answer_traced
 from pennylane_lindblad.tracing.lifting import lift_drives, lift_landmarks, untraceable_drive
@@ -53,7 +53,7 @@ def solve(
         state: ρ at `times[0]`: a string such as "01+", a ket, a density matrix, a `Qobj`, a list
             of one state per spin, or PennyLane operations that prepare it from |0…0⟩.
         times: Any non-decreasing sequence.
-        observables: Operators whose expectation values are wanted.
+        observables: Operators whose expectation values are wanted. A dict's keys name them.
         tol: The bound on the Frobenius distance to the exact density matrix, at each time.
         ansatz: The circuit, used as it is. None lets the solver choose and grow one.
         method: `TDVA(...)`, which is the default, or `VTC(...)`.
@@ -97,7 +97,7 @@ def solve_adjoint(
         model: The master equation.
         observable: O at `times[0]`. A non-Hermitian one takes two runs; see `Result.parts`.
         times: Any non-decreasing sequence.
-        states: Initial states in which expectation values are wanted.
+        states: Initial states in which expectation values are wanted. A dict's keys name them.
         **options: As for `solve`. `tol` is relative to the Frobenius norm of `observable`.
     """
     checked = Options.read(model, **options)
@@ -106,12 +106,9 @@ def solve_adjoint(
 
 def density_query(model: Lindbladian, state: Any, times: Any, observables: Any) -> Query:
     """Read the arguments of `solve`."""
-    listed = operators.as_list(observables, "observables")
-    targets = tuple(
-        operators.to_observable(op, model.space, f"observables[{k}]") for k, op in enumerate(listed)
-    )
+    targets, labels = read_observables(observables, model.space)
     initial = to_superstate(state, model.space)
-    return Query(model, initial, read_times(times), targets, labels_of(listed, "observable"))
+    return Query(model, initial, read_times(times), targets, labels).covered()
 
 
 def adjoint_queries(model: Lindbladian, observable: Any, times: Any, states: Any) -> list[Query]:
@@ -119,11 +116,15 @@ def adjoint_queries(model: Lindbladian, observable: Any, times: Any, states: Any
     parts = hermitian_parts(
         operators.to_pauli_sum(observable, model.space, "observable"), "observable"
     )
-    targets = tuple(to_superstates(states, model.space))
-    named = isinstance(states, list | tuple) and len(states) == len(targets)
-    labels = labels_of(states if named else [states] * len(targets), "state")
-    times = read_times(times)
-    return [Query(model, part, times, targets, labels, False, True) for part in parts]
+    if isinstance(states, Mapping):
+        targets = tuple(to_superstate(s, model.space, f"states[{k!r}]") for k, s in states.items())
+        labels = tuple(map(str, states))
+    else:
+        targets = tuple(to_superstates(states, model.space))
+        named = isinstance(states, list | tuple) and len(states) == len(targets)
+        labels = labels_of(states if named else [states] * len(targets), "state")
+    first = Query(model, parts[0], read_times(times), targets, labels, False, True).covered()
+    return [first, *(dataclasses.replace(first, initial=part) for part in parts[1:])]
 
 
 def hermitian_parts(operator: PauliSum, name: str) -> list[Superstate]:

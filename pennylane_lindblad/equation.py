@@ -54,6 +54,8 @@ def mclachlan(
         execution: As for `solve`.
         t: The time, for a model that depends on it.
     """
+    if t is not None and isinstance(model, Lindbladian):
+        model = model.at(t)
     # A loop over `params` reads the other arguments once, if they are of kinds that cannot change.
     fixed = type(state) is str and isinstance(model, Lindbladian) and isinstance(ansatz, Ansatz)
     if fixed and device is None and shots is None and seed is None and execution is None:

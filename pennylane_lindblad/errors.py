@@ -1,7 +1,16 @@
 """The warning and the exceptions of the package."""
 
 import importlib
+import pathlib
+import reprlib
+import sys
+import warnings
 from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+_LONGEST = 70
 
 
 class AccuracyWarning(UserWarning):
@@ -10,6 +19,37 @@ class AccuracyWarning(UserWarning):
 
 class BudgetSpent(Exception):  # noqa: N818 (a signal to stop, never seen by users)
     """The next batch would pass the budget of circuits or shots. The text says which."""
+
+
+def warn_user(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the user's line."""
+    package = str(pathlib.Path(__file__).parent)
+    frame = sys._getframe()
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame = frame.f_back
+    # A registry of its own keeps Python from hiding the second inaccurate solve in a loop.
+    warnings.warn_explicit(
+        message,
+        category,
+        frame.f_code.co_filename,
+        frame.f_lineno,
+        frame.f_globals.get("__name__"),
+        {},
+    )
+
+
+class _Brief(reprlib.Repr):
+    def repr_instance(self, x: Any, level: int) -> str:
+        shape = getattr(x, "shape", ())
+        if isinstance(shape, tuple) and shape:
+            return f"<{type(x).__name__} of shape {shape}>"
+        return repr(x.item() if isinstance(x, np.generic) else x)
+
+
+def brief(value: Any) -> str:
+    """A user's value in a message: one short line, however large the value is."""
+    text = " ".join(_Brief().repr(value).split("\n"))
+    return text if len(text) <= _LONGEST else text[: _LONGEST - 1] + "…"
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_lindblad.evolution.clock import Clock
+from pennylane_lindblad.evolution.clock import SCAN_LEVELS, Clock, scan_grid
 from pennylane_lindblad.evolution.options import Options
+from pennylane_lindblad.model.landmarks import find_landmarks
 from pennylane_lindblad.query import Query
 from pennylane_lindblad.storage import describe_ansatz
 
@@ -26,7 +27,8 @@ def fingerprint(queries: Sequence[Query], clock: Clock, options: Options) -> dic
         "model": (first.model.space.dims, liouvillian.parts),
         "initial state or observable": [query.initial for query in queries],
         "times": first.times,
-        "functions of time": clock.amplitudes(first.scan_grid),
+        "functions of time": clock.amplitudes(_surface_grid(first)),
+        "sample values": clock.amplitudes(first.scan_grid),
         "expectation values": [query.targets for query in queries],
         "tol": options.tol,
         "ansatz": None if options.ansatz is None else repr(describe_ansatz(options.ansatz)),
@@ -37,6 +39,15 @@ def fingerprint(queries: Sequence[Query], clock: Clock, options: Options) -> dic
         "execution": _how_measured(execution),
     }
     return {name: digest(value) for name, value in aspects.items()}
+
+
+def _surface_grid(query: Query) -> np.ndarray:
+    """The scan without the landmarks inside functions, on which every checkpoint has a digest."""
+    if not query.model.is_time_dependent:
+        return query.scan_grid
+    start, end = query.times[[0, -1]]
+    marks = find_landmarks(query.model.liouvillian().drives, start, end, deep=False)
+    return scan_grid(query.times - start, marks - start, SCAN_LEVELS)
 
 
 def _how_measured(execution: Any) -> Any:
@@ -88,7 +99,7 @@ def _contents(value: Any) -> Any:
     if isinstance(value, type | types.ModuleType):
         return None
     if dataclasses.is_dataclass(value):
-        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+        return [getattr(value, field.name) for field in dataclasses.fields(value) if field.compare]
     if isinstance(value, functools.partial):
         return value.func, value.args, value.keywords
     if isinstance(value, types.CodeType):

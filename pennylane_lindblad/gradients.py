@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pennylane_lindblad import family, limits
+from pennylane_lindblad import checks, family, limits
 from pennylane_lindblad.answer import clock_for
 from pennylane_lindblad.arrays import Array, concrete_double_precision, is_traced
 from pennylane_lindblad.dynamics import density_query
+from pennylane_lindblad.errors import brief
 from pennylane_lindblad.estimators import tables
 from pennylane_lindblad.evolution import diagnosis
 from pennylane_lindblad.evolution.clock import Clock
@@ -49,12 +50,14 @@ def gradient(
         observable: A Hermitian operator.
         **options: As for `solve`, except for `checkpoint`.
     """
+    if not callable(build) or operators.is_operator(build):
+        raise TypeError(f"build must be a function that returns the model, got {brief(build)}.")
     if is_traced(params):
         raise ValueError("params are traced; under a JAX transform, differentiate solve itself.")
     if any(map(np.iscomplexobj, jax.tree.leaves(params))):
         raise TypeError("params must be real; give real and imaginary parts apart.")
     with concrete_double_precision():
-        params = jax.tree.map(lambda leaf: np.array(leaf, dtype=float), params)
+        params = jax.tree.map(lambda leaf: checks.real_array(leaf, "params"), params)
         model = build(params)
         checked = Options.read(model, **options)
         if checked.checkpoint is not None:
@@ -79,7 +82,7 @@ def gradient(
         )
 
         def first_order(params: Any) -> Array:
-            varied = build(params).liouvillian()
+            varied = build(params).covering(query.scan_times).liouvillian()
             table = tables.tabulate_liouvillian(varied)
             partners = np.arange(states.shape[1]) ^ np.maximum(table.masks, 0)[:, None]
             moments = np.stack(
@@ -127,8 +130,8 @@ def _both_ways(
         progress = driver.evolve(leg.problem(), its_clock)
         if progress.stopped:
             raise RuntimeError(f"gradient could not finish, because {progress.stopped}.")
-        records = progress.stacked()
-        if message := diagnosis.explain(leg.times, records.error, [progress], options):
+        records, repair = progress.stacked(), float(leg.initial.repair)
+        if message := diagnosis.explain(leg.times, records.error, [progress], options, repair):
             diagnosis.warn(message)
         found.append(leg.result(records, progress.ansatz, options.tol).expect.T)
     return found[0][1:], found[1][:0:-1]

@@ -21,6 +21,24 @@ GATES = 200_000
 TIMES = 1_000_000
 """Returned times."""
 
+SAMPLES = 4_000_000
+"""Sample times of the functions of time, within one run."""
+
+SUPEROPERATOR_LEVELS = 32
+"""Levels of a system that is given by a superoperator."""
+
+FUNCTION_LEVELS = 64
+"""Rows of the matrices that a function of time returns."""
+
+HAMILTONIAN_FUNCTION_TERMS = 256
+"""Independent operators among the values of a function that returns a Hamiltonian."""
+
+JUMP_FUNCTION_TERMS = 16
+"""The same for a jump, where n of them take n² amplitudes."""
+
+MIXED_JUMPS = 6
+"""Jumps that a time-dependent superoperator mixes, where n of them take n³ amplitudes."""
+
 ARRAY_BYTES = 2**31
 """Size of any one array: the simulator's tables, `Result.states`, or an array in a file."""
 

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_lindblad import checks
 from pennylane_lindblad.arrays import is_traced, to_host
+from pennylane_lindblad.errors import brief
 
 _STANDARD_ERRORS = 2
 _MOST_LEGEND_ENTRIES = 12
@@ -21,7 +23,7 @@ def plot(
     result = to_host(result)
     chosen = _read_rows(rows, len(result.labels))
     names = [result.labels[row] for row in chosen] if labels is None else labels
-    names = [names] if isinstance(names, str) else list(names)
+    names = list(names) if checks.is_collection(names) or isinstance(names, dict) else [names]
     if len(names) != len(chosen):
         raise ValueError(f"labels has {len(names)} entries for {len(chosen)} rows.")
     panels = [lambda axes: _draw_values(axes, result, chosen, names)] if chosen else []
@@ -45,8 +47,8 @@ def _read_rows(rows: Any, count: int) -> list[int]:
         return list(range(count))
     try:
         chosen = [operator.index(row) for row in np.atleast_1d(rows)]
-    except TypeError:
-        raise TypeError(f"rows must be indices into result.expect, got {rows!r}.") from None
+    except (TypeError, ValueError):
+        raise TypeError(f"rows must be indices into result.expect, got {brief(rows)}.") from None
     if outside := [row for row in chosen if not -count <= row < count]:
         raise ValueError(f"rows has {outside[0]}, but result.expect has {count} row(s).")
     return chosen
@@ -68,7 +70,7 @@ def _read_axes(ax: Any, count: int) -> np.ndarray:
 
     grid = np.array(ax, dtype=object).reshape(-1)
     if not all(isinstance(axes, Axes) for axes in grid):
-        raise TypeError(f"ax must be a Matplotlib Axes or a list of them, got {ax!r}.")
+        raise TypeError(f"ax must be a Matplotlib Axes or a list of them, got {brief(ax)}.")
     if len(grid) != count:
         raise ValueError(f"ax must hold one Axes for each of the {count} panels, got {len(grid)}.")
     return grid
@@ -85,7 +87,7 @@ def _draw_values(ax: Any, result: Any, rows: list[int], names: list[str]) -> Non
     is_point = len(np.unique(times)) == 1
     for row, name in zip(rows, names, strict=True):
         values = result.expect[row]
-        band = result._sensitivities[row] * result.error + _STANDARD_ERRORS * result.stderr[row]
+        band = result.expect_error[row] + _STANDARD_ERRORS * result.stderr[row]
         curves = [(name, values.real, "-")]
         if values.imag.any():
             curves = [(f"Re {name}", values.real, "-"), (f"Im {name}", values.imag, "--")]

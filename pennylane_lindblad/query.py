@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.ansatz.layers import structure_of
 from pennylane_lindblad.arrays import Array, is_traced, namespace
+from pennylane_lindblad.errors import brief
 from pennylane_lindblad.estimators.base import Probe
 from pennylane_lindblad.evolution import clock
 from pennylane_lindblad.evolution.problem import Problem, Record
@@ -18,6 +19,7 @@ from pennylane_lindblad.model import operators
 from pennylane_lindblad.model.landmarks import find_landmarks
 from pennylane_lindblad.model.lindbladian import Lindbladian
 from pennylane_lindblad.model.pauli import PauliSum
+from pennylane_lindblad.model.space import Space
 from pennylane_lindblad.model.superstate import Superstate
 from pennylane_lindblad.result import Result
 
@@ -63,6 +65,18 @@ class Query:
         else:
             marks, levels = self.landmarks(), clock.TRACED_SCAN_LEVELS
         return clock.scan_grid(self.times - self.times[0], marks - self.times[0], levels)
+
+    def covered(self) -> "Query":
+        """The query, with terms for all that the model's functions return on the scan."""
+        if not self.model.has_bundles or is_traced(self.times):
+            return self
+        model = self.model.covering(self.scan_times)
+        return self if model is self.model else dataclasses.replace(self, model=model)
+
+    @property
+    def scan_times(self) -> np.ndarray:
+        """The scan in the user's own time. Rounding must not leave a function's domain."""
+        return np.minimum(self.times[0] + self.scan_grid, self.times[-1])
 
     @functools.cached_property
     def _split(self) -> tuple[list[Probe], np.ndarray]:
@@ -140,6 +154,19 @@ class Query:
         felt = target.codes.any(axis=1) | (not self.is_density)
         coeffs = jax.lax.stop_gradient(target.coeffs) if is_traced(target) else target.coeffs
         return root * namespace(coeffs).linalg.norm(coeffs * felt)
+
+
+def read_observables(
+    observables: Any, space: Space
+) -> tuple[tuple[PauliSum, ...], tuple[str, ...]]:
+    """The observables of a list or a dict, and their names."""
+    if isinstance(observables, Mapping) and not operators.is_operator(observables):
+        named, labels = dict(observables), tuple(map(str, observables))
+    else:
+        named = dict(enumerate(operators.as_list(observables, "observables")))
+        labels = labels_of(list(named.values()), "observable")
+    pairs = ((op, f"observables[{brief(key)}]") for key, op in named.items())
+    return tuple(operators.to_observable(op, space, name) for op, name in pairs), labels
 
 
 def labels_of(items: Sequence[Any], kind: str) -> tuple[str, ...]:

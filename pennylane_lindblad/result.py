@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import operator
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -11,7 +10,7 @@ import jax
 import numpy as np
 import pennylane as qp
 
-from pennylane_lindblad import limits, plotting, storage
+from pennylane_lindblad import checks, limits, plotting, storage
 from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.ansatz.synthesis import circuit_cost
 from pennylane_lindblad.ansatz.templates import AnsatzState
@@ -109,6 +108,15 @@ class Result:
     _vectors: Array = None
     """Under a JAX transform, the unit superstates, which carry the derivatives of `states`."""
 
+    @property
+    def expect_error(self) -> Array:
+        """How far each value of `expect` may be off, sampling aside.
+
+        It is `error` times the Frobenius norm of the part of the operator that can feel it.
+        """
+        sizes, error = self._sensitivities[..., :, None], self.error[..., None, :]
+        return sizes * namespace(sizes, error).where(sizes > 0, error, 0)
+
     @functools.cached_property
     def _concrete_states(self) -> np.ndarray:
         with concrete_double_precision():
@@ -158,8 +166,7 @@ class Result:
                 "A non-Hermitian observable has two superstates: use result.parts[0].template(i) "
                 "for its Hermitian part, and result.parts[1].template(i) for the other."
             )
-        if not -len(self.params) <= operator.index(i) < len(self.params):
-            raise IndexError(f"i = {i} is out of range for {len(self.params)} times.")
+        i = checks.index(i, "i", len(self.params), "times")
         return AnsatzState(to_host(self.params)[i], self.ansatz, to_host(self._initial), wires)
 
     @functools.cached_property

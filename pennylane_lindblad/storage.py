@@ -70,6 +70,9 @@ def _rebuild(
         array = arrays[prefix + name]
         require(array.shape == shape, f"{name} has shape {array.shape}, not {shape}")
         require(array.dtype.kind in ("fc" if name == "expect" else "f"), f"the type of {name}")
+        # Traced input is not checked, so a result that did not converge can hold its NaN.
+        if header["converged"] or name in ("params", "initial_norm"):
+            require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
         return array
 
     require(0 < header["factors"] <= space.num_spins, "the factors of the initial state")
@@ -90,6 +93,7 @@ def _rebuild(
     for part in header["parts"]:
         same = all(part[key] == header[key] for key in ("dims", "labels", "is_density"))
         require(same, "the parts are of another problem")
+    require(np.all(take("error", count) >= 0), "an error is negative or NaN")
     return build(
         times=take("times", count),
         expect=take("expect", len(labels), count),

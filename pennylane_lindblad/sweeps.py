@@ -1,15 +1,15 @@
 """Many solves at once, on the workers of a Dask cluster."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
+from pennylane_lindblad import checks
 from pennylane_lindblad.dynamics import density_query, solve
-from pennylane_lindblad.errors import import_extra
+from pennylane_lindblad.errors import brief, import_extra
 from pennylane_lindblad.evolution import diagnosis
 from pennylane_lindblad.evolution.options import Options
-from pennylane_lindblad.model import operators
 from pennylane_lindblad.model.lindbladian import Lindbladian
 from pennylane_lindblad.result import Result
 
@@ -37,10 +37,11 @@ def sweep(
         **options: As for `solve`, except for `checkpoint`.
     """
     if client is not None and not isinstance(client, import_extra("distributed", "dask").Client):
-        raise TypeError(f"client must be a distributed.Client, got {client!r}.")
-    if isinstance(models, Lindbladian) or not isinstance(models, Iterable):
-        raise TypeError(f"models must be a list of Lindbladians, got {models!r}.")
-    observables = operators.as_list(observables, "observables")  # A generator serves only once.
+        raise TypeError(f"client must be a distributed.Client, got {brief(client)}.")
+    if not (checks.is_collection(models) or isinstance(models, set)):
+        raise TypeError(f"models must be a list of Lindbladians, got {brief(models)}.")
+    if isinstance(observables, Iterator):  # It would serve only once.
+        observables = list(observables)
     jobs = []
     for index, model in enumerate(models):
         checked = Options.read(model, **options)

@@ -85,3 +85,10 @@ def random_matrix(rng, size, hermitian=False):
 def random_density_matrix(rng, size):
     matrix = random_matrix(rng, size)
     return matrix @ matrix.conj().T / np.linalg.norm(matrix) ** 2
+
+
+def in_qutip(spins, *ops):
+    """The damped Ising ring's H and jumps, and further operators, as Qobjs."""
+    hamiltonian, jumps = ising_terms(spins)
+    hamiltonian, *rest = (qutip.Qobj(dense(op, spins)) for op in (hamiltonian, *jumps, *ops))
+    return hamiltonian, [0.5**0.5 * jump for jump in rest[:spins]], *rest[spins:]

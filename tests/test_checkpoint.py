@@ -11,6 +11,7 @@ import numpy as np
 import optax
 import pennylane as qp
 import pytest
+import qutip
 
 import pennylane_lindblad as qlb
 from pennylane_lindblad import checkpoint
@@ -45,6 +46,28 @@ def run(path=None, drive=np.cos, rate=0.5, state="0", times=TIMES, observable=LO
 
 def run_with_a_pulse(path, **options):
     return run(path, drive=lambda t: 1 + (0.3 < t < 0.5), method=qlb.TDVA(), tol=1e-3, **options)
+
+
+def run_with_samples(path, spike=0.0):
+    knots = np.linspace(0, 0.6, 7)
+    drive = qutip.coefficient(np.cos(3 * knots), tlist=knots, order=1)
+    if spike:
+        drive += qutip.coefficient(np.array([0, spike, 0]), tlist=[0, 0.31, 0.31 + 1e-9], order=0)
+    terms = [qutip.sigmaz(), [qutip.sigmax(), drive]], [0.4 * qutip.sigmam()]
+    result = qlb.solve(
+        qlb.Lindbladian(*terms), "0", TIMES, qutip.sigmaz(), tol=1e-3, checkpoint=path
+    )
+    return result, qutip.mesolve(terms[0], qutip.basis(2), TIMES, terms[1], e_ops=qutip.sigmaz())
+
+
+def test_a_checkpoint_of_format_1_with_sampled_coefficients_resumes(tmp_path):
+    """The first release stopped that run with `max_steps=6`."""
+    path = tmp_path / "run.npz"
+    path.write_bytes(FORMAT_1.with_name("checkpoint_1_samples.npz").read_bytes())
+    result, exact = run_with_samples(path)
+    np.testing.assert_allclose(result.expect, exact.expect, atol=1e-3)
+    with pytest.raises(ValueError, match="differs in: sample values"):
+        run_with_samples(path, spike=1e9)
 
 
 def assert_same(first, second):

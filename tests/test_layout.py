@@ -12,7 +12,7 @@ import pennylane_lindblad as qlb
 
 ROOT = pathlib.Path(__file__).parents[1]
 PACKAGE = "pennylane_lindblad"
-LAYERS = ["model", "ansatz", "estimators", "methods", "evolution", "tracing"]
+LAYERS = ["model", "ansatz", "estimators", "methods", "evolution", "tracing", "stationary"]
 """Each subpackage may import those before it."""
 
 FILES = {

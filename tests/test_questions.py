@@ -1,4 +1,4 @@
-"""Steady states, correlations and sweeps."""
+"""Correlations and sweeps."""
 
 import concurrent.futures
 import threading
@@ -7,8 +7,6 @@ import numpy as np
 import pennylane as qp
 import pytest
 import qutip
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import pennylane_lindblad as qlb
 from tests import reference as ref
@@ -16,79 +14,11 @@ from tests import reference as ref
 TIMES = np.linspace(0, 2, 9)
 
 
-def in_qutip(spins, *ops):
-    hamiltonian, jumps = ref.ising_terms(spins)
-    hamiltonian, *rest = (qutip.Qobj(ref.dense(op, spins)) for op in (hamiltonian, *jumps, *ops))
-    return hamiltonian, [0.5**0.5 * jump for jump in rest[:spins]], *rest[spins:]
-
-
-@pytest.mark.parametrize("spins", [2, 3])
-def test_steady_state_of_the_ising_ring(spins):
-    result = qlb.steady_state(ref.ising(spins), [qp.Z(0)], tol=1e-3)
-    hamiltonian, jumps, z = in_qutip(spins, qp.Z(0))
-    exact = qutip.steadystate(hamiltonian, jumps)
-    assert result.converged
-    assert np.linalg.norm(result.states[0] - exact.full()) <= result.error[0] <= 1e-3
-    np.testing.assert_allclose(result.expect, [[qutip.expect(z, exact)]], atol=3e-3)
-
-
-@pytest.mark.parametrize("unit", [1e-9, 1e6])
-def test_steady_state_of_a_driven_qubit_in_any_units(unit):
-    result = qlb.steady_state(
-        qlb.Lindbladian(unit * qp.X(0), ref.lower(0), unit), qp.Z(0), tol=1e-3
-    )
-    assert result.expect[0, 0] == pytest.approx(-1 / 9, abs=1.5e-3)
-
-
-def test_steady_state_of_three_levels():
-    ket = [qutip.basis(3, k) for k in range(3)]
-    coupling = ket[0] * ket[2].dag() + 0.7 * ket[1] * ket[2].dag()
-    terms = coupling + coupling.dag(), [ket[0] * ket[2].dag(), 0.5 * ket[1] * ket[2].dag()]
-    result = qlb.steady_state(qlb.Lindbladian(*terms))
-    assert np.linalg.norm(result.states[0] - qutip.steadystate(*terms).full()) <= result.error[0]
-
-
-@settings(max_examples=6)
-@given(seed=st.integers(0, 10**6), size=st.integers(2, 4))
-def test_steady_states_of_random_models(seed, size):
-    rng = np.random.default_rng(seed)
-    terms = [qutip.Qobj(ref.random_matrix(rng, size, hermitian)) for hermitian in (True, False)]
-    result = qlb.steady_state(qlb.Lindbladian(*terms))
-    exact = qutip.steadystate(terms[0], terms[1:]).full()
-    assert np.linalg.norm(result.states[0] - exact) <= result.error[0] <= 1e-2
-
-
-def test_steady_state_on_a_device():
-    device = qp.device("lightning.qubit")
-    result = qlb.steady_state(qlb.Lindbladian(None, ref.lower(0)), qp.Z(0), device=device, tol=0.03)
-    assert result.expect[0, 0] == pytest.approx(-1, abs=0.03)
-    assert result.resources.circuits > 0
-
-
-@pytest.mark.parametrize("jump", [qp.Z(0), ref.lower(0) + ref.lower(1)], ids=["dephasing", "dark"])
-def test_a_steady_state_that_is_not_unique(jump):
-    with pytest.warns(qlb.AccuracyWarning, match="not unique"):
-        assert not qlb.steady_state(qlb.Lindbladian(None, jump)).converged
-
-
-def test_a_steady_state_that_is_not_reached():
-    with pytest.warns(qlb.AccuracyWarning, match="not reached.*max_steps"):
-        result = qlb.steady_state(qlb.Lindbladian(qp.X(0), ref.lower(0), 1e-4), max_steps=100)
-    assert result.error[0] > 0.1
-
-
-def test_models_with_no_steady_state_are_refused():
-    with pytest.raises(ValueError, match="not unique"):
-        qlb.steady_state(qlb.Lindbladian(qp.X(0)))
-    with pytest.raises(ValueError, match="depends on time"):
-        qlb.steady_state(qlb.Lindbladian([(qp.X(0), np.sin)], ref.lower(0)))
-
-
 @pytest.mark.parametrize("spins", [2, 3])
 def test_correlation_of_the_ising_ring(spins):
     a, b = qp.X(0) + ref.lower(1), qp.Y(1)
     found = qlb.correlation(ref.ising(spins), "0" * spins, TIMES, a, b, tol=1e-3)
-    hamiltonian, jumps, a, b = in_qutip(spins, a, b)
+    hamiltonian, jumps, a, b = ref.in_qutip(spins, a, b)
     exact = qutip.correlation_2op_1t(hamiltonian, qutip.basis(2**spins, 0), TIMES, jumps, a, b)
     np.testing.assert_allclose(found, exact, atol=5e-3)
 
@@ -96,9 +26,31 @@ def test_correlation_of_the_ising_ring(spins):
 def test_correlation_in_the_steady_state():
     s = ref.lower(0)
     found = qlb.correlation(ref.ising(1), None, TIMES, qp.adjoint(s), s, tol=1e-3)
-    hamiltonian, jumps, s = in_qutip(1, s)
+    hamiltonian, jumps, s = ref.in_qutip(1, s)
     exact = qutip.correlation_2op_1t(hamiltonian, None, TIMES, jumps, s.dag(), s)
     np.testing.assert_allclose(found, exact, atol=3e-3)
+
+
+@pytest.mark.parametrize("occupation", [1e-2, 1e-5])
+def test_a_faint_correlation_in_the_steady_state(occupation):
+    s, excited = ref.lower(0), occupation / (2 * occupation + 1)
+    model = qlb.Lindbladian(qp.Z(0), qlb.models.thermal(1, occupation=occupation))
+    found = qlb.correlation(model, None, TIMES, qp.adjoint(s), s)
+    exact = excited * np.exp((2j - occupation - 0.5) * TIMES)
+    np.testing.assert_allclose(found, exact, atol=1e-2 * excited, rtol=0)
+
+
+def test_the_vacuum_has_no_correlation():
+    s = ref.lower(0)
+    found = qlb.correlation(qlb.Lindbladian(qp.Z(0), s), None, TIMES, qp.adjoint(s), s)
+    np.testing.assert_allclose(found, 0, atol=1e-10)
+
+
+def test_a_correlation_warns_of_its_state():
+    with pytest.warns(qlb.AccuracyWarning, match="state's own error.*not unique"):
+        qlb.correlation(qlb.Lindbladian(None, qp.Z(0)), None, TIMES, qp.X(0), qp.X(0))
+    with pytest.warns(qlb.AccuracyWarning, match="state's own error.*negative eigenvalues"):
+        qlb.correlation(ref.ising(1), np.diag([1.02, -0.02]), TIMES, qp.X(0), qp.X(0))
 
 
 def test_a_correlation_that_vanishes():

@@ -11,6 +11,7 @@ from pennylane_lindblad import checks
 from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.ansatz.synthesis import synthesise
 from pennylane_lindblad.arrays import Array, is_traced
+from pennylane_lindblad.errors import brief
 from pennylane_lindblad.model import operators
 from pennylane_lindblad.model.lindbladian import Lindbladian
 from pennylane_lindblad.model.space import Space
@@ -88,7 +89,7 @@ class _Parametrised(_Template):
     @staticmethod
     def shape(ansatz: Ansatz) -> tuple[int]:
         """The shape of `params`."""
-        return (ansatz.num_params,)
+        return (_checked(ansatz).num_params,)
 
 
 class AnsatzLayers(_Parametrised):
@@ -172,9 +173,13 @@ def _checked(ansatz: Any) -> Ansatz:
 
 
 def _read_params(params: Any, ansatz: Ansatz) -> Array:
-    if isinstance(params, list | tuple):
-        params = qp.math.stack(params) if params else np.zeros(0)
-    if (shape := tuple(qp.math.shape(params))) != (ansatz.num_params,):
+    try:
+        if isinstance(params, list | tuple):
+            params = qp.math.stack(params) if params else np.zeros(0)
+        shape = tuple(qp.math.shape(params))
+    except (TypeError, ValueError):
+        raise TypeError(f"params must be an array of real numbers, got {brief(params)}.") from None
+    if shape != (ansatz.num_params,):
         raise ValueError(f"params has shape {shape}, but the ansatz takes ({ansatz.num_params},).")
     if isinstance(params, np.ndarray):
         if params.dtype.kind not in "fiu":

@@ -9,6 +9,7 @@ from pennylane_lindblad import checks, limits
 from pennylane_lindblad.ansatz import layers as model_layers
 from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.ansatz.gates import Damping, Rotation
+from pennylane_lindblad.errors import brief
 from pennylane_lindblad.model.lindbladian import Lindbladian
 from pennylane_lindblad.model.liouvillian import Liouvillian, is_concrete
 from pennylane_lindblad.model.pauli import SANDWICH
@@ -77,9 +78,11 @@ def _read_starts(starts: Sequence[float] | None, count: int, tied: bool) -> list
         return [0.0] * count
     if tied:
         raise ValueError("starts needs tied=False: tied layers cannot be switched on one by one.")
-    delays = np.asarray(starts, dtype=float)
+    delays = checks.real_array(starts, "starts")
     if delays.shape != (count,) or not np.all(np.isfinite(delays) & (delays >= 0)):
-        raise ValueError(f"starts must be {count} times of at least 0, one a layer; got {starts}.")
+        raise ValueError(
+            f"starts must be {count} times of at least 0, one a layer; got {brief(starts)}."
+        )
     return delays.tolist()
 
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from pennylane_lindblad.arrays import Array, namespace, padded_size
+from pennylane_lindblad.arrays import Array, is_traced, namespace, padded_size
+from pennylane_lindblad.methods.base import Step
 from pennylane_lindblad.model import drives
 from pennylane_lindblad.model.liouvillian import Liouvillian
 
@@ -20,6 +21,48 @@ _DEPTH = 12
 """Points on each side of a landmark. Each is four times nearer than the last."""
 _NEAR_POINTS = 2**17
 _SLOPE_TOL = 4e-3
+_CHUNK = 128
+_PEAK = 1.5
+"""How far a channel's action on a state may exceed its root mean square."""
+
+
+class Scan(NamedTuple):
+    """The amplitudes at the points of a fine grid, and the strength of each channel."""
+
+    grid: Array
+    amplitudes: Array
+    strengths: Array
+
+    def backwards_from(self, end: Array) -> "Scan":
+        """The scan as a run sees it that goes back from `end`."""
+        return Scan(end - self.grid[::-1], self.amplitudes[::-1], self.strengths)
+
+    def roughness(self, now: Array, end: Array, nodes: np.ndarray, seen: Array) -> Array:
+        """∫ |𝓛 − the polynomial through its `seen` amplitudes| dt over a step.
+
+        A method samples 𝓛 only at its `nodes`, so it cannot tell what lies between them.
+        """
+        xp = namespace(*self, now, end, seen)
+        grid, amplitudes = xp.asarray(self.grid), xp.asarray(self.amplitudes)
+        first, stop = xp.searchsorted(grid, now, side="right"), xp.searchsorted(grid, end)
+        gaps = nodes[:, None] - nodes + np.eye(len(nodes))
+
+        def area(index: Array) -> Array:
+            inside, index = index < stop, xp.clip(index, 1, len(grid) - 2)
+            edges = [xp.clip((grid[index] + grid[index + k]) / 2, now, end) for k in (-1, 1)]
+            x = xp.where(inside, (grid[index] - now) / (end - now), 0)
+            basis = xp.where(np.eye(len(nodes)), 1, (x[:, None, None] - nodes) / gaps).prod(axis=2)
+            misses = xp.abs(amplitudes[index] - basis @ seen) @ self.strengths
+            return _PEAK * misses @ (inside * (edges[1] - edges[0]))
+
+        if xp is np:
+            return area(np.arange(first, stop))
+        return jax.lax.fori_loop(
+            0,
+            (stop - first + _CHUNK - 1) // _CHUNK,
+            lambda k, total: total + area(first + k * _CHUNK + np.arange(_CHUNK)),
+            xp.zeros(()),
+        )
 
 
 class Clock(NamedTuple):
@@ -29,11 +72,13 @@ class Clock(NamedTuple):
         amplitudes: Maps elapsed times to rows of amplitudes.
         stops: Ascending elapsed times that no step may cross. Infinity pads the end.
         rate: The typical size of the Liouvillian, which sets the unit of time.
+        scan: The amplitudes on a fine grid, if they vary.
     """
 
     amplitudes: Callable[[Array], Array]
     stops: Array
     rate: Array
+    scan: Scan | None = None
 
     def next_stop(self, now: Array) -> Array:
         """The first stop after `now`."""
@@ -44,9 +89,15 @@ class Clock(NamedTuple):
         """The clock of a run that starts at the elapsed time `end` and goes back to 0."""
         xp = namespace(self.stops, end)
         stops = xp.sort(xp.where(self.stops < end, end - self.stops, np.inf))
-        return Clock(
-            lambda elapsed: self.amplitudes(xp.maximum(end - elapsed, 0)), stops, self.rate
-        )
+        scan = self.scan and self.scan.backwards_from(end)
+        return Clock(lambda t: self.amplitudes(xp.maximum(end - t, 0)), stops, self.rate, scan)
+
+    def charged(self, step: Step, now: Array, end: Array, nodes: np.ndarray, seen: Array) -> Step:
+        """The step, with the error from what the amplitudes did between its nodes."""
+        if self.scan is None:
+            return step
+        unseen = self.scan.roughness(now, end, nodes, seen)
+        return step._replace(defect=step.defect + unseen, step_error=step.step_error + unseen)
 
 
 def scan_grid(elapsed: Array, landmarks: Array, levels: int) -> Array:
@@ -92,7 +143,16 @@ def find_stops(grid: Array, values: Array, tol: float) -> Array:
         is_stop |= (index % cells == middle) & split[np.minimum(index // cells, len(split) - 1)]
         split = split[::2] | split[1::2] if cells < size else split
         cells *= 2
-    return xp.sort(xp.where(is_stop, grid, np.inf))
+    return xp.sort(xp.where(is_stop | _beside_jumps(grid, values, tol), grid, np.inf))
+
+
+def _beside_jumps(grid: Array, values: Array, tol: float) -> Array:
+    """The points on both sides of each sudden change that steps would else have to close in on."""
+    xp = namespace(grid, values)
+    changes = xp.pad(xp.abs(xp.diff(values, axis=0)).sum(axis=1), 2)
+    around = changes[:-4] + changes[1:-3] + changes[3:-1] + changes[4:]
+    jumps = (changes[2:-2] > 8 * around) & (changes[2:-2] * grid[-1] > 0.2 * tol)
+    return xp.pad(jumps, (0, 1)) | xp.pad(jumps, (1, 0))
 
 
 def shapes(grid: Array, values: Array) -> Array:
@@ -115,14 +175,15 @@ def make_clock(
     strengths = liouvillian.strengths()
     if not liouvillian.drives:
         return Clock(amplitudes, np.array([np.inf]), strengths[0])
-    values = amplitudes(grid) * strengths
+    scanned = amplitudes(grid)
+    scanned = jax.lax.stop_gradient(scanned) if is_traced(scanned) else scanned
+    values = scanned * strengths
     xp = namespace(values, slopes)
-    values = values if xp is np else jax.lax.stop_gradient(values)
     weights = xp.gradient(grid) + 1e-300
     rate = xp.average(xp.abs(values).sum(axis=1), weights=weights)
     if slopes is not None:
         values = xp.concatenate([values, tol * shapes(grid, slopes) / _SLOPE_TOL], axis=1)
-    return Clock(amplitudes, find_stops(grid, values, tol), rate)
+    return Clock(amplitudes, find_stops(grid, values, tol), rate, Scan(grid, scanned, strengths))
 
 
 def host_amplitudes(

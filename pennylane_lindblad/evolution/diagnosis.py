@@ -2,14 +2,11 @@
 
 import contextlib
 import contextvars
-import pathlib
-import sys
-import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pennylane_lindblad.errors import AccuracyWarning
+from pennylane_lindblad.errors import AccuracyWarning, warn_user
 from pennylane_lindblad.evolution.options import Options
 from pennylane_lindblad.evolution.problem import Progress
 from pennylane_lindblad.methods.growth import is_budget
@@ -33,11 +30,20 @@ def missed(times: np.ndarray, error: np.ndarray, tol: float) -> str:
 
 
 def explain(
-    times: np.ndarray, error: np.ndarray, legs: Sequence[Progress], options: Options
+    times: np.ndarray,
+    error: np.ndarray,
+    legs: Sequence[Progress],
+    options: Options,
+    repair: float = 0.0,
 ) -> str | None:
     """The text of the warning, or None if all `times` were reached within the tolerance."""
     text = missed(times, error, options.tol)
-    if text:
+    if text and repair > 0.5 * options.tol:
+        text += (
+            f"A given state has negative eigenvalues, and making it a density matrix counts "
+            f"{repair:.2g}: raise tol, or take the state from a solve with a smaller one. "
+        )
+    elif text:
         text += _cause(max(legs, key=lambda leg: leg.worst_error), options) + " "
     if len(error) < len(times):
         reason = next((leg.stopped for leg in legs if leg.stopped), "it was interrupted")
@@ -89,18 +95,5 @@ def quiet() -> Iterator[None]:
 
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the user's line."""
-    if _QUIET.get():
-        return
-    package = str(pathlib.Path(__file__).parents[1])
-    frame = sys._getframe()
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame = frame.f_back
-    # A registry of its own keeps Python from hiding the second inaccurate solve in a loop.
-    warnings.warn_explicit(
-        message,
-        AccuracyWarning,
-        frame.f_code.co_filename,
-        frame.f_lineno,
-        frame.f_globals.get("__name__"),
-        {},
-    )
+    if not _QUIET.get():
+        warn_user(message, AccuracyWarning)

@@ -146,10 +146,11 @@ class Driver:
         if progress.planned and estimator.shots:
             simulator = Simulator.build(problem.liouvillian, problem.state, progress.ansatz)
             estimator.audit_with(simulator)
-        bar = Bar(float(problem.elapsed[-1]), options.progress)
+        bar, duration = Bar(options.progress), float(problem.elapsed[-1])
 
         def on_step(progress: Progress) -> None:
-            bar.update(progress)
+            status = f"{progress.ansatz.num_params} parameters, error {progress.ledger.error():.1e}"
+            bar.show(progress.now / duration if duration else 1, status)
             self.on_step(self.legs)
 
         tol = tol or options.tol

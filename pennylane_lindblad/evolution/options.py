@@ -10,12 +10,14 @@ import pennylane as qp
 from pennylane_lindblad import checks, limits
 from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.arrays import Array, as_double, is_traced
+from pennylane_lindblad.errors import brief
 from pennylane_lindblad.estimators import tables
 from pennylane_lindblad.estimators.base import Estimator
 from pennylane_lindblad.estimators.device import DeviceEstimator, Execution
 from pennylane_lindblad.estimators.simulator import Simulator
 from pennylane_lindblad.methods.base import Method
 from pennylane_lindblad.methods.tdva import TDVA
+from pennylane_lindblad.model import operators
 from pennylane_lindblad.model.lindbladian import Lindbladian
 from pennylane_lindblad.model.liouvillian import Liouvillian
 from pennylane_lindblad.model.superstate import Superstate
@@ -63,16 +65,17 @@ class Options:
 
     def _check_choices(self, model: Lindbladian) -> None:
         if not isinstance(self.method, Method):
-            raise TypeError(f"method must be TDVA(...) or VTC(...), got {self.method!r}.")
-        if self.progress not in (None, True, False):
-            raise TypeError(f"progress must be True, False or None, got {self.progress!r}.")
+            raise TypeError(f"method must be TDVA(...) or VTC(...), got {brief(self.method)}.")
+        if operators.num_axes(self.progress) or self.progress not in (None, True, False):
+            raise TypeError(f"progress must be True, False or None, got {brief(self.progress)}.")
         if not isinstance(self.checkpoint, str | os.PathLike | None):
-            raise TypeError(f"checkpoint must be the path of a file, got {self.checkpoint!r}.")
+            raise TypeError(f"checkpoint must be the path of a file, got {brief(self.checkpoint)}.")
         if self.ansatz is None:
             return
         if not isinstance(self.ansatz, Ansatz):
             raise TypeError(
-                f"ansatz must be a TrotterAnsatz, a result's ansatz or None; got {self.ansatz!r}."
+                "ansatz must be a TrotterAnsatz, a result's ansatz or None; "
+                f"got {brief(self.ansatz)}."
             )
         if self.ansatz.num_spins != model.num_spins:
             raise ValueError(
@@ -90,7 +93,8 @@ class Options:
             tables.check_spins(model.num_spins)
         elif not isinstance(self.device, qp.devices.Device):
             raise TypeError(
-                f"device must be a PennyLane device, as from qp.device(...); got {self.device!r}."
+                "device must be a PennyLane device, as from qp.device(...); "
+                f"got {brief(self.device)}."
             )
 
     def estimator(self, liouvillian: Liouvillian, state: Superstate, ansatz: Ansatz) -> Estimator:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pennylane_lindblad.ansatz.circuit import Ansatz
-from pennylane_lindblad.arrays import Array
+from pennylane_lindblad.arrays import Array, namespace
 from pennylane_lindblad.estimators.base import Probe, Usage
-from pennylane_lindblad.evolution.control import Ledger
+from pennylane_lindblad.evolution.control import SAFETY, Ledger
 from pennylane_lindblad.model.liouvillian import Liouvillian
 from pennylane_lindblad.model.superstate import Superstate
 
@@ -37,7 +37,15 @@ class Problem:
 
     def first_ledger(self) -> Ledger:
         """The ledger at the start. An observable's errors are relative to its initial norm."""
-        return Ledger(self.state.norm if self.is_density else 1.0)
+        norm = self.state.norm if self.is_density else 1.0
+        return Ledger(norm, self.repair / SAFETY, self.repair / SAFETY / norm)
+
+    @property
+    def repair(self) -> Array:
+        """The error from having made density matrices of the given states, in units of `tol`."""
+        states = (probe for probe in self.probes if isinstance(probe, Superstate))
+        shares = [0.0, *(state.repair / state.norm for state in states)]
+        return self.state.repair + namespace(*shares).asarray(shares).max()
 
 
 class Record(NamedTuple):

@@ -165,6 +165,7 @@ class Run:
             )
         goal = control.step_goal(dt, self._duration, progress.ledger.norm, self.tol)
         step = self.method.step(context, params, self._memory, dt, amplitudes, goal)
+        step = self.clock.charged(step, now, end, self.method.nodes(), amplitudes)
 
         progress.attempts += 1
         keep, following = self._judge(step, dt, goal)

@@ -79,8 +79,21 @@ class Growth:
     ) -> Outcome:
         """Add gates until McLachlan's residual is below `goal`. They may move from `start` on."""
         final, tangents, flow = map(np.asarray, simulator.vectors(params, amplitudes))
-        fit = _Fit(tangents[:, : ansatz.num_params], flow, strength)
         survey = Survey(simulator.circuit, ansatz, params, final)
+        return self.towards(flow, survey, ansatz, tangents, goal, start, strength)
+
+    def towards(
+        self,
+        direction: np.ndarray,
+        survey: Survey,
+        ansatz: Ansatz,
+        tangents: np.ndarray,
+        goal: float,
+        start: float,
+        strength: float,
+    ) -> Outcome:
+        """Add gates until the tangents span `direction`, but for a part of length `goal`."""
+        fit = _Fit(tangents[:, : ansatz.num_params], direction, strength)
         additions: list[tuple[int, Group]] = []
         obstacle = None
         while fit.size > goal and obstacle is None:
@@ -111,6 +124,17 @@ class Growth:
                 self.layers = count
                 return ansatz
         return Ansatz(self.pool.num_spins, (), ())
+
+    def deeper(self, ansatz: Ansatz) -> Ansatz | None:
+        """More of the model's layers, if `ansatz` has nothing else and they can add directions."""
+        count = min(round(1.3 * self.layers + 0.5), self.pool.layers_for(np.inf))
+        if count <= self.layers or ansatz != self.pool.layered(self.layers):
+            return None
+        deeper = self.pool.layered(count)
+        if deeper == ansatz or self._over_budget(deeper, []):
+            return None
+        self.layers = count
+        return deeper
 
     def _consider_layers(self, num_params: int, excess: float) -> None:
         """On many spins a new gate removes little, while layers bring many directions at once."""

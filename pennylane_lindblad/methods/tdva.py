@@ -10,6 +10,7 @@ import numpy as np
 
 from pennylane_lindblad import checks
 from pennylane_lindblad.arrays import Array, namespace, to_host
+from pennylane_lindblad.errors import brief
 from pennylane_lindblad.estimators.base import Estimator, Geometry
 from pennylane_lindblad.methods import noise
 from pennylane_lindblad.methods.base import Context, Method, Step
@@ -60,12 +61,12 @@ class TDVA(Method):
         if solver is not None and not isinstance(solver, diffrax.Euler | diffrax.AbstractERK):
             raise TypeError(
                 "solver must be an explicit Runge–Kutta solver of Diffrax, such as "
-                f"diffrax.Euler(), diffrax.Heun() or diffrax.Tsit5(); got {solver!r}."
+                f"diffrax.Euler(), diffrax.Heun() or diffrax.Tsit5(); got {brief(solver)}."
             )
         if regularization is not None and not isinstance(regularization, Regularization):
             raise TypeError(
                 "regularization must be Tikhonov(...), LCurve(...) or TruncatedSVD(...); "
-                f"got {regularization!r}."
+                f"got {brief(regularization)}."
             )
         self.dt = None if dt is None else checks.positive_number(dt, "dt")
         self.solver = solver

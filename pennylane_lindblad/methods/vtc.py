@@ -10,6 +10,7 @@ import optax
 
 from pennylane_lindblad import checks
 from pennylane_lindblad.arrays import Array, namespace, to_host
+from pennylane_lindblad.errors import brief
 from pennylane_lindblad.estimators.base import Estimator, Target
 from pennylane_lindblad.methods.base import Context, Method, Step
 
@@ -60,7 +61,7 @@ class VTC(Method):
     ) -> None:
         if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
             raise TypeError(
-                f"optimizer must be from optax, such as optax.adam(0.01); got {optimizer!r}."
+                f"optimizer must be from optax, such as optax.adam(0.01); got {brief(optimizer)}."
             )
         self.dt = None if dt is None else checks.positive_number(dt, "dt")
         self.order = None if order is None else checks.whole_number(order, "order")

@@ -1,28 +1,24 @@
-"""Time dependence: reading `[H0, (H1, f)]` and its relatives, and calling the functions."""
+"""Functions of time: giving them their arguments, and calling them."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import pennylane as qp
 
-from pennylane_lindblad.arrays import Array, is_traced
-from pennylane_lindblad.errors import import_extra
-from pennylane_lindblad.model.operators import (
-    dequeue,
-    is_instance,
-    is_number,
-    is_operator,
-    is_pennylane,
-    is_qutip,
-    to_array,
-)
+from pennylane_lindblad.arrays import Array
+from pennylane_lindblad.errors import brief
+from pennylane_lindblad.model.operators import is_number, is_operator, is_qutip
 from pennylane_lindblad.model.pauli import PauliSum
 
 Drive = Callable[[Any], Any]
 """A function of time. It is kept as a pytree, so the arguments of a `Partial` can be traced."""
+
+Args = Mapping[str, Any] | None
+
+_FEW = 32
+"""Up to this many times, a function is called for each in turn."""
 
 
 class Term(NamedTuple):
@@ -32,25 +28,22 @@ class Term(NamedTuple):
     drive: Drive | None
 
 
-def as_drive(function: Any, name: str, args: dict[str, Any] | None = None) -> Drive:
+def as_drive(function: Any, name: str, args: Args = None) -> Drive:
     """Wrap `f(t)`. With `args`, QuTiP's forms `f(t, args)` and `f(t, **args)` will do too."""
     if not callable(function) or is_operator(function):
         raise TypeError(
-            f"The coefficient in {name} must be a function of t, got {function!r}. "
-            "Samples need their times: use a scipy.interpolate.CubicSpline or a qutip.QobjEvo."
+            f"The coefficient in {name} must be a function of t, got {brief(function)}. Samples "
+            "need their times: use a scipy.interpolate.CubicSpline or a qutip.QobjEvo."
         )
-    if not jax.tree_util.all_leaves([function]):
-        return function
-    try:
-        later = list(inspect.signature(function).parameters.values())[1:]
-    except (TypeError, ValueError):
-        later = []
-    if is_qutip(function, "Coefficient") or isinstance(function, np.ufunc):
-        later = []
+    if is_qutip(function, "Coefficient"):
+        return jax.tree_util.Partial(function.replace_arguments(dict(args)) if args else function)
+    is_tree = not jax.tree_util.all_leaves([function])
+    later = _later_parameters(function, name)
     if [parameter.name for parameter in later] == ["args"] and "*" not in str(later[0]):
-        if args is not None or later[0].default is later[0].empty:
-            return jax.tree_util.Partial(_with_args(function, dict(args or {})))
-        return jax.tree_util.Partial(function)
+        if args is None and later[0].default is not later[0].empty:
+            return function if is_tree else jax.tree_util.Partial(function)
+        whole = dict(args or {})
+        return _bound(function, lambda f, t: f(t, whole), is_tree)
     takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in later)
     names = {parameter.name for parameter in later}
     given = {key: value for key, value in (args or {}).items() if takes_all or key in names}
@@ -61,141 +54,127 @@ def as_drive(function: Any, name: str, args: dict[str, Any] | None = None) -> Dr
                 f"The function in {name} must take the time alone, but it also needs "
                 f"{parameter.name!r}. Give its value in Lindbladian(args={{...}})."
             )
-    return jax.tree_util.Partial((lambda t: function(t, **given)) if given else function)
+    if given:
+        return _bound(function, lambda f, t: f(t, **given), is_tree)
+    return function if is_tree else jax.tree_util.Partial(function)
 
 
-def _with_args(function: Callable[..., Any], args: dict[str, Any]) -> Drive:
-    return lambda t: function(t, args)
-
-
-def is_driven_pair(value: Any) -> bool:
-    """Whether `value` is `(operator, coefficient)`."""
-    return (
-        isinstance(value, list | tuple)
-        and len(value) == 2
-        and not is_operator(value)
-        and is_operator(value[0])
-        and not is_operator(value[1])
-        and not isinstance(value[1], list | tuple | qp.pulse.ParametrizedHamiltonian)
-        and not is_qutip(value[1], "QobjEvo")
-    )
-
-
-def split_terms(
-    value: Any, name: str, params: Any = None, args: dict[str, Any] | None = None
-) -> list[tuple[Any, Drive | None]]:
-    """Take a possibly time-dependent operator apart into (operator, function) pairs."""
-    if value is None or (is_number(value) and not is_traced(value) and value == 0):
+def _later_parameters(function: Any, name: str) -> list[inspect.Parameter]:
+    """The parameters after the time, as far as they can be known."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
         return []
-    if isinstance(value, qp.pulse.ParametrizedHamiltonian):
-        return _split_pulse(value, name, params)
-    if is_qutip(value, "QobjEvo"):
-        value = (type(value)(value, args=args) if args else value).to_list()
-    if is_instance(value, "dynamiqs", "TimeQArray"):
-        return _split_dynamiqs(value, name)
-    if is_driven_pair(value):
-        operator, coefficient = value
-        if callable(operator) and not is_qutip(operator):
-            raise TypeError(
-                f"{name} has a coefficient on a time-dependent operator; merge the two."
-            )
-        if is_number(coefficient):
-            return [(_scaled(operator, coefficient, name), None)]
-        if isinstance(coefficient, str) and is_qutip(operator):
-            coefficient = import_extra("qutip", "qutip").coefficient(coefficient, args=args or {})
-        return [(operator, as_drive(coefficient, name, args))]
-    if isinstance(value, list | tuple) and not is_operator(value):
-        return [term for part in value for term in split_terms(part, name, params, args)]
-    if callable(value) and not is_operator(value):
-        raise TypeError(
-            f"{name} is a function, {value!r}. Write time dependence as [H0, (H1, f)], "
-            "where f(t) returns a number."
-        )
-    return [(value, None)]
+    if not parameters:
+        raise TypeError(f"The function in {name} must take the time, but it takes no argument.")
+    return [] if isinstance(function, np.ufunc) else parameters[1:]
 
 
-def _scaled(operator: Any, factor: Any, name: str) -> Any:
-    dequeue(operator)
-    if is_pennylane(operator) or (is_qutip(operator) and not is_traced(factor)):
-        with qp.QueuingManager.stop_recording():
-            return operator * (factor if is_traced(factor) else complex(factor))
-    return to_array(operator, name) * (factor if is_traced(factor) else complex(factor))
+def _bound(function: Any, call: Callable[[Any, Any], Any], is_tree: bool) -> Drive:
+    if is_tree:  # Its leaves stay leaves.
+        return jax.tree_util.Partial(call, function)
+    return jax.tree_util.Partial(lambda t: call(function, t))
 
 
-def _split_dynamiqs(value: Any, name: str) -> list[tuple[Any, Drive | None]]:
-    if hasattr(value, "timeqarrays") and value.tstart is None and value.tend is None:
-        return [term for part in value.timeqarrays for term in _split_dynamiqs(part, name)]
-    if not hasattr(value, "qarray") or value.ndim != 2:
-        raise TypeError(
-            f"{name} must be a sum of constant, pwc and modulated terms of dynamiqs, with no "
-            "batch and no clip of the sum. Write it as [H0, (H1, f)], where f(t) is a number."
-        )
-    unclipped = value.tstart is None and value.tend is None
-    if unclipped and is_instance(value, "dynamiqs", "ConstantTimeQArray"):
-        return [(value.qarray, None)]
-    return [(value.qarray, jax.tree_util.Partial(jax.jit(lambda t: value.prefactor(t))))]
+class Bundle:
+    """Several drives that are computed together.
+
+    Args:
+        compute: Maps an array of times to a row of values for each.
+        sources: The user's functions behind them, which are searched for landmarks.
+    """
+
+    def __init__(self, compute: Callable[[np.ndarray], np.ndarray], sources: Sequence[Any]) -> None:
+        self.compute, self.sources = compute, tuple(sources)
+        self._scan: tuple[np.ndarray, np.ndarray] | None = None
+        self._recent: dict[bytes, np.ndarray] = {}
+
+    def drive(self, index: int) -> Drive:
+        """The drive for one column of the values."""
+        return jax.tree_util.Partial(Strand(self, index))
+
+    def values(self, times: np.ndarray) -> np.ndarray:
+        """`compute`, remembered, since each of the drives asks for the same times in turn."""
+        if len(times) > _FEW:
+            scan = self._scan
+            if scan is None or not np.array_equal(scan[0], times):
+                scan = self._scan = times.copy(), self.compute(times)
+            return scan[1]
+        if (values := self._recent.get(times.tobytes())) is None:
+            if len(self._recent) > 4 * _FEW:
+                self._recent = {}
+            values = self._recent[times.tobytes()] = self.compute(times)
+        return values
 
 
-def _split_pulse(pulse: Any, name: str, params: Any) -> list[tuple[Any, Drive | None]]:
-    dequeue(pulse)
-    for op in pulse.ops:
-        dequeue(op)
-    functions = pulse.coeffs_parametrized
-    if params is None:
-        params = [None] * len(functions)
-    elif hasattr(pulse, "reorder_fn"):
-        params = pulse.reorder_fn(params, functions)
-    if is_number(params) or len(params) != len(functions):
-        raise ValueError(
-            f"params must have one entry for each of the {len(functions)} functions in {name}."
-        )
-    terms: list[tuple[Any, Drive | None]] = [
-        (_scaled(op, coeff, name), None)
-        for coeff, op in zip(pulse.coeffs_fixed, pulse.ops_fixed, strict=True)
-    ]
-    for op, function, value in zip(pulse.ops_parametrized, functions, params, strict=True):
-        drive = jax.tree_util.Partial(function, value)
-        if value is None:
-            try:
-                evaluate(drive, 0.0, name)
-            except (TypeError, ValueError, IndexError) as error:
-                raise ValueError(
-                    f"{name} is a ParametrizedHamiltonian that needs its parameters: "
-                    "give them as Lindbladian(..., params=[...])."
-                ) from error
-        terms.append((op, drive))
-    return terms
+class Strand:
+    """One drive of a bundle."""
+
+    def __init__(self, bundle: Bundle, index: int) -> None:
+        self.bundle, self.index = bundle, index
+
+    def __call__(self, t: Any) -> np.ndarray:
+        times = np.asarray(t, dtype=float)
+        return self.bundle.values(times.ravel())[:, self.index].reshape(times.shape)
+
+
+def bundle_of(drive: Drive | None) -> Bundle | None:
+    """The bundle that a drive belongs to, if any."""
+    function = getattr(drive, "func", None)
+    return function.bundle if isinstance(function, Strand) else None
+
+
+def call(function: Drive, t: Any, name: str) -> Any:
+    """Call a function of time, and say so if it lacks one of its arguments."""
+    try:
+        return function(t)
+    except (KeyError, NameError) as error:
+        raise missing_argument(error, name) from error
+
+
+def missing_argument(error: KeyError | NameError, name: str) -> ValueError:
+    """The error for a function or a string that asks for a value that it was not given."""
+    key = getattr(error, "name", None) or next(iter(error.args), None)
+    return ValueError(
+        f"The function in {name} needs {brief(key)}, which it was not given. If that is one of its "
+        "arguments, put it in Lindbladian(args={...})."
+    )
 
 
 def evaluate(drive: Drive, t: Any, name: str) -> Array:
     """Call a drive at one time, and check what it returns."""
-    value = drive(t)
+    value = call(drive, t, name)
     if getattr(value, "size", None) == 1:
         value = value.reshape(())
     if not is_number(value) and not isinstance(value, np.bool_):
         raise TypeError(
-            f"The function in {name} must return a number; at t = {t} it gave {value!r}."
+            f"The function in {name} must return a number; at t = {t} it gave {brief(value)}."
         )
     return value
 
 
 def sample(drive: Drive, times: np.ndarray, name: str) -> np.ndarray:
     """The values of a drive at many times, in one call if the function allows it."""
-    values = _sample_at_once(drive, times, name) if len(times) > 32 else None
+    values = _sample_at_once(drive, times, name) if len(times) > _FEW else None
     if values is None:
         values = np.array([complex(evaluate(drive, t, name)) for t in times.tolist()])
-    if not np.all(np.isfinite(values)):
-        bad = times[~np.isfinite(values)][0]
-        raise ValueError(f"The function in {name} gives NaN or infinity at t = {bad:g}.")
+    check_finite(values[:, None], times, name)
     return values
+
+
+def check_finite(rows: np.ndarray, times: np.ndarray, name: str) -> None:
+    """Refuse a function whose values, a row for each time, hold NaN or infinity."""
+    if not np.all(np.isfinite(rows)):
+        bad = times[~np.isfinite(rows).all(axis=1)][0]
+        raise ValueError(f"The function in {name} gives NaN or infinity at t = {bad:g}.")
 
 
 def _sample_at_once(drive: Drive, times: np.ndarray, name: str) -> np.ndarray | None:
     spots = np.linspace(0, len(times) - 1, 7).astype(int)
     expected = sample(drive, times[spots], name)
-    for call in (drive, jax.vmap(drive)):
+    for batched in (drive, jax.vmap(drive)):
         try:
-            values = np.asarray(call(times.copy()), dtype=complex)
+            values = np.asarray(batched(times.copy()), dtype=complex)
         except Exception:  # noqa: S112 (any failure only means that f wants one time per call)
             continue
         if values.shape == times.shape and np.allclose(values[spots], expected, 1e-9, 0):

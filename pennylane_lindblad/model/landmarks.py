@@ -3,19 +3,23 @@
 No grid is fine enough for every pulse. But a pulse is placed by arithmetic on t, such as `t < end`,
 `t - centre` or `t % period`. So the function is called with a stand-in for t, which solves for the
 time at which each such expression next changes. What the function returns is not used.
+Where the stand-in turns into a plain number, the sample times of the function's tables take over.
 """
 
 import contextlib
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pennylane as qp
 
+from pennylane_lindblad import limits
 from pennylane_lindblad.arrays import Array, is_traced
-from pennylane_lindblad.model.drives import Drive
+from pennylane_lindblad.model.drives import Drive, bundle_of
+from pennylane_lindblad.model.knots import contents_of
 
 _MAX_CALLS = 10_000
 """Calls for each function. A train of more pulses than this takes more steps than a run may."""
@@ -30,14 +34,21 @@ _DIVISIONS = (np.remainder, np.fmod, np.floor_divide, np.divmod)
 _ROUNDINGS = (np.floor, np.ceil, np.trunc, np.rint)
 
 
+class _Notes(NamedTuple):
+    """What one call showed: times from now, and each (value, slope) that became a plain number."""
+
+    delays: list[Array]
+    exits: list[tuple[float, float]]
+
+
 class _Line(np.lib.mixins.NDArrayOperatorsMixin):
     """A number that changes with t at a constant `slope`.
 
-    Each time from now at which an operation on it changes course is added to `delays`.
+    Each time from now at which an operation on it changes course is added to `notes`.
     """
 
-    def __init__(self, value: float, slope: float, delays: list[Array]) -> None:
-        self.value, self.slope, self.delays = value, slope, delays
+    def __init__(self, value: float, slope: float, notes: _Notes) -> None:
+        self.value, self.slope, self.notes = value, slope, notes
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         values = [_plain(x) for x in inputs]
@@ -57,7 +68,7 @@ class _Line(np.lib.mixins.NDArrayOperatorsMixin):
             return result
         if ufunc in (np.add, np.subtract, np.remainder, np.fmod):
             self._note_zero(result, slope)
-        return result if traced or np.ndim(result) else type(self)(result, slope, self.delays)
+        return result if traced or np.ndim(result) else type(self)(result, slope, self.notes)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         """In `np.interp`, `np.clip` and the like, the first other argument holds thresholds."""
@@ -68,10 +79,11 @@ class _Line(np.lib.mixins.NDArrayOperatorsMixin):
         return function(*args, **options)
 
     def __float__(self) -> float:
+        self.notes.exits.append((self.value, self.slope))
         return float(self.value)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.array(self.value, dtype)
+        return np.array(float(self), dtype)
 
     def __hash__(self) -> int:
         return id(self)
@@ -93,7 +105,7 @@ class _Line(np.lib.mixins.NDArrayOperatorsMixin):
         return self._rounded(round)
 
     def _note_zero(self, value: Array, slope: Array) -> None:
-        self.delays.append(-value / (slope + np.float64(0)))
+        self.notes.delays.append(-value / (slope + np.float64(0)))
 
     def _note_multiples(self, unit: Array) -> None:
         below = self.value % unit
@@ -126,47 +138,88 @@ def _slope(ufunc: Any, values: list[Array], slopes: list[float]) -> Array | None
     return None
 
 
-def _look_ahead(drive: Drive, now: float) -> tuple[list[np.ndarray], list[Array]]:
+def _look_ahead(drive: Drive, now: float) -> tuple[list[np.ndarray], list[Array], _Notes]:
     """The landmarks that show at one time: the known ones, and those that are traced."""
-    delays: list[Array] = []
+    notes = _Notes([], [])
     for kind in (_Line, _JaxLine):
         # A function may refuse the stand-in at any point. What it showed until then still holds.
-        with contextlib.suppress(Exception):
-            drive(kind(np.float64(now), 1.0, delays))
+        with contextlib.suppress(Exception), qp.QueuingManager.stop_recording():
+            drive(kind(np.float64(now), 1.0, notes))
             break
     traced = []
-    for delay in filter(is_traced, delays):
+    for delay in filter(is_traced, notes.delays):
         with contextlib.suppress(jax.errors.UnexpectedTracerError):  # From the function's own vmap.
             traced.append(jnp.ravel(jax.lax.stop_gradient(now + delay)))
-    return [now + np.ravel(delay) for delay in delays if not is_traced(delay)], traced
+    return [now + np.ravel(d) for d in notes.delays if not is_traced(d)], traced, notes
 
 
-def _walk(drive: Drive, start: float, end: float, calls: int) -> list[Array]:
+def _walk(
+    drive: Drive, start: float, end: float, calls: int, tables: list[np.ndarray] | None
+) -> list[Array]:
     """Go from landmark to landmark, since passing one may open a branch that holds the next."""
-    # SciPy's interpolants keep the stand-in out, but list their sample times.
-    knots = getattr(getattr(drive, "func", drive), "x", None)
-    found = [knots] if isinstance(knots, np.ndarray) and knots.ndim == 1 else []
-    now, count = start, 0
+    found: list[Array] = []
+    lines: set[tuple[float, float]] = set()
+    now, count, visited = start, 0, []
     for call in range(calls):
-        known, traced = _look_ahead(drive, now)
+        known, traced, notes = _look_ahead(drive, now)
         found += known + (traced if call == 0 else [])
         count += sum(map(len, known))
+        for value, slope in notes.exits if tables else ():
+            if slope and (line := (float(f"{now - value / slope:.12g}"), slope)) not in lines:
+                lines.add(line)
+                found += [now + (knots - value) / slope for knots in tables or ()]
+                count += sum(map(len, tables or ()))
         ahead = np.concatenate([[np.inf], *(times for times in known if len(times) <= _TABLE)])
         now = ahead[ahead > now].min()
         if not now < end or count > _MAX_FOUND:
-            break
+            return found
+        visited.append(now)
         now += 1e-13 * max(abs(now), now - start)
-    return found
+    return found if tables is None else [*found, _continued(visited, end)]
 
 
-def find_landmarks(drives: Iterable[Drive], start: Array, end: Array) -> Array:
-    """The landmarks from `start` to `end`. Traced ones may lie outside, or not be finite."""
+def _continued(visited: list[float], end: float) -> np.ndarray:
+    """More landmarks at the same mean spacing, as for a long table read by `int(t / dt)`."""
+    spacing = (visited[-1] - visited[0]) / (len(visited) - 1)
+    if not np.isfinite(end) or not spacing > 0:
+        return np.empty(0)
+    _check_count(int((end - visited[-1]) / spacing))
+    return np.arange(visited[-1], end, spacing)
+
+
+def _check_count(count: int) -> None:
+    what = "The functions of time have {} sample times in this run"
+    limits.check_limit(count, limits.SAMPLES, what, "Use fewer samples, or a shorter run.")
+
+
+def _search(drive: Drive, span: tuple[float, float, int]) -> list[Array]:
+    tables, inner = contents_of(drive)
+    return [*tables, *(times for f in (drive, *inner) for times in _walk(f, *span, tables))]
+
+
+def _search_surface(drive: Drive, span: tuple[float, float, int]) -> list[Array]:
+    knots = getattr(getattr(drive, "func", drive), "x", None)
+    listed = [knots] if isinstance(knots, np.ndarray) and knots.ndim == 1 else []
+    return listed + _walk(drive, *span, None)
+
+
+def find_landmarks(drives: Iterable[Drive], start: Array, end: Array, deep: bool = True) -> Array:
+    """The landmarks from `start` to `end`. Traced ones may lie outside, or not be finite.
+
+    Without `deep`, nothing inside the functions is looked at. A checkpoint's digest is taken so.
+    """
     span = (0.0, np.inf, 200) if is_traced(start, end) else (float(start), float(end), _MAX_CALLS)
+    bundles = ((drive, bundle_of(drive)) for drive in drives)
+    sources = {
+        id(f): f for drive, bundle in bundles for f in (bundle.sources if bundle else [drive])
+    }
+    search = _search if deep else _search_surface
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval(), jax.disable_jit():
-        found = [times for drive in drives for times in _walk(drive, *span)]
+        found = [times for source in sources.values() for times in search(source, span)]
     times = np.unique(np.concatenate([[], *(times for times in found if not is_traced(times))]))
     times = times[np.isfinite(times) & (times >= span[0]) & (times <= span[1])]
     # Different calls find one landmark with different rounding.
     times = times[np.diff(times, prepend=-np.inf) > 1e-14 * np.abs(times)]
+    _check_count(len(times))
     traced = list(filter(is_traced, found))
     return jnp.concatenate([times, *traced]) if traced else times

@@ -1,18 +1,18 @@
 """The model: a Hamiltonian, jump operators and their rates."""
 
 import html
-from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 import pennylane as qp
 
-from pennylane_lindblad.arrays import Array, as_double, is_traced, namespace
-from pennylane_lindblad.model import drives, liouvillian, operators, superoperator
+from pennylane_lindblad import checks
+from pennylane_lindblad.arrays import Array, is_traced, namespace
+from pennylane_lindblad.model import drives, liouvillian, operator_functions, reading, superoperator
 from pennylane_lindblad.model.drives import Drive, Term
 from pennylane_lindblad.model.liouvillian import Jump, Liouvillian
-from pennylane_lindblad.model.pauli import PauliSum
+from pennylane_lindblad.model.rates import check_rate
 from pennylane_lindblad.model.space import Space
 
 
@@ -25,13 +25,16 @@ class Lindbladian:
 
     Args:
         hamiltonian: H, or None. With time dependence: `[H0, (H1, f)]` for a function `f(t)`, a
-            `qp.pulse.ParametrizedHamiltonian`, or a `qutip.QobjEvo`.
-        jump_ops: The L_k. Each may depend on time in the same forms as H.
+            function that returns H, a `qp.pulse.ParametrizedHamiltonian`, or a `qutip.QobjEvo`.
+            A QuTiP superoperator of Lindblad form will do too, here or among the jumps.
+        jump_ops: The L_k. Each may depend on time in the same forms as H. A list from `qlb.models`
+            among them stands for its jumps, and any other inner list for the sum of its entries.
         rates: The γ_k: one number or function of time for all jumps, or one for each. Default 1.
+            A Hermitian, positive semidefinite matrix G gives Σ G_jk (L_j ρ L_k† − ½{L_k† L_j, ρ}).
         wires: The order of the spins, most significant first. By default integer labels are
             sorted, and other labels keep their order of first appearance.
         params: The parameters of a `ParametrizedHamiltonian`.
-        args: QuTiP's `args`, for functions written as `f(t, args)` or `f(t, omega)`.
+        args: QuTiP's `args`, for `f(t, args)`, `f(t, omega)`, strings and coefficients.
     """
 
     def __init__(
@@ -44,24 +47,13 @@ class Lindbladian:
         params: Any = None,
         args: dict[str, Any] | None = None,
     ) -> None:
-        if not isinstance(args, Mapping | None):
-            raise TypeError(f"args must be a dict of names and values, got {args!r}.")
-        lone = drives.is_driven_pair(jump_ops) and not operators.is_number(jump_ops[1])
-        jump_list = [jump_ops] if lone else operators.as_list(jump_ops, "jump_ops")
-        raw = {"hamiltonian": drives.split_terms(hamiltonian, "hamiltonian", params, args)}
-        for k, jump in enumerate(jump_list):
-            raw[f"jump_ops[{k}]"] = drives.split_terms(jump, f"jump_ops[{k}]", None, args)
-        named = [(name, op) for name, terms in raw.items() for op, _ in terms]
-        self.space: Space = operators.infer_space(named, wires)
-        terms = [_read_terms(pairs, self.space, name) for name, pairs in raw.items()]
-        self.hamiltonian_terms: tuple[Term, ...] = terms[0]
-        self.jumps: tuple[Jump, ...] = tuple(
-            Jump(jump, *rate)
-            for jump, rate in zip(terms[1:], _read_rates(rates, len(jump_list), args), strict=True)
-        )
+        space, terms, jumps = reading.read_model(hamiltonian, jump_ops, rates, wires, params, args)
+        self.space: Space = space
+        self.hamiltonian_terms: tuple[Term, ...] = terms
+        self.jumps: tuple[Jump, ...] = jumps
         self._liouvillian: Liouvillian | None = None
-        if all(term.drive is None for term in terms[0]):
-            self.check_hermitian(np.ones((1, len(terms[0]))))
+        if all(term.drive is None for term in terms):
+            self.check_hermitian(np.ones((1, len(terms))))
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Space]:
         """Split into coefficients and structure, for JAX."""
@@ -101,6 +93,30 @@ class Lindbladian:
         functions = [term.drive for term in terms] + [jump.drive for jump in self.jumps]
         return [function for function in functions if function is not None]
 
+    @property
+    def has_bundles(self) -> bool:
+        """Whether some drives are derived from the user's functions, and not those themselves."""
+        return any(map(drives.bundle_of, self._drives))
+
+    def covering(self, times: np.ndarray) -> "Lindbladian":
+        """The model with terms for all that its operator-valued functions return at `times`."""
+        if not self.has_bundles:
+            return self
+        with jax.enable_x64(True):
+            hamiltonian = operator_functions.cover(self.hamiltonian_terms, times)
+            terms = [operator_functions.cover(jump.terms, times) for jump in self.jumps]
+        pairs = list(zip(self.jumps, terms, strict=True))
+        if hamiltonian is self.hamiltonian_terms and all(j.terms is new for j, new in pairs):
+            return self
+        jumps = tuple(jump._replace(terms=new) for jump, new in pairs)
+        return Lindbladian.tree_unflatten(self.space, (hamiltonian, jumps))
+
+    def at(self, t: Any) -> "Lindbladian":
+        """The model, ready for the one time that a user names."""
+        if t is None or is_traced(t):
+            return self
+        return self.covering(np.array([checks.real_number(t, "t")]))
+
     def liouvillian(self) -> Liouvillian:
         """The form of 𝓛 that the solvers work with."""
         if self._liouvillian is not None:
@@ -127,8 +143,9 @@ class Lindbladian:
             adjoint: Return 𝓛†, which moves observables.
         """
         labels = superoperator.doubled_wires(wires, self.num_spins)
-        generator = self.liouvillian().adjoint if adjoint else self.liouvillian()
-        return superoperator.to_hamiltonian(generator.at(self.amplitudes_at(t)), labels)
+        model = self.at(t)
+        generator = model.liouvillian().adjoint if adjoint else model.liouvillian()
+        return superoperator.to_hamiltonian(generator.at(model.amplitudes_at(t)), labels)
 
     def amplitudes_at(self, t: Any) -> Array:
         """The amplitude of each channel of `liouvillian()` at one time."""
@@ -153,7 +170,7 @@ class Lindbladian:
                 self.check_hermitian(np.stack(columns, axis=1))
             for k, jump in enumerate(self.jumps):
                 if jump.drive is not None:
-                    _check_rate(drives.sample(jump.drive, times, f"rates[{k}]"), f"rates[{k}]")
+                    check_rate(drives.sample(jump.drive, times, f"rates[{k}]"), f"rates[{k}]")
 
     def check_hermitian(self, values: np.ndarray) -> None:
         """Refuse a Hamiltonian that is not Hermitian when its terms have these weights."""
@@ -209,49 +226,3 @@ def _to_host(leaf: Any) -> Any:
     if not isinstance(leaf, jax.Array) or is_traced(leaf) or leaf.dtype.kind not in "fc":
         return leaf
     return np.asarray(leaf, dtype=np.promote_types(leaf.dtype, float))
-
-
-def _read_terms(pairs: list[tuple[Any, Drive | None]], space: Space, name: str) -> tuple[Term, ...]:
-    """Convert the operators, and merge the constant ones."""
-    terms = [Term(operators.to_pauli_sum(op, space, name), drive) for op, drive in pairs]
-    constant = [term.operator for term in terms if term.drive is None]
-    if len(constant) < 2:
-        return tuple(terms)
-    coeffs = [op.coeffs for op in constant]
-    total = PauliSum.from_codes(
-        np.concatenate([op.codes for op in constant]), namespace(*coeffs).concatenate(coeffs)
-    )
-    return (Term(total, None), *(term for term in terms if term.drive is not None))
-
-
-def _check_rate(values: np.ndarray, name: str) -> None:
-    if np.abs(values.imag).max() > 1e-12 * np.abs(values).max():
-        raise ValueError(f"{name} must be real, got {values[np.abs(values.imag).argmax()]}.")
-    if values.real.min() < -1e-12 * np.abs(values).max():
-        raise ValueError(f"{name} must not be negative, got {values.real.min():g}.")
-
-
-def _read_rates(
-    rates: Any, count: int, args: dict[str, Any] | None
-) -> list[tuple[Array, Drive | None]]:
-    def read(rate: Any, name: str) -> tuple[Array, Drive | None]:
-        if callable(rate):
-            return np.float64(1), drives.as_drive(rate, name, args)
-        if not operators.is_number(rate):
-            raise TypeError(f"{name} must be a number or a function of t, got {rate!r}.")
-        if is_traced(rate):
-            return as_double(rate), None
-        value = operators.to_coeffs([rate], name)
-        _check_rate(value, name)
-        return value.real[0], None
-
-    if rates is None:
-        rates = 1.0
-    # A function may be iterable too, as a NumPy polynomial is.
-    lone = callable(rates) or operators.is_number(rates) or isinstance(rates, str | dict | set)
-    if lone or not isinstance(rates, Iterable):
-        return [read(rates, "rates")] * count
-    rates = list(rates)
-    if len(rates) != count:
-        raise ValueError(f"rates has {len(rates)} entries for {count} jump_ops; give one for each.")
-    return [read(rate, f"rates[{k}]") for k, rate in enumerate(rates)]

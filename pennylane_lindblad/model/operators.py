@@ -1,7 +1,7 @@
 """Reading operators: PennyLane operators, NumPy, JAX and SciPy matrices, and QuTiP objects."""
 
 import numbers
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import scipy.sparse
 
 from pennylane_lindblad import checks, limits
 from pennylane_lindblad.arrays import Array, as_double, is_traced, namespace
+from pennylane_lindblad.errors import brief
 from pennylane_lindblad.model.pauli import LETTERS, PauliSum
 from pennylane_lindblad.model.space import Space, qubits_for
 
@@ -47,6 +48,8 @@ def is_pennylane(value: Any) -> bool:
 
 def is_number(value: Any) -> bool:
     """Whether `value` is a scalar of any array library."""
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "SU":
+        return False
     return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
 
 
@@ -77,8 +80,8 @@ def as_list(value: Any, name: str) -> list[Any]:
         return []
     if is_operator(value) or callable(value):
         return [value]
-    if isinstance(value, str | dict | set) or not isinstance(value, Iterable):
-        raise TypeError(f"{name} must be a list of operators, each {_FORMS}; got {value!r}.")
+    if not checks.is_collection(value):
+        raise TypeError(f"{name} must be a list of operators, each {_FORMS}; got {brief(value)}.")
     return list(value)
 
 
@@ -87,8 +90,8 @@ def shape_of(value: Any, name: str) -> tuple[int, ...]:
     refuse_autograd(value, name)
     try:
         shape = tuple(value.shape if num_axes(value) else as_double(value, complex).shape)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a regular array of numbers: {error}") from None
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a regular array of numbers, got {brief(value)}.") from None
     limits.check_limit(
         max(shape, default=0),
         limits.DIMENSION,
@@ -108,7 +111,7 @@ def to_array(value: Any, name: str) -> Array:
     try:
         array = as_double(value, complex)
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must hold numbers, got {value!r}.") from None
+        raise TypeError(f"{name} must hold numbers, got {brief(value)}.") from None
     if not is_traced(array):
         checks.finite(array, name)
     return array
@@ -136,9 +139,11 @@ def _all_qubits(dims: tuple[int, ...], space: Space) -> bool:
 def _square_size(value: Any, name: str) -> int:
     refuse_autograd(value, name)
     if not is_operator(value):
-        raise TypeError(f"{name} must be {_FORMS}, got {value!r}.")
+        raise TypeError(f"{name} must be {_FORMS}, got {brief(value)}.")
     if is_qutip(value) and value.issuper:
-        raise TypeError(f"{name} is a superoperator; give the Hamiltonian and the jumps instead.")
+        raise TypeError(f"{name} is a superoperator, but must be an operator.")
+    if is_qutip(value, "QobjEvo"):
+        raise TypeError(f"{name} is a QobjEvo, but must not depend on time; give a Qobj.")
     shape = shape_of(value, name)
     if shape[0] != shape[1] or shape[0] < 2:
         raise ValueError(f"{name} must be a square matrix of size 2 or more, got shape {shape}.")
@@ -148,11 +153,11 @@ def _square_size(value: Any, name: str) -> int:
 def read_wires(wires: Any, name: str = "wires") -> tuple[Hashable, ...]:
     """Read wire labels. As for a PennyLane operator, a lone label stands for one wire."""
     if isinstance(wires, set | frozenset):
-        raise TypeError(f"{name} must have an order, got the set {wires!r}; use a list.")
+        raise TypeError(f"{name} must have an order, got the set {brief(wires)}; use a list.")
     try:
         labels = qp.wires.Wires(wires).labels
-    except qp.exceptions.WireError as error:
-        raise ValueError(f"{name} must be distinct, hashable labels: {error}") from None
+    except qp.exceptions.WireError:
+        raise ValueError(f"{name} must be distinct, hashable labels; got {brief(wires)}.") from None
     return tuple(label.item() if isinstance(label, np.generic) else label for label in labels)
 
 
@@ -186,7 +191,7 @@ def infer_space(operators: Sequence[tuple[str, Any]], wires: Any) -> Space:
     if len(labels) != spins:
         raise ValueError(
             f"{name} is {size} × {size}, which takes {spins} wire(s), but the model's wires are "
-            f"{list(labels)}. A matrix acts on the whole system: name all its wires in `wires`."
+            f"{brief(list(labels))}. A matrix acts on the whole system: name all its wires in `wires`."
         )
     return Space.of_qubits(labels) if dims == (2**spins,) else Space(labels, dims)
 
@@ -201,7 +206,7 @@ def _pennylane_terms(op: Any, name: str) -> list[tuple[dict[Hashable, str], Any]
         return [term for part in op.operands for term in _pennylane_terms(part, name)]
     if isinstance(op, qp.operation.Channel):
         raise TypeError(
-            f"{name} is a channel, {op!r}. Give a jump operator, such as one of qlb.models."
+            f"{name} is a channel, {brief(op)}. Give a jump operator, such as one of qlb.models."
         )
     if isinstance(op, qp.ops.SProd):
         return [(word, op.scalar * coeff) for word, coeff in _pennylane_terms(op.base, name)]
@@ -211,7 +216,7 @@ def _pennylane_terms(op: Any, name: str) -> list[tuple[dict[Hashable, str], Any]
     try:
         matrix = op.sparse_matrix() if isinstance(op, qp.SparseHamiltonian) else qp.matrix(op)
     except (qp.exceptions.MatrixUndefinedError, qp.exceptions.TransformError):
-        raise TypeError(f"{name} must be an operator with a matrix, got {op!r}.") from None
+        raise TypeError(f"{name} must be an operator with a matrix, got {brief(op)}.") from None
     if len(matrix.shape) != 2:
         raise ValueError(f"{name} is a batch of operators; give one, or use jax.vmap.")
     if matrix.shape[0] != 2 ** len(op.wires):
@@ -225,8 +230,8 @@ def _from_pennylane(op: Any, space: Space, name: str) -> PauliSum:
     position = {wire: spin for spin, wire in enumerate(space.wires)}
     if unknown := [wire for wire in op.wires if wire not in position]:
         raise ValueError(
-            f"{name} acts on wire {unknown[0]!r}, which is not among the model's wires "
-            f"{list(space.wires)}. To include an idle spin, list it in Lindbladian(wires=...)."
+            f"{name} acts on wire {brief(unknown[0])}, which is not among the model's wires "
+            f"{brief(list(space.wires))}. To include an idle spin, list it in Lindbladian(wires=...)."
         )
     dequeue(op)
     with qp.QueuingManager.stop_recording():

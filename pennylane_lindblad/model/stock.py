@@ -13,7 +13,9 @@ import pennylane as qp
 
 from pennylane_lindblad import checks, limits
 from pennylane_lindblad.arrays import Array, as_double, is_traced, namespace
+from pennylane_lindblad.errors import brief
 from pennylane_lindblad.model.operators import read_wires
+from pennylane_lindblad.model.reading import JumpList
 
 __all__ = ["decay", "dephasing", "heisenberg", "ising", "lowering", "raising", "thermal"]
 
@@ -68,13 +70,13 @@ def heisenberg(
 @_unrecorded()
 def lowering(wire: Hashable) -> Operator:
     """s = (X − iY)/2 = |1⟩⟨0|, which lowers Z. It is QuTiP's `sigmam()`."""
-    return _ladder(wire, 1.0, -1)
+    return _ladder(read_wires([wire], "wire")[0], 1.0, -1)
 
 
 @_unrecorded()
 def raising(wire: Hashable) -> Operator:
     """s† = (X + iY)/2 = |0⟩⟨1|, which raises Z. It is QuTiP's `sigmap()`."""
-    return _ladder(wire, 1.0, 1)
+    return _ladder(read_wires([wire], "wire")[0], 1.0, 1)
 
 
 @_unrecorded()
@@ -85,7 +87,8 @@ def decay(spins: Spins, rate: Any = 1.0) -> list[Operator]:
     `Lindbladian(rates=...)`. That holds for `dephasing` and `thermal` too.
     """
     wires = _read_spins(spins)
-    return [_ladder(*pair, -1) for pair in zip(wires, _roots(rate, wires, "rate"), strict=True)]
+    pairs = zip(wires, _roots(rate, wires, "rate"), strict=True)
+    return JumpList(_ladder(*pair, -1) for pair in pairs)
 
 
 @_unrecorded()
@@ -93,7 +96,7 @@ def dephasing(spins: Spins, rate: Any = 1.0) -> list[Operator]:
     """The jumps √γ Z_j, under which ⟨X⟩ and ⟨Y⟩ fall as exp(−2γt)."""
     wires = _read_spins(spins)
     pairs = zip(wires, _roots(rate, wires, "rate"), strict=True)
-    return [qp.s_prod(root, qp.Z([wire])) for wire, root in pairs]
+    return JumpList(qp.s_prod(root, qp.Z([wire])) for wire, root in pairs)
 
 
 @_unrecorded()
@@ -105,11 +108,11 @@ def thermal(spins: Spins, rate: Any = 1.0, *, occupation: Any) -> list[Operator]
     wires = _read_spins(spins)
     root, up = _roots(rate, wires, "rate"), _roots(occupation, wires, "occupation")
     down = (_each(occupation, len(wires), "occupation") + 1) ** 0.5
-    return [
+    return JumpList(
         _ladder(wire, weight, sign)
         for weights, sign in ((root * down, -1), (root * up, 1))
         for wire, weight in zip(wires, weights, strict=True)
-    ]
+    )
 
 
 def _ladder(wire: Hashable, weight: Array, sign: int) -> Operator:
@@ -124,7 +127,7 @@ def _read_spins(spins: Any) -> tuple[Hashable, ...]:
         limits.check_limit(count, limits.MODEL_SPINS, "spins is {}", "Use fewer.")
         return tuple(range(count))
     if spins is None or not (wires := read_wires(spins, "spins")):
-        raise ValueError(f"spins must be a number of spins or a list of wires, got {spins!r}.")
+        raise ValueError(f"spins must be a number of spins or a list of wires, got {brief(spins)}.")
     return wires
 
 
@@ -140,7 +143,9 @@ def _each(value: Any, count: int, name: str, kind: str = "spin") -> Array:
             raise TypeError
         array = as_double(value)
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a real number or a list of them, got {value!r}.") from None
+        raise TypeError(
+            f"{name} must be a real number or a list of them, got {brief(value)}."
+        ) from None
     if array.shape not in ((), (count,)):
         raise ValueError(
             f"{name} must be one number, or {count}, one for each {kind}; got shape {array.shape}."

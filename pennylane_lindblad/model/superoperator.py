@@ -67,6 +67,6 @@ def to_hamiltonian(terms: Sandwiches, wires: Sequence[Hashable]) -> qp.Hamiltoni
 def _operator(codes: np.ndarray, wires: Sequence[Hashable]) -> qp.operation.Operator:
     acting = np.flatnonzero(codes).tolist()
     word = qp.pauli.PauliWord({wires[k]: pauli.LETTERS[codes[k]] for k in acting})
-    if any(isinstance(wire, tuple) for wire in word):  # `operation` would take it for many wires.
+    if any(isinstance(wire, tuple | None) for wire in word):  # `operation` would misread these.
         return qp.prod(*(getattr(qp, letter)([wire]) for wire, letter in word.items()))
     return word.operation() if word else qp.Identity(wires)

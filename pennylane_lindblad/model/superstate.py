@@ -18,11 +18,13 @@ class Superstate:
     """The operator `norm` · Σ_P ψ_P P / 2^(N/2), where ψ is the Kronecker product of `factors`.
 
     Each factor is a real unit vector on one or more consecutive spins, so a product state of any
-    size stays small. `norm` is the operator's Frobenius norm.
+    size stays small. `norm` is the operator's Frobenius norm. `repair` bounds the error from
+    having made a density matrix of an inexact one.
     """
 
     factors: tuple[Array, ...]
     norm: Array
+    repair: Array = dataclasses.field(default=0.0, compare=False)
 
     @classmethod
     def from_coeffs(cls, coeffs: Array) -> "Superstate":
@@ -61,7 +63,8 @@ class Superstate:
     def product(cls, parts: Sequence["Superstate"]) -> "Superstate":
         """The tensor product of operators on consecutive spins."""
         factors = tuple(factor for part in parts for factor in part.factors)
-        return cls(factors, functools.reduce(lambda x, y: x * y, (part.norm for part in parts)))
+        norm = functools.reduce(lambda x, y: x * y, (part.norm for part in parts))
+        return cls(factors, norm, sum(part.repair for part in parts))
 
     @property
     def sizes(self) -> tuple[int, ...]:

@@ -78,9 +78,9 @@ def trajectory(
         dt = end - now
         goal = control.step_goal(dt, duration, carry.ledger.norm, tol)
         context = Context(simulator, starts <= now, strength)
-        step = method.step(
-            context, params, memory, dt, clock.amplitudes(now + dt * method.nodes()), goal
-        )
+        amplitudes = clock.amplitudes(now + dt * method.nodes())
+        step = method.step(context, params, memory, dt, amplitudes, goal)
+        step = clock.charged(step, now, end, method.nodes(), amplitudes)
         keep = jnp.isfinite(step.defect + step.log_gain)
         if method.dt is None:
             keep, planned = control.judge(step, dt, planned, goal, method.error_order())

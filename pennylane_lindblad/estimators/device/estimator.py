@@ -9,6 +9,7 @@ import pennylane as qp
 from pennylane_lindblad import checks
 from pennylane_lindblad.ansatz.circuit import Ansatz
 from pennylane_lindblad.arrays import Array
+from pennylane_lindblad.errors import brief
 from pennylane_lindblad.estimators.base import (
     Estimator,
     Geometry,
@@ -73,7 +74,7 @@ class DeviceEstimator(Estimator):
     ) -> None:
         execution = Execution() if execution is None else execution
         if not isinstance(execution, Execution):
-            raise TypeError(f"execution must be an Execution(...), got {execution!r}.")
+            raise TypeError(f"execution must be an Execution(...), got {brief(execution)}.")
         self._overlap = overlap and checks.one_of(overlap, "overlap", OVERLAPS)
         self._ansatz = ansatz
         self.num_wires = (4 if overlap == "swap" else 2) * ansatz.num_spins + 1

@@ -9,6 +9,7 @@ import numpy as np
 import pennylane as qp
 from pennylane.tape import QuantumScript as Tape
 
+from pennylane_lindblad.errors import brief
 from pennylane_lindblad.estimators.device.tallies import Outcome
 
 _BASIC = {"CNOT", "RX", "RY", "RZ", "Barrier"}
@@ -54,7 +55,7 @@ def mitigate(
         if not (isinstance(part, tuple) and len(part) == 2 and callable(part[1])):
             raise TypeError(
                 "mitigation must map a tape to tapes and a post-processing function, as a "
-                f"PennyLane transform does; it returned {part!r}."
+                f"PennyLane transform does; it returned {brief(part)}."
             )
         parts.append(part)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pennylane_lindblad import checks
-from pennylane_lindblad.errors import import_extra
+from pennylane_lindblad.errors import brief, import_extra
 
 MEASUREMENTS = ("grouped", "simplified", "standard", "shadows", "stock")
 
@@ -40,12 +40,12 @@ class Execution:
         elif self.mitigation is not None and not callable(self.mitigation):
             raise TypeError(
                 "mitigation must be 'zne' or a PennyLane transform with its arguments bound, "
-                f"got {self.mitigation!r}."
+                f"got {brief(self.mitigation)}."
             )
         if self.client is not None and not isinstance(
             self.client, import_extra("distributed", "dask").Client
         ):
-            raise TypeError(f"client must be a distributed.Client, got {self.client!r}.")
+            raise TypeError(f"client must be a distributed.Client, got {brief(self.client)}.")
         for name in ("max_circuits", "max_shots", "shadow_bases"):
             if getattr(self, name) is not None or name == "shadow_bases":
                 object.__setattr__(self, name, checks.whole_number(getattr(self, name), name))

@@ -7,7 +7,7 @@ import numpy as np
 import pennylane as qp
 
 from pennylane_lindblad import checks, limits
-from pennylane_lindblad.errors import BudgetSpent
+from pennylane_lindblad.errors import BudgetSpent, brief
 from pennylane_lindblad.estimators.base import Usage
 from pennylane_lindblad.estimators.device import backend, cluster, mitigation
 from pennylane_lindblad.estimators.device.circuits import Register, Tape
@@ -33,7 +33,7 @@ class Runner:
         if not isinstance(device, qp.devices.Device):
             raise TypeError(
                 f"device must be a PennyLane device, such as qp.device('lightning.qubit'); "
-                f"got {device!r}."
+                f"got {brief(device)}."
             )
         if device.wires is not None and len(device.wires) < num_wires:
             raise ValueError(
