@@ -22,7 +22,7 @@ def plot(
         raise ValueError("plot needs one concrete result: call it outside jit, grad and vmap.")
     result = to_host(result)
     chosen = _read_rows(rows, len(result.labels))
-    names = [result.labels[row] for row in chosen] if labels is None else labels
+    names: Any = [result.labels[row] for row in chosen] if labels is None else labels
     names = list(names) if checks.is_collection(names) or isinstance(names, dict) else [names]
     if len(names) != len(chosen):
         raise ValueError(f"labels has {len(names)} entries for {len(chosen)} rows.")

@@ -59,10 +59,6 @@ def result():
     return qlb.solve(QUBIT, "0", [0], [Z])
 
 
-def build(field):
-    return qlb.Lindbladian(field * X, S)
-
-
 CALLS = {
     "hamiltonian": lambda x: qlb.Lindbladian(x),
     "coefficient": lambda x: qlb.solve(qlb.Lindbladian([Z, (X, x)]), "0", [0]),
@@ -87,7 +83,7 @@ CALLS = {
     "a": lambda x: qlb.correlation(QUBIT, "0", [0], x, Z),
     "models": lambda x: qlb.sweep(x, "0", [0]),
     "build": lambda x: qlb.gradient(None if callable(x) else x, 1.0, "9", T, Z),
-    "params of build": lambda x: qlb.gradient(build, x, "9", T, Z),
+    "params of build": lambda x: qlb.gradient(lambda p: QUBIT, x, "9", T, Z),
     "params": lambda x: qlb.mclachlan(QUBIT, "0", ANSATZ, x),
     "t of mclachlan": lambda x: qlb.mclachlan(DRIVEN, "0", ANSATZ, ZEROS, t=x),
     "params of a template": lambda x: qlb.AnsatzState(x, ANSATZ, "0"),

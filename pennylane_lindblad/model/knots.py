@@ -61,7 +61,7 @@ def _knots(item: Any) -> np.ndarray | None:
 
 def _changes(knots: np.ndarray, pieces: np.ndarray) -> np.ndarray:
     """The knots of a piecewise polynomial, less those between two equal constant pieces."""
-    curved = pieces[:-1].any(axis=0)
+    curved = np.count_nonzero(pieces[:-1], axis=0) > 0
     keep = np.ones(len(knots), bool)
     keep[1 : len(curved)] = curved[1:] | curved[:-1] | (pieces[-1, 1:] != pieces[-1, :-1])
     return knots[keep]

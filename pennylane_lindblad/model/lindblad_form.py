@@ -162,7 +162,7 @@ class _Varying:
         advice = "Give H and the jumps instead."
         limits.check_limit(widest, limits.MIXED_JUMPS, f"{what} mixes {{}} jumps in time", advice)
         # Only the rank of the leaks matters, which is far below their length.
-        self._leaks = np.linalg.qr(np.array([parts.leak for parts in self._parts]).T, "r").T
+        self._leaks = np.transpose(np.linalg.qr(np.array([p.leak for p in self._parts]).T, "r"))
 
     def _turned(self, matrix: np.ndarray) -> np.ndarray:
         return self._basis.conj().T @ matrix @ self._basis

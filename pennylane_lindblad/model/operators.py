@@ -191,7 +191,7 @@ def infer_space(operators: Sequence[tuple[str, Any]], wires: Any) -> Space:
     if len(labels) != spins:
         raise ValueError(
             f"{name} is {size} × {size}, which takes {spins} wire(s), but the model's wires are "
-            f"{brief(list(labels))}. A matrix acts on the whole system: name all its wires in `wires`."
+            f"{brief(list(labels))}. A matrix acts on the whole system: list all in `wires`."
         )
     return Space.of_qubits(labels) if dims == (2**spins,) else Space(labels, dims)
 

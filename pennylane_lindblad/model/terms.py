@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import jax
 import pennylane as qp
 
+from pennylane_lindblad import checks
 from pennylane_lindblad.arrays import is_traced
 from pennylane_lindblad.errors import brief, import_extra
 from pennylane_lindblad.model.drives import Args, Drive, as_drive, evaluate, missing_argument
@@ -139,9 +140,9 @@ def _split_pulse(pulse: Any, name: str, params: Any) -> list[RawTerm]:
     functions = pulse.coeffs_parametrized
     if params is None:
         params = [None] * len(functions)
-    elif hasattr(pulse, "reorder_fn") and isinstance(params, Sized):
+    elif hasattr(pulse, "reorder_fn") and checks.is_collection(params):
         params = pulse.reorder_fn(params, functions)
-    if is_number(params) or not isinstance(params, Sized) or len(params) != len(functions):
+    if not checks.is_collection(params) or len(params := list(params)) != len(functions):
         raise ValueError(
             f"params must have one entry for each of the {len(functions)} functions in {name}."
         )

@@ -231,7 +231,7 @@ class _LinearModel:
 
     def __init__(self, jacobian: np.ndarray, residual: np.ndarray) -> None:
         count = jacobian.shape[1]
-        reduced = np.linalg.qr(np.column_stack([jacobian, residual]), mode="r")
+        reduced = np.asarray(np.linalg.qr(np.column_stack([jacobian, residual]), mode="r"))
         left, self._values, self._right = scipy.linalg.svd(
             reduced[:, :count], full_matrices=False, lapack_driver="gesvd"
         )
