@@ -9,10 +9,16 @@ DOCS := $(VENV)/.has-docs
 # Packages are compiled to bytecode on first use, which is quicker than all of them at install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test demo lint bench tutorials docs
+.PHONY: test quick catalyst demo lint bench tutorials docs
 
 test: $(TEST)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 $(ARGS)
+
+quick: $(TEST)
+	$(MAKE) test ARGS='-m "not slow" $(ARGS)'
+
+catalyst:
+	PYTHON=$(PYTHON) bash .ci/catalyst
 
 demo: $(CORE)
 	$(BIN)/python -m benchmarks.demo

@@ -23,6 +23,18 @@ nav:
   - Reference:
       - API: api.md
       - Architecture: architecture.md
+      - Contributing: contributing.md
+
+markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+
+hooks:
+  - docs/typeset.py
+
+exclude_docs: |
+  typeset.py
+  __pycache__/
 
 validation:
   omitted_files: warn
@@ -41,6 +53,7 @@ plugins:
             merge_init_into_class: true
             docstring_section_style: list
             separate_signature: true
+            show_signature_annotations: true
             show_bases: false
             show_root_full_path: false
             show_root_heading: true
@@ -48,3 +61,4 @@ plugins:
             filters:
               - "!^(_|tree_|compute_|check_)"
               - "!^(amplitudes_at|all_at_once|blocks|liouvillian|restricted|step)$"
+              - "!^(at|covering|drive_values|has_bundles)$"

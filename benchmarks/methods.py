@@ -1,4 +1,4 @@
-"""TDVA and VTC side by side: error, time, circuits and depth.
+"""TDVA and VTC side by side: error, time and circuits.
 
 Run from the checkout as `python -m benchmarks.methods`.
 """
@@ -11,8 +11,8 @@ from benchmarks.tolerance import ising
 
 
 def main():
-    print("| Model | Method | True error | Time / TDVA's | CNOTs | Depth | Circuits on a device |")
-    print("|---|---|---|---|---|---|---|")
+    print("| Model | VTC's true error | Its CNOTs | Its time over TDVA's |")
+    print("|---|---|---|---|")
     for spins in (1, 2, 3):
         case, seconds = ising(spins), []
         model = qlb.Lindbladian(case.hamiltonian, case.jumps)
@@ -21,16 +21,13 @@ def main():
             start = time.perf_counter()
             qlb.solve(model, case.state, case.times, method=method)
             seconds.append(time.perf_counter() - start)
-            circuits = "not counted"
-            if spins == 1:  # Rehearsing VTC for a larger model takes many minutes.
-                cost = qlb.forecast(model, case.state, case.times, method=method)
-                circuits = f"{cost.circuits:,}"
-            print(
-                f"| {case.name} | {type(method).__name__} | {true.max():.1e} | "
-                f"{seconds[-1] / seconds[0]:.1f} | {result.resources.cnots} | "
-                f"{result.resources.depth} | {circuits} |",
-                flush=True,
-            )
+        ratio = seconds[1] / seconds[0]
+        print(f"| {case.name} | {true.max():.1e} | {result.resources.cnots} | {ratio:.1f} |")
+    case = ising(1)  # A dry run of VTC for a larger model takes many minutes.
+    for method in (qlb.TDVA(), qlb.VTC()):
+        model = qlb.Lindbladian(case.hamiltonian, case.jumps)
+        cost = qlb.forecast(model, case.state, case.times, method=method)
+        print(f"{case.name} on a device, by {type(method).__name__}: {cost.circuits:,} circuits")
 
 
 if __name__ == "__main__":

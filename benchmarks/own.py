@@ -10,9 +10,9 @@ import pennylane as qp
 import pennylane_lindblad as qlb
 from benchmarks import problems
 from benchmarks.worker import first_and_later, peak_bytes, timed, typical
-from pennylane_lindblad.ansatz.synthesis import sandwich_word
-from pennylane_lindblad.estimators.simulator import Circuit
-from pennylane_lindblad.model.states import to_superstate
+from pennylane_lindblad.superstate.ansatz.synthesis import sandwich_word
+from pennylane_lindblad.superstate.simulator.estimator import Circuit
+from pennylane_lindblad.system.states import to_superstate
 
 
 def ising(spins, damped=True):

@@ -1,24 +1,29 @@
 """Open quantum systems with variational circuits in PennyLane."""
 
-from pennylane_lindblad.ansatz.circuit import Ansatz
-from pennylane_lindblad.ansatz.templates import AnsatzLayers, AnsatzState, SuperstatePrep
-from pennylane_lindblad.ansatz.trotter import TrotterAnsatz
-from pennylane_lindblad.correlations import autocorrelation, correlation
-from pennylane_lindblad.costs import Forecast, forecast
-from pennylane_lindblad.dynamics import solve, solve_adjoint
-from pennylane_lindblad.equation import mclachlan
+from pennylane_lindblad import models
+from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.errors import AccuracyWarning
-from pennylane_lindblad.estimators.device import Execution
-from pennylane_lindblad.estimators.device.transforms import hadamard_tests
-from pennylane_lindblad.gradients import gradient
-from pennylane_lindblad.methods.regularization import LCurve, Tikhonov, TruncatedSVD
-from pennylane_lindblad.methods.tdva import TDVA
-from pennylane_lindblad.methods.vtc import VTC
-from pennylane_lindblad.model import stock as models
-from pennylane_lindblad.model.lindbladian import Lindbladian
-from pennylane_lindblad.result import Resources, Result, load
-from pennylane_lindblad.steady import steady_state
-from pennylane_lindblad.sweeps import sweep
+from pennylane_lindblad.solvers.autocorrelation import autocorrelation
+from pennylane_lindblad.solvers.correlation import correlation
+from pennylane_lindblad.solvers.forecast import Forecast, forecast
+from pennylane_lindblad.solvers.gradient import gradient
+from pennylane_lindblad.solvers.hadamard_tests import hadamard_tests
+from pennylane_lindblad.solvers.load import load
+from pennylane_lindblad.solvers.mclachlan import mclachlan
+from pennylane_lindblad.solvers.solve import solve
+from pennylane_lindblad.solvers.solve_adjoint import solve_adjoint
+from pennylane_lindblad.solvers.steady_state import steady_state
+from pennylane_lindblad.solvers.sweep import sweep
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.ansatz.templates import AnsatzLayers, AnsatzState, SuperstatePrep
+from pennylane_lindblad.superstate.ansatz.trotter import TrotterAnsatz
+from pennylane_lindblad.superstate.methods.regularization import LCurve, Tikhonov, TruncatedSVD
+from pennylane_lindblad.superstate.methods.tdva import TDVA
+from pennylane_lindblad.superstate.methods.vtc import VTC
+from pennylane_lindblad.superstate.result import Resources, Result
+from pennylane_lindblad.system.lindbladian import Lindbladian
+
+__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",

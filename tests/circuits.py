@@ -5,9 +5,9 @@ import functools
 import numpy as np
 import scipy.linalg
 
-from pennylane_lindblad.ansatz.circuit import Ansatz
-from pennylane_lindblad.ansatz.damping import DampingLayer
-from pennylane_lindblad.ansatz.gates import Generator, Rotation
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.ansatz.damping import DampingLayer
+from pennylane_lindblad.superstate.ansatz.gates import Generator, Rotation
 from tests.reference import PAULI, pauli_basis
 
 

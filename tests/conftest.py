@@ -1,4 +1,25 @@
+import pytest
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=10, database=None)
 settings.load_profile("seeded")
+
+SLOW = {
+    "test_docs.py": ["test_links_lead_to_files"],
+    "test_inputs.py": [],
+    "test_placement.py": [],
+    "test_checkpoint.py": ["test_a_checkpoint_of_format_1_goes_on"],
+    "test_correlations_and_sweeps.py": ["test_correlation_in_the_steady_state"],
+    "test_qutip_forms.py": ["test_refusals"],
+    "test_samples.py": [],
+    "test_solves.py": [],
+    "test_tolerance.py": [],
+    "test_transforms.py": ["test_what_cannot_be_differentiated_says_what_to_do"],
+}
+"""The files that `make quick` leaves out, each with the tests of it that still run."""
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.originalname not in SLOW.get(item.path.name, [item.originalname]):
+            item.add_marker(pytest.mark.slow)

@@ -1,26 +1,19 @@
-"""The package's shape: imports run one way, and the public names are documented."""
+"""The package's shape: imports run one way, in the order that the manual gives."""
 
 import ast
 import graphlib
-import inspect
 import pathlib
 import re
 
 import pytest
 
-import pennylane_lindblad as qlb
-
 ROOT = pathlib.Path(__file__).parents[1]
 PACKAGE = "pennylane_lindblad"
-LAYERS = ["model", "ansatz", "estimators", "methods", "evolution", "tracing", "stationary"]
-"""Each subpackage may import those before it."""
 
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / PACKAGE).rglob("*.py")
 }
-PUBLIC = {name: getattr(qlb, name) for name in qlb.__all__}
-PUBLIC |= {f"models.{name}": getattr(qlb.models, name) for name in qlb.models.__all__}
 
 
 def imports(module):
@@ -36,42 +29,50 @@ def imports(module):
     return found & FILES.keys()
 
 
-def import_graph(depth=None):
-    """Who imports whom, with names cut to `depth` parts below the package."""
+def documented_tree():
+    """The entries of each folder, in the order of the tree in the manual."""
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    tree, folder = {PACKAGE: []}, PACKAGE
+    for indent, name in re.findall(r"^(  |    )(\w+)(?:/|\.py) ", page, re.MULTILINE):
+        if len(indent) == 2:
+            tree[PACKAGE].append(name)
+            folder = f"{PACKAGE}.{name}"
+        else:
+            tree.setdefault(folder, []).append(name)
+    return tree
+
+
+def import_graph(folder):
+    """Which entries of a folder import which."""
+
+    def entry(module):
+        return module.removeprefix(folder + ".").split(".")[0]
+
     graph = {}
-    for module in FILES:
-        source, *targets = (".".join(m.split(".")[1:][:depth]) for m in (module, *imports(module)))
-        graph.setdefault(source, set()).update(set(targets) - {source})
+    for module in (module for module in FILES if module.startswith(folder + ".")):
+        targets = {entry(other) for other in imports(module) if other.startswith(folder + ".")}
+        graph.setdefault(entry(module), set()).update(targets - {entry(module)})
     return graph
 
 
-@pytest.mark.parametrize("depth", [1, 2, None], ids=["subpackages", "nested", "modules"])
-def test_imports_have_no_cycle(depth):
-    graph = import_graph(depth)
-    assert "result" in graph["dynamics"]
-    graphlib.TopologicalSorter(graph).prepare()  # Its CycleError names the cycle.
+@pytest.mark.parametrize("folder", [m for m, path in FILES.items() if path.name == "__init__.py"])
+def test_imports_have_no_cycle(folder):
+    graph = import_graph(folder)
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
-def test_subpackages_import_only_earlier_ones():
-    assert {path.parent.name for path in (ROOT / PACKAGE).glob("*/__init__.py")} == set(LAYERS)
-    graph = import_graph(1)
-    for index, layer in enumerate(LAYERS):
-        assert not graph[layer] & set(LAYERS[index:]), layer
+@pytest.mark.parametrize("folder", documented_tree())
+def test_entries_import_only_those_above_them_in_the_manual(folder):
+    order, graph = documented_tree()[folder], import_graph(folder)
+    assert set(order) == set(graph)
+    for index, name in enumerate(order):
+        assert not graph[name] & set(order[index:]), name
 
 
-@pytest.mark.parametrize("name", PUBLIC)
-def test_public_names_have_docstrings(name):
-    item = PUBLIC[name]
-    # A dataclass without a docstring is given its signature as one.
-    assert item.__doc__ and not item.__doc__.startswith(f"{name}(")
-    if inspect.isclass(item):
-        members = (key for key in vars(item) if not key.startswith("_"))
-        routines = (key for key in members if inspect.isroutine(getattr(item, key)))
-        assert not [key for key in routines if not inspect.getdoc(getattr(item, key))]
+def test_few_modules_are_loose():
+    assert len(list((ROOT / PACKAGE).glob("*.py"))) <= 5
 
 
-def test_the_api_page_has_every_public_name():
-    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    listed = re.findall(rf"^::: {PACKAGE}\.(?:\w+\.)*(\w+)$", page, re.MULTILINE)
-    assert not set(qlb.__all__) - set(listed)
-    assert len(listed) == len(set(listed))
+def test_the_tests_mirror_the_package():
+    folders = {path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/**/test_*.py")}
+    assert not [folder for folder in folders if not (ROOT / PACKAGE / folder).is_dir()]

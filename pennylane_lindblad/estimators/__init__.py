@@ -1,1 +1,0 @@
-"""Where the numbers come from: the JAX simulator, or circuits on a device."""

@@ -1,0 +1,275 @@
+"""Stock Hamiltonians and jumps.
+
+Each takes `spins` first: a number N for the wires 0 to N − 1, or a list of wire labels. Each
+coefficient is one number or a list with one for each spin or bond, and may be a JAX tracer.
+"""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pennylane as qp
+
+from pennylane_lindblad.errors import brief
+from pennylane_lindblad.system.inputs import (
+    Numbers,
+)
+from pennylane_lindblad.system.operators import read_wires
+from pennylane_lindblad.system.reading import JumpList
+from pennylane_lindblad.utils import checks, limits
+from pennylane_lindblad.utils.arrays import Array, as_double, is_traced, namespace
+
+__all__ = ["decay", "dephasing", "heisenberg", "ising", "lowering", "raising", "thermal"]
+
+Operator: TypeAlias = qp.operation.Operator
+Spins = int | Sequence[Hashable]
+
+_unrecorded = qp.QueuingManager.stop_recording
+
+
+@_unrecorded()
+def ising(
+    spins: Spins, coupling: Numbers = 1.0, field: Numbers = 1.0, *, ring: bool = True
+) -> Operator:
+    r"""The transverse-field Ising chain.
+
+    $$
+    H = \sum_j J Z_j Z_{j+1} + \sum_j h X_j
+    $$
+
+    Args:
+        spins: The number of spins, or their wires in the order of the chain.
+        coupling: J, for all bonds or for each.
+        field: h, for all spins or for each.
+        ring: Join the last spin to the first. Two spins have one bond either way.
+
+    Returns:
+        The Hamiltonian.
+
+    Examples:
+        >>> import pennylane_lindblad as qlb
+        >>> qlb.models.ising(2, field=0.5)
+        0.5 * X(0) + 0.5 * X(1) + 1.0 * (Z(0) @ Z(1))
+    """
+    wires = _read_spins(spins)
+    bonds = _bonds(wires, ring)
+    return qp.Hamiltonian(
+        _joined(_each(field, len(wires), "field"), _each(coupling, len(bonds), "coupling", "bond")),
+        [qp.X([wire]) for wire in wires] + [qp.Z([a]) @ qp.Z([b]) for a, b in bonds],
+    )
+
+
+@_unrecorded()
+def heisenberg(
+    spins: Spins,
+    coupling: Numbers = 1.0,
+    field: Numbers = 0.0,
+    *,
+    delta: Numbers = 1.0,
+    ring: bool = True,
+) -> Operator:
+    r"""The Heisenberg chain.
+
+    $$
+    H = \sum_j J (X_j X_{j+1} + Y_j Y_{j+1} + \Delta Z_j Z_{j+1}) + \sum_j h Z_j
+    $$
+
+    Args:
+        spins: The number of spins, or their wires in the order of the chain.
+        coupling: J, for all bonds or for each.
+        field: h, for all spins or for each.
+        delta: The anisotropy Δ, for all bonds or for each. Zero gives the XX chain.
+        ring: Join the last spin to the first. Two spins have one bond either way.
+
+    Returns:
+        The Hamiltonian.
+
+    Examples:
+        >>> import numpy as np
+        >>> import pennylane as qp
+        >>> import pennylane_lindblad as qlb
+        >>> np.linalg.eigvalsh(qp.matrix(qlb.models.heisenberg(2))).round(6)
+        array([-3.,  1.,  1.,  1.])
+    """
+    wires = _read_spins(spins)
+    bonds = _bonds(wires, ring)
+    planar = _each(coupling, len(bonds), "coupling", "bond")
+    axial = planar * _each(delta, len(bonds), "delta", "bond")
+    return qp.Hamiltonian(
+        _joined(_each(field, len(wires), "field"), planar, planar, axial),
+        [qp.Z([wire]) for wire in wires]
+        + [pauli([a]) @ pauli([b]) for pauli in (qp.X, qp.Y, qp.Z) for a, b in bonds],
+    )
+
+
+@_unrecorded()
+def lowering(wire: Hashable) -> Operator:
+    r"""The operator that lowers Z. It is QuTiP's `sigmam()`.
+
+    $$
+    s = \frac{X - iY}{2} = |1\rangle\langle 0|
+    $$
+
+    Returns:
+        The operator on `wire`.
+
+    Examples:
+        >>> import pennylane as qp
+        >>> import pennylane_lindblad as qlb
+        >>> qp.matrix(qlb.models.lowering(0)).real
+        array([[0., 0.],
+               [1., 0.]])
+    """
+    return _ladder(read_wires([wire], "wire")[0], 1.0, -1)
+
+
+@_unrecorded()
+def raising(wire: Hashable) -> Operator:
+    r"""The operator that raises Z. It is QuTiP's `sigmap()`.
+
+    $$
+    s^\dagger = \frac{X + iY}{2} = |0\rangle\langle 1|
+    $$
+
+    Returns:
+        The operator on `wire`.
+
+    Examples:
+        >>> import pennylane as qp
+        >>> import pennylane_lindblad as qlb
+        >>> qp.matrix(qlb.models.raising(0)).real
+        array([[0., 1.],
+               [0., 0.]])
+    """
+    return _ladder(read_wires([wire], "wire")[0], 1.0, 1)
+
+
+@_unrecorded()
+def decay(spins: Spins, rate: Numbers = 1.0) -> list[Operator]:
+    r"""The jumps that take |0⟩ to |1⟩ at the rate γ = 1/T₁.
+
+    $$
+    L_j = \sqrt{\gamma}\,s_j
+    $$
+
+    To differentiate by a rate at zero, or to vary it in time, leave `rate` at 1 and give it as
+    `Lindbladian(rates=...)`. That holds for `dephasing` and `thermal` too.
+
+    Returns:
+        A jump for each spin.
+
+    Examples:
+        >>> import pennylane as qp
+        >>> import pennylane_lindblad as qlb
+        >>> qp.matrix(qlb.models.decay(3, rate=0.25)[2]).real
+        array([[0. , 0. ],
+               [0.5, 0. ]])
+    """
+    wires = _read_spins(spins)
+    pairs = zip(wires, _roots(rate, wires, "rate"), strict=True)
+    return JumpList(_ladder(*pair, -1) for pair in pairs)
+
+
+@_unrecorded()
+def dephasing(spins: Spins, rate: Numbers = 1.0) -> list[Operator]:
+    r"""The jumps under which ⟨X⟩ and ⟨Y⟩ fall as exp(−2γt).
+
+    $$
+    L_j = \sqrt{\gamma}\,Z_j
+    $$
+
+    Returns:
+        A jump for each spin.
+
+    Examples:
+        >>> import pennylane_lindblad as qlb
+        >>> qlb.models.dephasing(2, rate=[1, 4])
+        [1.0 * Z(0), 2.0 * Z(1)]
+    """
+    wires = _read_spins(spins)
+    pairs = zip(wires, _roots(rate, wires, "rate"), strict=True)
+    return JumpList(qp.s_prod(root, qp.Z([wire])) for wire, root in pairs)
+
+
+@_unrecorded()
+def thermal(spins: Spins, rate: Numbers = 1.0, *, occupation: Numbers) -> list[Operator]:
+    r"""The jumps of a bath with the mean `occupation` n.
+
+    $$
+    L_j = \sqrt{\gamma (n + 1)}\,s_j, \qquad L'_j = \sqrt{\gamma n}\,s_j^\dagger
+    $$
+
+    On their own they lead to ⟨Z⟩ = −1/(2n + 1).
+
+    Returns:
+        The jumps down for all spins, and then the jumps up.
+
+    Examples:
+        >>> import pennylane as qp
+        >>> import pennylane_lindblad as qlb
+        >>> model = qlb.Lindbladian(None, qlb.models.thermal(1, occupation=2))
+        >>> qlb.steady_state(model, qp.Z(0), tol=1e-4).expect.round(3)
+        array([[-0.2]])
+    """
+    wires = _read_spins(spins)
+    root, up = _roots(rate, wires, "rate"), _roots(occupation, wires, "occupation")
+    down = (_each(occupation, len(wires), "occupation") + 1) ** 0.5
+    return JumpList(
+        _ladder(wire, weight, sign)
+        for weights, sign in ((root * down, -1), (root * up, 1))
+        for wire, weight in zip(wires, weights, strict=True)
+    )
+
+
+def _ladder(wire: Hashable, weight: Array, sign: int) -> Operator:
+    return qp.sum(
+        qp.s_prod(weight / 2, qp.X([wire])), qp.s_prod(0.5j * sign * weight, qp.Y([wire]))
+    )
+
+
+def _read_spins(spins: Any) -> tuple[Hashable, ...]:
+    if isinstance(spins, numbers.Number) or getattr(spins, "shape", None) == ():
+        count = checks.whole_number(spins, "spins")
+        limits.check_limit(count, limits.MODEL_SPINS, "spins is {}", "Use fewer.")
+        return tuple(range(count))
+    if spins is None or not (wires := read_wires(spins, "spins")):
+        raise ValueError(f"spins must be a number of spins or a list of wires, got {brief(spins)}.")
+    return wires
+
+
+def _bonds(wires: tuple[Hashable, ...], ring: bool) -> list[tuple[Hashable, Hashable]]:
+    following = wires[1:] + (wires[:1] if ring and len(wires) > 2 else ())
+    return list(zip(wires, following, strict=False))
+
+
+def _each(value: Any, count: int, name: str, kind: str = "spin") -> Array:
+    """One real number for each spin or bond."""
+    try:
+        if isinstance(value, str | None) or (not is_traced(value) and np.iscomplexobj(value)):
+            raise TypeError
+        array = as_double(value)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must be a real number or a list of them, got {brief(value)}."
+        ) from None
+    if array.shape not in ((), (count,)):
+        raise ValueError(
+            f"{name} must be one number, or {count}, one for each {kind}; got shape {array.shape}."
+        )
+    if not is_traced(array):
+        checks.finite(array, name)
+    return array * np.ones(count)
+
+
+def _joined(*parts: Array) -> Array:
+    return namespace(*parts).concatenate(parts)
+
+
+def _roots(value: Any, wires: tuple[Hashable, ...], name: str) -> Array:
+    values = _each(value, len(wires), name)
+    if not is_traced(values) and values.min() < 0:
+        raise ValueError(f"{name} must not be negative, got {values.min():g}.")
+    return namespace(values).sqrt(values)

@@ -1,0 +1,1 @@
+"""What results share: warnings, progress bars, plots and the file container."""

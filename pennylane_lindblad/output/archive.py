@@ -1,0 +1,161 @@
+"""The container of saved results and checkpoints: an `.npz` with a JSON header and no pickle."""
+
+import contextlib
+import json
+import math
+import os
+import pathlib
+import secrets
+import shutil
+import zipfile
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from pennylane_lindblad.errors import brief
+from pennylane_lindblad.utils import limits
+
+FORMAT = 1
+"""The layout that is written. Every earlier one is still read."""
+
+FilePath = str | os.PathLike[str]
+Arrays = dict[str, np.ndarray]
+
+_SIGNATURE = "pennylane-lindblad"
+_FOREIGN = "it is not a file of pennylane-lindblad"
+_DAMAGE = (
+    zipfile.BadZipFile,
+    ArithmeticError,
+    AttributeError,
+    EOFError,
+    LookupError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
+
+class UnreadableError(ValueError):
+    """Why a file is refused, as a clause that `opened` puts after the file's name."""
+
+
+def require(condition: Any, what: str) -> None:
+    """Refuse a file whose contents do not fit together."""
+    if not condition:
+        raise UnreadableError(f"it is inconsistent ({what})")
+
+
+def read_path(path: Any, name: str) -> pathlib.Path:
+    """The absolute path, with `~` and links followed."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be the path of a file, got {brief(path)}.")
+    return pathlib.Path(path).expanduser().resolve()
+
+
+def check_writable(path: pathlib.Path, name: str) -> None:
+    """Refuse a path that `write` could not replace, without touching what is there."""
+    try:
+        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+            raise OSError(0, "it is not a regular file that may be changed")
+        with _draft(path):
+            pass
+    except OSError as error:
+        raise ValueError(f"{name} {str(path)!r} cannot be written: {error.strerror}.") from None
+
+
+@contextlib.contextmanager
+def _draft(path: pathlib.Path) -> Iterator[pathlib.Path]:
+    """An empty file beside `path`. Only within one folder is a rename sure to be atomic."""
+    draft = path.with_name(f".{path.name[:40]}.{secrets.token_hex(6)}.tmp")
+    draft.touch(exist_ok=False)
+    try:
+        yield draft
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write(path: pathlib.Path, kind: str, header: dict[str, Any], arrays: Arrays) -> None:
+    """Replace the file in one move, so that it is always the old one or the new one, whole."""
+    text = json.dumps({"signature": _SIGNATURE, "format": FORMAT, "kind": kind, **header})
+    members: dict[str, Any] = {"header": np.frombuffer(text.encode(), dtype=np.uint8), **arrays}
+    for name, array in members.items():
+        advice = "Ask for fewer times."
+        limits.check_limit(array.nbytes, limits.ARRAY_BYTES, f"{name} takes {{}} bytes", advice)
+    with _draft(path) as draft:
+        if path.exists():
+            shutil.copymode(path, draft)
+        with draft.open("wb") as file:
+            np.savez(file, **members)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+
+
+@contextlib.contextmanager
+def opened(path: pathlib.Path, kind: str, name: str) -> Iterator[tuple[dict[str, Any], Arrays]]:
+    """The header and the arrays. Failing to make sense of them counts as damage to the file."""
+    try:
+        with path.open("rb") as file:
+            contents = _read(file, kind)
+        yield contents
+    except UnreadableError as error:
+        raise ValueError(f"{name} {str(path)!r} cannot be used: {error}.") from None
+    except _DAMAGE as error:
+        raise ValueError(
+            f"{name} {str(path)!r} cannot be used: it is cut off or damaged "
+            f"({type(error).__name__}: {error})."
+        ) from error
+
+
+def _read(file: IO[bytes], kind: str) -> tuple[dict[str, Any], Arrays]:
+    if not b"PK\x03\x04".startswith(file.read(4)):
+        raise UnreadableError(_FOREIGN)
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return _read_members(archive, kind, os.fstat(file.fileno()).st_size)
+    except OSError as error:  # A damaged directory sends the reader outside the file.
+        raise zipfile.BadZipFile(error) from error
+
+
+def _read_members(archive: zipfile.ZipFile, kind: str, size: int) -> tuple[dict[str, Any], Arrays]:
+    members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
+    if "header" not in members:
+        raise UnreadableError(_FOREIGN)
+    # Nothing is compressed, so a file can never ask for more memory than its own size.
+    if (claimed := sum(max(m.file_size, m.compress_size) for m in members.values())) > size:
+        raise UnreadableError(f"it claims {claimed:,} bytes, but has only {size:,}")
+    if any(info.compress_type != zipfile.ZIP_STORED for info in members.values()):
+        raise UnreadableError(f"it is compressed, so {_FOREIGN}")
+    try:
+        header = json.loads(_read_array(archive, members.pop("header")).tobytes())
+    except (json.JSONDecodeError, UnicodeDecodeError):
+        raise UnreadableError(_FOREIGN) from None
+    if not isinstance(header, dict) or header.get("signature") != _SIGNATURE:
+        raise UnreadableError(_FOREIGN)
+    require(type(header["format"]) is int and header["format"] > 0, "the format's number")
+    if header["format"] > FORMAT:
+        raise UnreadableError(
+            f"it has the newer format {header['format']}, and this version reads up to {FORMAT}; "
+            "upgrade pennylane-lindblad"
+        )
+    if header["kind"] != kind:
+        way = "to solve as checkpoint=..." if header["kind"] == "checkpoint" else "to qlb.load"
+        raise UnreadableError(f"it holds a {header['kind']}, not a {kind}; give it {way}")
+    return header, {name: _read_array(archive, info) for name, info in members.items()}
+
+
+def _read_array(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:
+    with archive.open(info) as member:
+        require(np.lib.format.read_magic(member) == (1, 0), f"the version of {info.filename}")
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        if dtype.kind not in "biufc":
+            raise UnreadableError(f"{info.filename} holds {dtype}, and only numbers are read")
+        claimed, held = math.prod(shape) * dtype.itemsize, info.file_size - member.tell()
+        if claimed != held or max((claimed, *shape)) > limits.ARRAY_BYTES:
+            raise UnreadableError(
+                f"{info.filename} claims the shape {shape}, or {claimed:,} bytes; it has {held:,}, "
+                f"and the limit is {limits.ARRAY_BYTES:,}"
+            )
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)

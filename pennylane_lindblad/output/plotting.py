@@ -1,0 +1,132 @@
+"""Drawing a result. Matplotlib is imported on first use, and none of its settings is changed."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pennylane_lindblad.errors import brief
+from pennylane_lindblad.utils import checks
+from pennylane_lindblad.utils.arrays import is_traced, to_host
+
+_STANDARD_ERRORS = 2
+_MOST_LEGEND_ENTRIES = 12
+
+
+def plot(
+    result: Any, rows: Any, labels: Sequence[str] | None, error: bool, growth: bool, ax: Any
+) -> Any:
+    """See `Result.plot`."""
+    if is_traced(result) or np.ndim(result.params) != 2:
+        raise ValueError("plot needs one concrete result: call it outside jit, grad and vmap.")
+    result = to_host(result)
+    chosen = _read_rows(rows, len(result.labels))
+    names: Any = [result.labels[row] for row in chosen] if labels is None else labels
+    names = list(names) if checks.is_collection(names) or isinstance(names, dict) else [names]
+    if len(names) != len(chosen):
+        raise ValueError(f"labels has {len(names)} entries for {len(chosen)} rows.")
+    panels = [lambda axes: _draw_values(axes, result, chosen, names)] if chosen else []
+    if error or not (chosen or growth):
+        panels.append(lambda axes: _draw_error(axes, result))
+    if growth:
+        panels.append(lambda axes: _draw_growth(axes, result))
+
+    grid = _new_axes(len(panels), bool(chosen)) if ax is None else _read_axes(ax, len(panels))
+    for draw, axes in zip(panels, grid, strict=True):
+        draw(axes)
+    if not grid[-1].get_xlabel():
+        grid[-1].set_xlabel("time")
+    if not result.converged:
+        grid[0].set_title("not converged", loc="right", color="firebrick", fontsize="small")
+    return grid[0] if len(grid) == 1 else grid
+
+
+def _read_rows(rows: Any, count: int) -> list[int]:
+    if rows is None:
+        return list(range(count))
+    try:
+        chosen = [operator.index(row) for row in np.atleast_1d(rows)]
+    except (TypeError, ValueError):
+        raise TypeError(f"rows must be indices into result.expect, got {brief(rows)}.") from None
+    if outside := [row for row in chosen if not -count <= row < count]:
+        raise ValueError(f"rows has {outside[0]}, but result.expect has {count} row(s).")
+    return chosen
+
+
+def _new_axes(count: int, tall_first: bool) -> np.ndarray:
+    import matplotlib.pyplot as plt
+
+    heights = [2 if tall_first else 1] + [1] * (count - 1)
+    size = (6.4, 2.6 + 1.4 * count)
+    _, grid = plt.subplots(
+        count, sharex=True, squeeze=False, height_ratios=heights, figsize=size, layout="constrained"
+    )
+    return grid[:, 0]
+
+
+def _read_axes(ax: Any, count: int) -> np.ndarray:
+    from matplotlib.axes import Axes
+
+    grid = np.array(ax, dtype=object).reshape(-1)
+    if not all(isinstance(axes, Axes) for axes in grid):
+        raise TypeError(f"ax must be a Matplotlib Axes or a list of them, got {brief(ax)}.")
+    if len(grid) != count:
+        raise ValueError(f"ax must hold one Axes for each of the {count} panels, got {len(grid)}.")
+    return grid
+
+
+def _as_text(label: Any) -> str:
+    """Matplotlib reads `$…$` as mathematics, and hides a label that starts with `_`."""
+    text = str(label).replace("$", r"\$")
+    return "\N{ZERO WIDTH SPACE}" + text if text.startswith("_") else text
+
+
+def _draw_values(ax: Any, result: Any, rows: list[int], names: list[str]) -> None:
+    times = result.times
+    is_point = len(np.unique(times)) == 1
+    for row, name in zip(rows, names, strict=True):
+        values = result.expect[row]
+        band = result.expect_error[row] + _STANDARD_ERRORS * result.stderr[row]
+        curves = [(name, values.real, "-")]
+        if values.imag.any():
+            curves = [(f"Re {name}", values.real, "-"), (f"Im {name}", values.imag, "--")]
+        color = None
+        for label, curve, style in curves:
+            marker = "o" if style == "-" else "s"
+            (line,) = ax.plot(
+                times, curve, marker if is_point else style, color=color, label=_as_text(label)
+            )
+            color = line.get_color()
+            if is_point:
+                ax.errorbar(times, curve, band, fmt="none", color=color, capsize=4)
+            else:
+                ax.fill_between(times, curve - band, curve + band, color=color, alpha=0.2, lw=0)
+    if not ax.get_ylabel():
+        ax.set_ylabel("expectation value")
+    if len(rows) <= _MOST_LEGEND_ENTRIES:
+        for text in ax.legend().get_texts():
+            text.set_usetex(False)
+
+
+def _draw_error(ax: Any, result: Any) -> None:
+    ax.plot(result.times, result.error, ".-", markersize=3, color="black", label="estimate")
+    ax.axhline(result.tol, color="firebrick", linestyle=":", label="tol")
+    ax.set(ylabel="error", ylim=(0, 1.15 * np.max(result.error, initial=result.tol)))
+    ax.legend(ncols=2)
+
+
+def _draw_growth(ax: Any, result: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    names = ["Hermitian part", "anti-Hermitian part"] if result.parts else [None]
+    for part, name in zip(result.parts or [result], names, strict=True):
+        if len(part.times):
+            starts = np.sort(part.ansatz.starts) + part.times[0]
+            edges = np.union1d(starts[starts < part.times[-1]], part.times[[0, -1]])
+            counts = np.searchsorted(starts, edges, side="right")
+            ax.step(edges, counts, ".-", markersize=3, where="post", label=name)
+    ax.set(ylabel="parameters", ylim=(0, 1.1 * ax.get_ylim()[1]))
+    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    if result.parts:
+        ax.legend()

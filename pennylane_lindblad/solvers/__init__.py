@@ -1,0 +1,1 @@
+"""The entry points, one file each: convert, check, run."""

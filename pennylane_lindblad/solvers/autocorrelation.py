@@ -1,0 +1,78 @@
+"""The memory that an observable keeps of itself."""
+
+from __future__ import annotations
+
+from pennylane.devices import Device
+
+from pennylane_lindblad.devices.execution import Execution
+from pennylane_lindblad.solvers.requests import dispatch
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.evolution.options import Options
+from pennylane_lindblad.superstate.methods.base import Method
+from pennylane_lindblad.superstate.request import Request
+from pennylane_lindblad.system import operators
+from pennylane_lindblad.system.inputs import (
+    OperatorLike,
+    PathLike,
+    TimesLike,
+)
+from pennylane_lindblad.system.lindbladian import Lindbladian
+from pennylane_lindblad.system.observables import (
+    hermitian_superstate,
+)
+from pennylane_lindblad.system.times import read_times
+from pennylane_lindblad.utils.arrays import Array, namespace
+
+
+def autocorrelation(
+    model: Lindbladian,
+    observable: OperatorLike,
+    times: TimesLike,
+    *,
+    tol: float = 1e-2,
+    ansatz: Ansatz | None = None,
+    method: Method | None = None,
+    device: Device | None = None,
+    shots: int | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+    execution: Execution | None = None,
+    max_params: int | None = None,
+    max_cnots: int | None = None,
+    max_steps: int | None = None,
+    checkpoint: PathLike | None = None,
+) -> Array:
+    r"""Find the overlap of a Hermitian observable with its own evolution.
+
+    $$
+    \frac{\operatorname{Tr}[O\,O(t)]}{\operatorname{Tr}[O^2]}
+    $$
+
+    It is the correlation at infinite temperature, and it is within `tol` if no warning is given.
+    For an operator that is not Hermitian, use `correlation`.
+
+    The options are those of `solve`.
+
+    Args:
+        model: The master equation.
+        observable: O at `times[0]`.
+        times: Any non-decreasing sequence.
+
+    Returns:
+        A real value for each time.
+
+    Examples:
+        >>> import pennylane as qp
+        >>> import pennylane_lindblad as qlb
+        >>> qlb.autocorrelation(qlb.Lindbladian(qp.Z(0)), qp.X(0), [0, 0.5], tol=1e-3).round(2)
+        array([1.  , 0.54])
+    """
+    checked = Options.read(model, locals())
+    operator = operators.to_pauli_sum(observable, model.space, "observable")
+    initial = hermitian_superstate(operator, "observable")
+    # Tr[O O(t)] is the same for either equation, and the forward one takes a single run.
+    adjoint = not model.is_time_dependent
+    request = Request(
+        model, initial, read_times(times), (initial,), ("O",), False, adjoint
+    ).covered()
+    return dispatch([request], checked).expect[0] / namespace(initial.norm).square(initial.norm)

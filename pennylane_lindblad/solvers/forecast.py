@@ -1,0 +1,145 @@
+"""What a solve would cost on a device, found without executing anything there."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import pennylane as qp
+from pennylane.devices import Device
+
+from pennylane_lindblad.devices.execution import Execution
+from pennylane_lindblad.output import accuracy
+from pennylane_lindblad.solvers.requests import adjoint_requests, density_request
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.estimator import Estimator
+from pennylane_lindblad.superstate.evolution.driver import PLANNED_SPINS
+from pennylane_lindblad.superstate.evolution.options import Options
+from pennylane_lindblad.superstate.execute import execute
+from pennylane_lindblad.superstate.measurement.dry_run import DryRun
+from pennylane_lindblad.superstate.measurement.estimator import DeviceEstimator
+from pennylane_lindblad.superstate.methods.base import Method
+from pennylane_lindblad.superstate.simulator.estimator import Simulator
+from pennylane_lindblad.system.inputs import (
+    ObservablesLike,
+    OperatorLike,
+    PathLike,
+    StateLike,
+    StatesLike,
+    TimesLike,
+)
+from pennylane_lindblad.system.lindbladian import Lindbladian
+from pennylane_lindblad.system.liouvillian import Liouvillian
+from pennylane_lindblad.system.superstate import Superstate
+
+
+@dataclasses.dataclass(frozen=True)
+class Forecast:
+    """The cost of a solve on a device. CNOTs and depths are before any routing.
+
+    Attributes:
+        wires: The wires that the device must have, ancilla included.
+        parameters: The ansatz's parameters.
+        cnots: The CNOTs of the last template, as in `result.resources`.
+        depth: Its depth.
+        longest_cnots: The most CNOTs in any circuit that would run.
+        longest_depth: The greatest depth of any of them.
+        circuits: All circuits. The count is exact for fixed steps, and close for adaptive ones.
+        shots: All shots.
+        ansatz: The circuit. Passing it to `solve` saves planning it again.
+    """
+
+    wires: int
+    parameters: int
+    cnots: int
+    depth: int
+    longest_cnots: int
+    longest_depth: int
+    circuits: int
+    shots: int
+    ansatz: Ansatz = dataclasses.field(repr=False)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _DryOptions(Options):
+    """Options whose device is only counted."""
+
+    dry_runs: list[DryRun] = dataclasses.field(default_factory=list)
+
+    def estimator(self, liouvillian: Liouvillian, state: Superstate, ansatz: Ansatz) -> Estimator:
+        estimator = super().estimator(liouvillian, state, ansatz)
+        if not isinstance(estimator, DeviceEstimator):
+            return estimator
+        simulator = None
+        if state.num_spins <= PLANNED_SPINS:
+            simulator = Simulator.build(liouvillian, state, ansatz)
+        elif not (estimator.shots or (self.method.dt and not self.method.overlap_circuit)):
+            raise ValueError(
+                f"Above {PLANNED_SPINS} spins, only a run with fixed steps can be forecast: give "
+                "shots=..., or method=TDVA(dt=...)."
+            )
+        self.dry_runs.append(DryRun(estimator, simulator))
+        return self.dry_runs[-1]
+
+
+def forecast(
+    model: Lindbladian,
+    state: StateLike | OperatorLike,
+    times: TimesLike,
+    observables: ObservablesLike | StatesLike = (),
+    *,
+    adjoint: bool = False,
+    tol: float = 1e-2,
+    ansatz: Ansatz | None = None,
+    method: Method | None = None,
+    device: Device | None = None,
+    shots: int | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+    execution: Execution | None = None,
+    max_params: int | None = None,
+    max_cnots: int | None = None,
+    max_steps: int | None = None,
+    checkpoint: PathLike | None = None,
+) -> Forecast:
+    """Count the circuits of a solve in a dry run, with the device left idle.
+
+    The options are those of `solve`. Without a `device`, an ideal one of any size is assumed. The
+    budgets in `execution` are not applied, and no checkpoint is read or written.
+
+    Args:
+        model: As for `solve`.
+        state: As for `solve`, or with `adjoint` the observable.
+        times: As for `solve`.
+        observables: As for `solve`, or with `adjoint` the states.
+        adjoint: Forecast `solve_adjoint`.
+
+    Returns:
+        The wires, circuits and shots that the solve would take.
+
+    Examples:
+        >>> import pennylane as qp
+        >>> import pennylane_lindblad as qlb
+        >>> model = qlb.Lindbladian(qp.X(0), qlb.models.decay(1, 0.5))
+        >>> cost = qlb.forecast(model, "0", [0, 1], qp.Z(0), shots=1000, tol=0.1)
+        >>> cost.wires, cost.shots // cost.circuits
+        (3, 1000)
+    """
+    device = qp.device("default.qubit") if device is None else device
+    checked = Options.read(model, locals() | {"checkpoint": None, "progress": False})
+    dry = _DryOptions(**vars(checked))
+    arguments = model, state, times, observables
+    requests = adjoint_requests(*arguments) if adjoint else [density_request(*arguments)]
+    with accuracy.quiet():
+        result = execute(requests, dry)
+    resources, dry_runs = result.resources, dry.dry_runs
+    return Forecast(
+        wires=dry_runs[-1].num_wires,
+        parameters=resources.parameters,
+        cnots=resources.cnots,
+        depth=resources.depth,
+        longest_cnots=max(dry_run.counter.longest[0] for dry_run in dry_runs),
+        longest_depth=max(dry_run.counter.longest[1] for dry_run in dry_runs),
+        circuits=resources.circuits,
+        shots=resources.shots,
+        ansatz=result.ansatz,
+    )

@@ -1,0 +1,89 @@
+"""The steady state."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from pennylane.devices import Device
+
+from pennylane_lindblad.devices.execution import Execution
+from pennylane_lindblad.output import accuracy
+from pennylane_lindblad.solvers.requests import density_request
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.evolution.options import Options
+from pennylane_lindblad.superstate.methods.base import Method
+from pennylane_lindblad.superstate.result import Result
+from pennylane_lindblad.superstate.stationary.search import Search, drained
+from pennylane_lindblad.system.inputs import (
+    ObservablesLike,
+)
+from pennylane_lindblad.system.lindbladian import Lindbladian
+from pennylane_lindblad.utils.arrays import concrete_double_precision, is_traced
+
+
+def steady_state(
+    model: Lindbladian,
+    observables: ObservablesLike = (),
+    *,
+    tol: float = 1e-2,
+    ansatz: Ansatz | None = None,
+    method: Method | None = None,
+    device: Device | None = None,
+    shots: int | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+    execution: Execution | None = None,
+    max_params: int | None = None,
+    max_cnots: int | None = None,
+    max_steps: int | None = None,
+    checkpoint: None = None,
+) -> Result:
+    r"""Find the state with 𝓛ρ = 0, by a circuit that minimises |𝓛ρ|.
+
+    $$
+    \|\rho - \rho_\infty\| \le \frac{\|\mathcal{L}\rho\|}{\sigma}
+    $$
+
+    `error` is this bound, where σ is the least singular value of 𝓛 on traceless operators.
+    If σ is zero the steady state is not unique. Then, or if σ is out of reach, the result has
+    `converged=False` and an `AccuracyWarning` says so. Its one time, ln(1/tol)/σ, is about how long
+    the model takes to relax.
+
+    The options are those of `solve`, but no checkpoint is kept.
+
+    Args:
+        model: A master equation that does not depend on time.
+        observables: Operators whose expectation values are wanted.
+
+    Returns:
+        A result with one time.
+
+    Examples:
+        >>> import pennylane as qp
+        >>> import pennylane_lindblad as qlb
+        >>> model = qlb.Lindbladian(qp.X(0), qlb.models.decay(1))
+        >>> qlb.steady_state(model, qp.Z(0), tol=1e-4).expect.round(3)
+        array([[-0.111]])
+    """
+    checked = Options.read(model, locals())
+    if checked.checkpoint is not None:
+        raise ValueError("steady_state keeps no checkpoint; leave that option out.")
+    with concrete_double_precision():
+        result = begin_search(model, observables, checked).result(checked.tol)
+    if result.message:
+        accuracy.warn(result.message)
+    return result
+
+
+def begin_search(model: Lindbladian, observables: Any, options: Options) -> Search:
+    """Check that the model can have a steady state, and study it."""
+    if model.is_time_dependent:
+        raise ValueError("model depends on time, so it has no steady state; use solve.")
+    if is_traced(model):
+        raise ValueError("steady_state cannot run under a JAX transform; solve to a late time.")
+    terms = (term for jump in model.jumps if jump.rate for term in jump.terms)
+    if not any(term.operator.codes.any() for term in terms):
+        raise ValueError("model has no dissipation, so its steady state is not unique.")
+    mixed = [np.eye(size) / size for size in model.space.dims]
+    return Search(density_request(drained(model), mixed, [0.0], observables), options)

@@ -1,0 +1,1 @@
+"""The paper's circuits, which hold a density matrix or an observable on doubled wires."""

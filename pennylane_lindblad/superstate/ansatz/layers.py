@@ -1,0 +1,99 @@
+"""The model's own terms as groups of gates, from which layers are stacked."""
+
+import collections
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pennylane_lindblad.superstate.ansatz.gates import SITE_WORDS, Generator, Rotation
+from pennylane_lindblad.system.lindbladian import Lindbladian
+from pennylane_lindblad.system.liouvillian import Liouvillian
+from pennylane_lindblad.system.pauli import LETTERS
+from pennylane_lindblad.utils.arrays import is_traced
+
+Group = tuple[tuple[Generator, float], ...]
+"""Generators that move with one parameter, each with its weight."""
+
+
+class ModelTerm(NamedTuple):
+    """A generator and its coefficient in one component. A traced coefficient is None."""
+
+    generator: Generator
+    coeff: float | None
+    component: int
+
+
+def structure_of(model: Lindbladian) -> Liouvillian:
+    """The Liouvillian that shapes a circuit. A jump whose rate is zero counts as a weak one."""
+    if is_traced(model) or all(jump.rate != 0 for jump in model.jumps):
+        return model.liouvillian()
+    weak = 1e-3 * (model.liouvillian().strengths().max() or 1.0)
+    jumps = tuple(jump._replace(rate=jump.rate or weak) for jump in model.jumps)
+    return Lindbladian.tree_unflatten(model.space, (model.hamiltonian_terms, jumps)).liouvillian()
+
+
+def unitary_terms(liouvillian: Liouvillian) -> list[ModelTerm]:
+    """The antisymmetric part of 𝓛: the Hamiltonian, and the unitary part of the dissipator."""
+    terms = []
+    for component, (left, right, coeffs) in enumerate(liouvillian.parts):
+        traced = is_traced(coeffs)
+        for k in range(len(left)):
+            if not traced and abs(coeffs[k].imag) <= 1e-13 * abs(coeffs[k]):
+                continue
+            sites = np.flatnonzero(left[k] | right[k]).tolist()
+            letters = {j: (LETTERS[left[k, j]], LETTERS[right[k, j]]) for j in sites}
+            generator, sign = Generator.ordered(letters)
+            if sign > 0:  # The conjugate term gives the same generator again.
+                terms.append(ModelTerm(generator, None if traced else -coeffs[k].imag, component))
+    return terms
+
+
+def commuting_groups(terms: Iterable[ModelTerm]) -> list[Group]:
+    """Partition terms into few commuting groups, each scaled to a largest weight of 1.
+
+    Terms whose ratio is not a known constant, being traced or driven apart, never share a group.
+    """
+    groups: list[list[ModelTerm]] = []
+    on_site: dict[int, list[tuple[Generator, int]]] = collections.defaultdict(list)
+    for term in sorted(terms, key=lambda term: (term.generator.left, term.generator.right)):
+        neighbours = (entry for site in term.generator.sites for entry in on_site[site])
+        barred = {k for other, k in neighbours if not term.generator.commutes_with(other)}
+        fits = (
+            k
+            for k, group in enumerate(groups)
+            if k not in barred and term.coeff is not None and group[0].component == term.component
+        )
+        index = next(fits, len(groups))
+        if index == len(groups):
+            groups.append([])
+        groups[index].append(term)
+        for site in term.generator.sites:
+            on_site[site].append((term.generator, index))
+    return [_scaled(group) for group in groups]
+
+
+def _scaled(terms: Sequence[ModelTerm]) -> Group:
+    coeffs = [1.0 if term.coeff is None else float(term.coeff) for term in terms]
+    largest = max(map(abs, coeffs))
+    return tuple(
+        (term.generator, coeff / largest) for term, coeff in zip(terms, coeffs, strict=True)
+    )
+
+
+def site_groups(classes: Iterable[Sequence[int]]) -> list[Group]:
+    """A general SO(4) gate on each site, with six parameters shared within each class of sites."""
+    return [
+        tuple((Generator((site,), left, right), 1.0) for site in sites)
+        for sites in classes
+        for left, right in SITE_WORDS
+    ]
+
+
+def to_rotations(groups: Iterable[Group], first_param: int) -> list[Rotation]:
+    """Give each group the next parameter."""
+    return [
+        Rotation(generator, param, weight)
+        for param, group in enumerate(groups, first_param)
+        for generator, weight in group
+    ]

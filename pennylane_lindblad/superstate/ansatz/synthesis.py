@@ -1,0 +1,159 @@
+"""An ansatz as CNOTs and one-qubit rotations.
+
+The circuits work on row-major vec(ρ), where a generator is two commuting Pauli words. Wire 2j
+holds the row index of spin j, and wire 2j + 1 its column index.
+"""
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qp
+
+from pennylane_lindblad.superstate.ansatz import preparation
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.ansatz.damping import QUATERNIONS, DampingLayer
+from pennylane_lindblad.superstate.ansatz.gates import SITE_WORDS, Generator, Rotation, site_matrix
+from pennylane_lindblad.synthesis.builder import Builder, Gate, Word, cost
+from pennylane_lindblad.synthesis.cliffords import reduce_words
+from pennylane_lindblad.synthesis.unitaries import NEGLIGIBLE, ROW_MAJOR
+from pennylane_lindblad.system.superstate import Superstate
+from pennylane_lindblad.utils.arrays import Array, is_traced
+
+_IDENTITY = np.eye(4)
+
+
+def sandwich_word(sites: Sequence[int], left: str, right: str) -> tuple[Word, int]:
+    """The map ρ → PρQ as the word P ⊗ Q, and the sign that transposing Q gives it."""
+    pairs = zip(sites, left, right, strict=True)
+    word = {2 * site + k: p for site, *pair in pairs for k, p in enumerate(pair) if p != "I"}
+    return word, (-1) ** right.count("Y")
+
+
+def generator_cnots(generator: Generator) -> int:
+    """The CNOTs in the circuit for exp(θK)."""
+    return 2 * len(_shared_links(generator.left, generator.right))
+
+
+def _shared_links(left: str, right: str) -> tuple[Any, ...]:
+    pairs = ((left, right), (right, left))
+    words = ("".join(p + q for p, q in zip(*pair, strict=True)) for pair in pairs)
+    return reduce_words(tuple(words)).links
+
+
+def rotate(circuit: Builder, generator: Generator, angle: Any, parity: int | None = None) -> None:
+    """Apply exp(angle · K), or its inverse where the wire `parity` is 1."""
+    if isinstance(angle, float) and abs(angle) < NEGLIGIBLE:
+        return
+    sites, left, right = generator
+    word, sign = sandwich_word(sites, left, right)
+    mirror, mirror_sign = sandwich_word(sites, right, left)
+    extra = {} if parity is None else {parity: "Z"}
+    words = [{**word, **extra}, {**mirror, **extra}]
+    circuit.words(words, [2 * sign * angle, -2 * mirror_sign * angle])
+
+
+def site_rotation(gate: Rotation, params: np.ndarray) -> np.ndarray:
+    """The 4 × 4 matrix of a one-site rotation, in the Pauli basis."""
+    plane, projector = _plane(gate.generator.left, gate.generator.right)
+    angle = 2 * gate.weight * params[gate.param]
+    return _IDENTITY + math.sin(angle) * plane + (math.cos(angle) - 1) * projector
+
+
+@functools.cache
+def _plane(left: str, right: str) -> tuple[np.ndarray, np.ndarray]:
+    plane = site_matrix(left, right) / 2
+    return plane, -plane @ plane
+
+
+def fuse(rotations: Iterable[Rotation], params: np.ndarray) -> np.ndarray:
+    """The SO(4) matrix of a run of rotations on one site."""
+    return functools.reduce(lambda done, g: site_rotation(g, params) @ done, rotations, _IDENTITY)
+
+
+def row_major(matrix: np.ndarray) -> np.ndarray:
+    """A site's matrix in the Pauli basis, as it acts on row-major vec(ρ)."""
+    return ROW_MAJOR @ matrix @ ROW_MAJOR.conj().T
+
+
+def _apply_fused(circuit: Builder, ansatz: Ansatz, params: np.ndarray, anchors: Array) -> None:
+    """Apply the dampings and the rotations, with each run on a site fused into one gate."""
+    if ansatz.dampings:
+        for site, gate in enumerate(DampingLayer.of(ansatz).rotations(params, anchors)[0]):
+            circuit.site(row_major(gate), site)
+    for sites, rotations in ansatz.blocks:
+        if len(sites) == 1:
+            circuit.site(row_major(fuse(rotations, params)), sites[0])
+        else:
+            generator, param, weight = rotations[0]
+            rotate(circuit, generator, float(weight * params[param]))
+
+
+def _apply_smoothly(circuit: Builder, ansatz: Ansatz, params: Array, anchors: Array) -> None:
+    """Apply the gates one by one, since the angles of a fused gate are singular at zero."""
+    for site in sorted({gate.site for gate in ansatz.dampings}):
+        for generator, angle in _damping_angles(ansatz, site, params, anchors[site]):
+            rotate(circuit, generator, angle)
+    for generator, param, weight in ansatz.rotations:
+        rotate(circuit, generator, weight * params[param])
+
+
+def _damping_angles(
+    ansatz: Ansatz, site: int, params: Array, anchor: Array
+) -> list[tuple[Generator, Array]]:
+    """The gate of `DampingLayer.rotations` as six rotations, in any autodiff framework.
+
+    That gate multiplies by a unit quaternion, here written as e^(ai) e^(bj) e^(ck).
+    """
+    xp = qp.math
+    vector = anchor
+    for gate in ansatz.dampings:
+        if gate.site == site:
+            values, basis = np.linalg.eigh(gate.matrix)
+            scale = xp.exp(params[gate.param] * xp.convert_like(values, params))
+            vector = xp.dot(basis, scale * xp.convert_like(xp.dot(basis.T, vector), params))
+            vector = vector / xp.sqrt(xp.sum(vector**2))
+    inverse = anchor * np.array([1, -1, -1, -1])
+    w, x, y, z = (xp.dot((QUATERNIONS[:, k] * inverse).sum(axis=1), vector) for k in range(4))
+    total, difference = xp.arctan2(x + z, w + y), xp.arctan2(x - z, w - y)
+    lengths = xp.sqrt((w + y) ** 2 + (x + z) ** 2), xp.sqrt((w - y) ** 2 + (x - z) ** 2)
+    angles = (total + difference) / 2, xp.arctan2(*lengths) - np.pi / 4, (total - difference) / 2
+    return [
+        (Generator((site,), *pair), share * angle)
+        for unit, angle in zip(QUATERNIONS[:0:-1], angles[::-1], strict=True)
+        for pair in SITE_WORDS
+        if (share := float(np.vdot(site_matrix(*pair), unit)) / 8)
+    ]
+
+
+def synthesise(
+    ansatz: Ansatz, params: Array, state: Superstate | None, *, prepares: bool = True
+) -> list[Gate]:
+    """The gates of a template, which starts and ends in the Pauli basis.
+
+    With `prepares` it starts from |0…0⟩. Otherwise `state` only anchors the dampings.
+    """
+    sites = range(ansatz.num_spins)
+    circuit = Builder(range(2 * ansatz.num_spins) if prepares else ())
+    if prepares and state is not None:
+        preparation.prepare(circuit, state)
+    else:
+        for site in sites:
+            circuit.site(ROW_MAJOR, site)
+    anchors = state.anchors() if ansatz.dampings and state is not None else None
+    if is_traced(anchors) or qp.math.is_abstract(params) or qp.math.requires_grad(params):
+        _apply_smoothly(circuit, ansatz, params, anchors)
+    else:
+        _apply_fused(circuit, ansatz, np.array(qp.math.toarray(params), dtype=float), anchors)
+    for site in sites:
+        circuit.site(ROW_MAJOR.conj().T, site)
+    gates = circuit.finish()
+    phase = math.remainder(circuit.phase, 2 * np.pi)
+    return [*gates, Gate("GlobalPhase", (), (-phase,))] if abs(phase) > NEGLIGIBLE else gates
+
+
+def circuit_cost(ansatz: Ansatz, state: Superstate, params: Array) -> tuple[int, int]:
+    """The CNOTs and the depth of `AnsatzState`, as PennyLane counts them once it is decomposed."""
+    return cost(synthesise(ansatz, np.asarray(params, dtype=float), state))

@@ -1,0 +1,143 @@
+"""Keeping a run's progress in a file, and taking it up again."""
+
+import dataclasses
+import math
+import time
+import typing
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pennylane_lindblad.output import archive
+from pennylane_lindblad.output.archive import Arrays, UnreadableError, require
+from pennylane_lindblad.superstate import storage
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.evolution.options import Options
+from pennylane_lindblad.superstate.evolution.problem import Progress, Record
+from pennylane_lindblad.superstate.fingerprint import fingerprint
+from pennylane_lindblad.superstate.methods.growth import is_budget
+from pennylane_lindblad.superstate.request import Request
+from pennylane_lindblad.system.clock import Clock
+
+PAUSE = 5.0
+"""The least number of seconds between two writes on the simulator, where steps are cheap."""
+
+
+class Checkpoint:
+    """The file of `solve(..., checkpoint=path)`. Making one checks the path and writes nothing."""
+
+    def __init__(self, requests: Sequence[Request], clock: Clock, options: Options) -> None:
+        self._path = archive.read_path(options.checkpoint, "checkpoint")
+        archive.check_writable(self._path, "checkpoint")
+        self._problem = fingerprint(requests, clock, options)
+        self._on_device = options.device is not None
+        self._grows = options.ansatz is None
+        cnots = math.inf if options.max_cnots is None else options.max_cnots
+        self._room = [options.max_params, cnots]
+        self._due = time.monotonic() + PAUSE
+
+    def read(self) -> list[Progress]:
+        """The runs that an earlier call began, if there was one."""
+        if not self._path.exists() or self._path.stat().st_size == 0:
+            return []
+        with archive.opened(self._path, "checkpoint", "checkpoint") as (header, arrays):
+            # The finer digest of the functions is not in every file, and only adds to the other.
+            stored = dict(header["problem"])
+            same_surface = stored.get("functions of time") == self._problem["functions of time"]
+            if "sample values" not in stored or not same_surface:
+                stored["sample values"] = self._problem["sample values"]
+            if others := [name for name, mark in self._problem.items() if stored.get(name) != mark]:
+                raise UnreadableError(
+                    f"it is of another problem, which differs in: {', '.join(others)}. "
+                    "Give another path, or delete the file to start again"
+                )
+            runs = [_rebuild_run(run, arrays) for run in header["legs"]]
+            if not self._has_other_circuit(runs, header["room"]):
+                return runs
+            if self._on_device:
+                raise UnreadableError(
+                    "its circuit was planned under another max_params or max_cnots, and cannot "
+                    "change part-way. Keep those, or give another path to start again"
+                )
+            return []
+
+    def _has_other_circuit(self, runs: list[Progress], room: list[float]) -> bool:
+        """Whether the new budgets on the circuit would have changed the steps that are done."""
+        held_back = any(is_budget(run.obstacle) for run in runs)
+        lowered = any(new < old for new, old in zip(self._room, room, strict=True))
+        return self._grows and room != self._room and (held_back or lowered)
+
+    def on_step(self, runs: list[Progress]) -> None:
+        """Write after every step on a device, and now and then on the simulator."""
+        if self._on_device or time.monotonic() >= self._due:
+            self.write(runs)
+
+    def write(self, runs: list[Progress]) -> None:
+        """Replace the file."""
+        start = time.monotonic()
+        arrays: Arrays = {}
+        described = [_describe_run(run, arrays, f"run{k}") for k, run in enumerate(runs)]
+        header = {"problem": self._problem, "room": self._room, "legs": described}
+        archive.write(self._path, "checkpoint", header, arrays)
+        now = time.monotonic()
+        self._due = now + max(PAUSE, 20 * (now - start))
+
+    def write_after(self, error: BaseException, runs: list[Progress]) -> None:
+        """Keep what an interruption left, without hiding its cause behind another error."""
+        if not runs:
+            return
+        try:
+            self.write(runs)
+        except OSError as failure:
+            error.add_note(f"The checkpoint could not be brought up to date: {failure}")
+        else:
+            error.add_note(f"The same call goes on from the checkpoint {str(self._path)!r}.")
+
+
+def _describe_run(run: Progress, arrays: Arrays, name: str) -> dict[str, Any]:
+    values = {field.name: getattr(run, field.name) for field in dataclasses.fields(run)}
+    values["records"], values["ledger"] = run.stacked(), values.pop("error_budget")
+    return {key: _describe(value, arrays, f"{name}_{key}") for key, value in values.items()}
+
+
+def _describe(value: Any, arrays: Arrays, name: str) -> Any:
+    if isinstance(value, Ansatz):
+        return {"ansatz": storage.describe_ansatz(value)}
+    if isinstance(value, tuple | list):
+        return [_describe(item, arrays, f"{name}_{k}") for k, item in enumerate(value)]
+    if np.ndim(value):
+        arrays[name] = np.asarray(value)
+        return {"array": name}
+    return value.item() if hasattr(value, "item") else value
+
+
+def _rebuild_run(item: dict[str, Any], arrays: Arrays) -> Progress:
+    hints = typing.get_type_hints(Progress) | {"records": Record}
+    item = {"error_budget" if key == "ledger" else key: value for key, value in item.items()}
+    if item.keys() - hints.keys():
+        raise UnreadableError("it comes from another version of pennylane-lindblad")
+    values = {key: _rebuild(value, arrays, hints[key]) for key, value in item.items()}
+    stacked = values.pop("records")
+    require(len(stacked.norm) <= stacked.norm.size, "the number of records")
+    run = Progress(**values, records=[Record(*row) for row in zip(*stacked, strict=True)])
+    shape = (run.ansatz.num_params,)
+    require(run.params.shape == run.trend.shape == stacked.params.shape[1:] == shape, "parameters")
+    require(np.isfinite([*run.params, *run.error_budget, run.now, run.dt]).all(), "a number is NaN")
+    require(np.isfinite(stacked.params).all(), "a returned time's parameters are NaN")
+    return run
+
+
+def _rebuild(item: Any, arrays: Arrays, hint: Any) -> Any:
+    """A stored value. `hint`, the annotation of its field, tells which kind of tuple a list is."""
+    if isinstance(item, dict):
+        return arrays[item["array"]] if "array" in item else storage.rebuild_ansatz(item["ansatz"])
+    if not isinstance(item, list):
+        return np.float64(item) if isinstance(item, float) else item
+    for kind in (hint, *typing.get_args(hint)):
+        if hasattr(kind, "_fields") and typing.get_origin(hint) not in (list, tuple):
+            pairs = zip(item, typing.get_type_hints(kind).values(), strict=False)
+            return kind(*(_rebuild(value, arrays, inner) for value, inner in pairs))
+    inner = next(iter(typing.get_args(hint)), Any)
+    values = [_rebuild(value, arrays, inner) for value in item]
+    return values if typing.get_origin(hint) is list else tuple(values)

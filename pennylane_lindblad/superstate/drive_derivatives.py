@@ -1,0 +1,85 @@
+"""A model as a function of parameters: how its functions of time change with them."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from pennylane_lindblad.superstate.evolution import pulse_edges
+from pennylane_lindblad.superstate.request import Request
+from pennylane_lindblad.system import clock as clocks
+from pennylane_lindblad.system.lindbladian import Lindbladian
+from pennylane_lindblad.utils.arrays import Array
+
+Build = Callable[[Any], Lindbladian]
+
+_NUDGE = 1e-2
+
+
+def _flattened(
+    build: Build, params: Any, request: Request
+) -> tuple[Array, Callable[[Array], Request]]:
+    """The parameters as one vector, and the request at any such vector."""
+    point, unravel = ravel_pytree(params)
+
+    def request_at(point: Array) -> Request:
+        return dataclasses.replace(request, model=build(jax.tree.map(np.asarray, unravel(point))))
+
+    return point, request_at
+
+
+def check_differentiable(build: Build, params: Any, request: Request) -> None:
+    """Find out what JAX cannot differentiate, before any circuit runs."""
+    try:
+        jax.jvp(lambda p: amplitudes_of(build(p), request, np.zeros(1)), [params], [params])
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            "JAX cannot differentiate build: it turns params into plain numbers. Use PennyLane "
+            "operators and jax.numpy on them, in place of float, math, NumPy or QuTiP."
+        ) from error
+    if not request.model.is_time_dependent:
+        return
+    point, request_at = _flattened(build, params, request)
+    nudge = pulse_edges.NUDGE * pulse_edges.generic_mix(len(point))
+
+    # One side may be out of range. The tiny nudge moves no edge across a point of the grid.
+    for side in (1, -1):
+        with contextlib.suppress(ValueError):
+            far, near = (request_at(point * (1 + share * nudge)) for share in (side, side * 1e-5))
+            here, there, beside = (
+                r.model.drive_values(far.scan_times) for r in (request, far, near)
+            )
+            pulse_edges.report(
+                pulse_edges.missed_share(far.scan_grid, there - here, (beside - here) / 1e-5)
+            )
+            return
+
+
+def stops_nearby(build: Build, params: Any, request: Request) -> np.ndarray:
+    """Times that resolve the functions of the model at slightly different parameters."""
+    if not request.model.is_time_dependent:
+        return np.empty(0)
+    point, request_at = _flattened(build, params, request)
+    nudge = _NUDGE * np.where(point == 0, 1, point) * pulse_edges.generic_mix(len(point))
+
+    def stops(nearby: Request) -> np.ndarray:
+        amplitudes = clocks.amplitudes_along(nearby.model.liouvillian(), *request.times[[0, -1]])
+        grid = nearby.scan_grid
+        found = clocks.find_stops(grid, clocks.shapes(grid, amplitudes(grid)), _NUDGE**2)
+        return found[np.isfinite(found)]
+
+    try:
+        return stops(request_at(point + nudge))
+    except ValueError:  # A rate may have turned negative.
+        return stops(request_at(point - nudge))
+
+
+def amplitudes_of(model: Lindbladian, request: Request, elapsed: np.ndarray) -> Array:
+    """The amplitudes of a model that may hold tracers, within the times of `request`."""
+    return clocks.amplitudes_along(model.liouvillian(), *request.times[[0, -1]], traced=True)(
+        elapsed
+    )

@@ -1,0 +1,91 @@
+"""One attempt at a step. The loop in Python and the compiled one both go through it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.estimator import Estimator
+from pennylane_lindblad.superstate.evolution import control
+from pennylane_lindblad.superstate.methods.base import Context, Method, Step
+from pennylane_lindblad.system.clock import Clock
+from pennylane_lindblad.utils.arrays import Array, namespace
+
+
+class Attempt(NamedTuple):
+    """A step, whether it may be kept, and how long the next one should be."""
+
+    step: Step
+    keep: Array
+    following: Array
+
+
+class Course(NamedTuple):
+    """What stays the same from step to step.
+
+    Attributes:
+        method: The method, resolved for the estimator.
+        estimator: The source of all numbers.
+        clock: The amplitudes and the stops.
+        starts: When each parameter may begin to move, padded with infinity.
+        strength: The regularisation.
+        duration: The length of the run.
+        tol: Its tolerance.
+        fixed_dt: The step, if it does not adapt.
+    """
+
+    method: Method
+    estimator: Estimator
+    clock: Clock
+    starts: Array
+    strength: Array
+    duration: Array
+    tol: Array
+    fixed_dt: float | None
+
+    def first_step(self) -> Array:
+        """The length to try first."""
+        return self.fixed_dt or control.first_step(self.duration, self.clock.rate)
+
+    def next_switch(self, now: Array) -> Array:
+        """When parameters are next switched on. The method's memory does not hold past that."""
+        return (
+            namespace(now, self.starts)
+            .where(self.starts > now, self.starts, np.inf)
+            .min(initial=np.inf)
+        )
+
+    def step_end(self, now: Array, dt: Array, target: Array) -> Array:
+        """The end of a step of about `dt` that crosses no returned time, switch or pulse."""
+        switch, pulse = self.next_switch(now), self.clock.next_stop(now)
+        xp = namespace(target, switch, pulse)
+        return control.step_end(now, dt, xp.minimum(xp.minimum(target, switch), pulse))
+
+    def begin(self, now: Array, params: Array, trend: Array) -> Any:
+        """The method's memory for a first step from here."""
+        amplitudes = self.clock.amplitudes(now + np.zeros(1))[0]
+        return self.method.begin(self._context(now), params, amplitudes, trend)
+
+    def attempt(
+        self, now: Array, end: Array, planned: Array, params: Array, memory: Any, norm: Array
+    ) -> Attempt:
+        """Step from `now` to `end`, where a length of `planned` was meant, and judge the step."""
+        dt, nodes = end - now, self.method.nodes()
+        amplitudes = self.clock.amplitudes(now + dt * nodes)
+        goal = control.step_goal(dt, self.duration, norm, self.tol)
+        step = self.method.step(self._context(now), params, memory, dt, amplitudes, goal)
+        if self.clock.scan is not None:
+            unseen = self.clock.scan.roughness(now, end, nodes, amplitudes)
+            step = step._replace(defect=step.defect + unseen, step_error=step.step_error + unseen)
+        if self.fixed_dt:
+            xp = namespace(step.defect, step.log_gain)
+            return Attempt(step, xp.isfinite(step.defect + xp.exp(step.log_gain)), planned)
+        return Attempt(step, *control.judge(step, dt, planned, goal, self.method.error_order()))
+
+    def _context(self, now: Array) -> Context:
+        return Context(self.estimator, self.starts <= now, self.strength)
+
+
+def padded_starts(ansatz: Ansatz, estimator: Estimator) -> np.ndarray:
+    """The value for `Course.starts`."""
+    return np.pad(ansatz.starts, (0, estimator.width - ansatz.num_params), constant_values=np.inf)

@@ -1,0 +1,86 @@
+"""Step control and the error estimate. The rules serve the plain and the traced loop alike."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pennylane_lindblad.superstate.methods.base import Step
+from pennylane_lindblad.utils.arrays import Array, namespace
+
+SAFETY = 1.15
+"""Covers the quadrature of the defect, which is sampled at three points of a step."""
+
+STEP_SHARE = 0.1
+"""The share of `tol` that the steps' own errors may take."""
+
+SHORT_STEP = 2e-4
+"""A step may always err as much as one of this share of the run, so that it can cross a jump."""
+
+
+class ErrorBudget(NamedTuple):
+    """The norm and the errors so far, in the units of `tol`.
+
+    Attributes:
+        norm: a(t), the Frobenius norm. An observable's starts at 1.
+        absolute: ∫ a |r| dt, for the defect r.
+        relative: ∫ |r| dt.
+    """
+
+    norm: Array
+    absolute: Array = 0.0
+    relative: Array = 0.0
+
+    def after(self, step: Step) -> "ErrorBudget":
+        """The budget with one more step."""
+        xp = namespace(self.norm, step.log_gain)
+        norm = self.norm * xp.exp(step.log_gain)
+        absolute = self.absolute + xp.maximum(self.norm, norm) * step.defect
+        return ErrorBudget(norm, absolute, self.relative + step.defect)
+
+    def error(self) -> Array:
+        """How far aψ may be from the exact solution.
+
+        Dissipation can raise the norm, and old errors with it. `relative` allows for that.
+        """
+        xp = namespace(*self)
+        return SAFETY * xp.maximum(self.absolute, self.norm * self.relative) + 1e-14
+
+
+def trace_shift(norm: Array, identity: Array, num_spins: int) -> Array:
+    """How far the state moves when it is scaled to trace 1. `identity` is the amplitude ψ_I."""
+    xp = namespace(norm, identity)
+    root = 2 ** (num_spins / 2)
+    traceless = xp.sqrt(xp.abs(1 - identity**2)) / (root * xp.maximum(xp.abs(identity), 1e-100))
+    return xp.abs(norm * identity * root - 1) * traceless
+
+
+def step_end(now: Array, dt: Array, stop: Array) -> Array:
+    """The end of the next step, when equal steps no longer than `dt` are to reach `stop`."""
+    xp = namespace(now, dt, stop)
+    count = xp.ceil((stop - now) / dt - 1e-9)
+    return xp.where(count > 1, now + (stop - now) / xp.maximum(count, 1), stop)
+
+
+def step_goal(dt: Array, duration: Array, norm: Array, tol: Array) -> Array:
+    """The error, between unit superstates, that a step may make through its length."""
+    xp = namespace(dt, duration, norm)
+    return STEP_SHARE * tol * xp.maximum(dt / duration, SHORT_STEP) / xp.maximum(norm, 1e-100)
+
+
+def judge(step: Step, dt: Array, planned: Array, goal: Array, order: int) -> tuple[Array, Array]:
+    """Whether to keep an adaptive step, and how long the next one should be."""
+    xp = namespace(step.step_error, dt, planned, goal)
+    # Where the circuit falls far behind, a more exact step buys nothing.
+    allowed = xp.minimum(xp.maximum(goal, 0.02 * step.defect), 0.02)
+    ratio = xp.where(xp.isfinite(step.defect + step.log_gain), step.step_error / allowed, np.inf)
+    factor = xp.minimum(0.85 * xp.maximum(ratio, 1e-30) ** (-1 / max(order - 1, 1.5)), 4)
+    factor = xp.maximum(factor, 0.2)
+    # A step that was cut short by a stop says little about a longer one.
+    following = xp.where(factor >= 1, xp.maximum(dt * factor, planned), dt * factor)
+    # The three samples of the defect could miss a whole turn of the state.
+    return ratio <= 1, xp.minimum(following, 0.7 / xp.fmax(step.speed, 1e-300))
+
+
+def first_step(duration: Array, rate: Array) -> Array:
+    """A short first step, as the metric changes fastest near θ = 0."""
+    return duration / (1 + 100 * rate * duration)

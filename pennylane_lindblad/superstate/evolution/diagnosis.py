@@ -1,0 +1,68 @@
+"""Saying when and why a solve missed its tolerance, and what to change."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pennylane_lindblad.output import accuracy
+from pennylane_lindblad.superstate.evolution.options import Options
+from pennylane_lindblad.superstate.evolution.problem import Progress
+from pennylane_lindblad.superstate.methods.growth import is_budget
+
+SHORT_CIRCUIT = (
+    "The given ansatz cannot follow the dynamics: use more layers, or ansatz=None to grow one."
+)
+
+
+def explain(
+    times: np.ndarray,
+    error: np.ndarray,
+    runs: Sequence[Progress],
+    options: Options,
+    repair: float = 0.0,
+) -> str | None:
+    """The text of the warning, or None if all `times` were reached within the tolerance."""
+    text = accuracy.missed(times, error, options.tol)
+    if text and repair > 0.5 * options.tol:
+        text += (
+            f"A given state has negative eigenvalues, and making it a density matrix counts "
+            f"{repair:.2g}: raise tol, or take the state from a solve with a smaller one. "
+        )
+    elif text:
+        text += _cause(max(runs, key=lambda run: run.worst_error), options) + " "
+    if len(error) < len(times):
+        reason = next((run.stopped for run in runs if run.stopped), "it was interrupted")
+        text += (
+            f"The run stopped before t = {times[len(error)]:g} because {reason}, so the result has "
+            f"only the first {len(error)} of {len(times)} times. Raise that budget or tol, or "
+            "shorten the run."
+        )
+    return text.strip() or None
+
+
+def _cause(run: Progress, options: Options) -> str:
+    if run.noise_level > 0.05 * min(run.worst_error, 1):
+        mitigated = options.execution is not None and options.execution.mitigation is not None
+        cure = "a better device" if mitigated else "Execution(mitigation='zne')"
+        return (
+            f"The device is noisy: a circuit and its inverse miss their start by "
+            f"{run.noise_level:.2g}. Use a shorter ansatz, or {cure}."
+        )
+    if run.usage.shots:
+        return "Sampling noise is part of that: use more shots, a shorter run or a larger tol."
+    if run.unsettled:
+        return (
+            f"The optimizer did not converge in {run.unsettled} step(s): raise max_iterations, "
+            "use another optimizer, or lower dt."
+        )
+    if run.step_errors > 0.3 * run.worst_error:
+        return "Much of it comes from the steps: lower dt, raise the order, or leave dt=None."
+    if options.ansatz is not None:
+        fixed = " Fixed steps may also have strayed: lower dt." if options.method.dt else ""
+        return SHORT_CIRCUIT + fixed
+    if is_budget(run.obstacle):
+        return f"The circuit could not grow, as {run.obstacle}."
+    if run.planned:
+        return "The device strayed from the planned run; if it is noisy, try mitigation."
+    reason = run.obstacle or "gates were added too late"
+    return f"Growth stalled, as {reason}: raise tol, shorten the run, or give an ansatz."

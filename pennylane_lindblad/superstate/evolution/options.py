@@ -1,0 +1,107 @@
+"""The options that all solvers share, and their checks."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from pennylane_lindblad.devices.execution import Execution
+from pennylane_lindblad.devices.runner import read_sampling
+from pennylane_lindblad.errors import brief
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.estimator import Estimator
+from pennylane_lindblad.superstate.measurement.estimator import DeviceEstimator
+from pennylane_lindblad.superstate.methods.base import Method
+from pennylane_lindblad.superstate.methods.tdva import TDVA
+from pennylane_lindblad.superstate.simulator import tables
+from pennylane_lindblad.superstate.simulator.estimator import Simulator
+from pennylane_lindblad.system import operators
+from pennylane_lindblad.system.lindbladian import Lindbladian, check_model
+from pennylane_lindblad.system.liouvillian import Liouvillian
+from pennylane_lindblad.system.superstate import Superstate
+from pennylane_lindblad.utils import checks
+
+SMALLEST_TOL = 1e-7
+"""The residual comes from a difference of squares, so it is known to about 1e-8."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Options:
+    """The keyword arguments of `solve`, which describes them."""
+
+    tol: float = 1e-2
+    ansatz: Ansatz | None = None
+    method: Method = dataclasses.field(default_factory=TDVA)
+    device: Any = None
+    shots: int | None = None
+    seed: int | None = None
+    progress: bool | None = None
+    execution: Execution | None = None
+    max_params: int = 600
+    max_cnots: int | None = None
+    max_steps: int = 20_000
+    checkpoint: str | os.PathLike[str] | None = None
+
+    @classmethod
+    def read(cls, model: Lindbladian, arguments: Mapping[str, Any]) -> "Options":
+        """Pick the options out of a solver's arguments, and check them. None means the default."""
+        check_model(model)
+        names = [field.name for field in dataclasses.fields(cls)]
+        given = {name: arguments[name] for name in names if arguments.get(name) is not None}
+        if "tol" in given:
+            given["tol"] = checks.positive_number(given["tol"], "tol")
+            if given["tol"] < SMALLEST_TOL:
+                raise ValueError(f"tol must be at least {SMALLEST_TOL:g}, got {given['tol']:g}.")
+        least = {"max_params": 1, "max_cnots": 0, "max_steps": 1}
+        for name in least.keys() & given.keys():
+            given[name] = checks.whole_number(given[name], name, least[name])
+        sampling = (given.get(name) for name in ("device", "shots", "seed"))
+        given["shots"], given["seed"] = read_sampling(*sampling)
+        options = cls(**given)
+        options._check_choices(model)
+        options._check_device(model)
+        return options
+
+    def _check_choices(self, model: Lindbladian) -> None:
+        if not isinstance(self.method, Method):
+            raise TypeError(f"method must be TDVA(...) or VTC(...), got {brief(self.method)}.")
+        if operators.num_axes(self.progress) or self.progress not in (None, True, False):
+            raise TypeError(f"progress must be True, False or None, got {brief(self.progress)}.")
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise TypeError(f"checkpoint must be the path of a file, got {brief(self.checkpoint)}.")
+        if self.ansatz is None:
+            return
+        if not isinstance(self.ansatz, Ansatz):
+            raise TypeError(
+                "ansatz must be a TrotterAnsatz, a result's ansatz or None; "
+                f"got {brief(self.ansatz)}."
+            )
+        if self.ansatz.num_spins != model.num_spins:
+            raise ValueError(
+                f"ansatz is for {self.ansatz.num_spins} spins, but the model has {model.num_spins}."
+            )
+
+    def _check_device(self, model: Lindbladian) -> None:
+        if self.device is None:
+            for name in ("shots", "execution"):
+                if getattr(self, name) is not None:
+                    raise ValueError(
+                        f"{name} needs a device, such as device=qp.device('lightning.qubit'); "
+                        "the built-in simulator is exact."
+                    )
+            tables.check_spins(model.num_spins)
+
+    def estimator(self, liouvillian: Liouvillian, state: Superstate, ansatz: Ansatz) -> Estimator:
+        """The simulator, or the device."""
+        if self.device is None:
+            return Simulator.build(liouvillian, state, ansatz)
+        return DeviceEstimator(
+            liouvillian,
+            state,
+            ansatz,
+            self.device,
+            shots=self.shots,
+            seed=self.seed,
+            execution=Execution() if self.execution is None else self.execution,
+            overlap=self.method.overlap_circuit,
+        )

@@ -1,0 +1,138 @@
+"""A run's input after all checks, and its output before it becomes a result."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from pennylane_lindblad.devices.outcome import Usage
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.estimator import Probe
+from pennylane_lindblad.superstate.evolution.control import SAFETY, ErrorBudget
+from pennylane_lindblad.system.liouvillian import Liouvillian
+from pennylane_lindblad.system.superstate import Superstate
+from pennylane_lindblad.utils.arrays import Array, namespace
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """One superstate to move.
+
+    Attributes:
+        liouvillian: 𝓛, or 𝓛† for an observable.
+        structure: 𝓛 with no rate at zero, from which circuits take their shape.
+        has_zero_rate: Whether that differs from 𝓛.
+        state: The initial superstate.
+        is_density: Whether it is a density matrix. Then the first probe is the identity.
+        elapsed: The returned times, counted from the start.
+        probes: What is read out at each of them.
+    """
+
+    liouvillian: Liouvillian
+    structure: Liouvillian
+    has_zero_rate: bool
+    state: Superstate
+    is_density: bool
+    elapsed: Array
+    probes: tuple[Probe, ...]
+
+    def first_budget(self) -> ErrorBudget:
+        """The budget at the start. An observable's errors are relative to its initial norm."""
+        norm = self.state.norm if self.is_density else 1.0
+        return ErrorBudget(norm, self.repair / SAFETY, self.repair / SAFETY / norm)
+
+    @property
+    def repair(self) -> Array:
+        """The error from having made density matrices of the given states, in units of `tol`."""
+        states = (probe for probe in self.probes if isinstance(probe, Superstate))
+        shares = [0.0, *(state.repair / state.norm for state in states)]
+        return self.state.repair + namespace(*shares).asarray(shares).max()
+
+
+class Record(NamedTuple):
+    """What is kept of one returned time. Stacked, the same fields describe a whole run.
+
+    Attributes:
+        params: The parameters.
+        norm: The budget's norm.
+        error: The error estimate.
+        values: The probes' values, divided by the identity's for a density matrix.
+        spread: Their sampling errors.
+    """
+
+    params: Array
+    norm: Array
+    error: Array
+    values: Array
+    spread: Array
+
+
+@dataclasses.dataclass
+class Progress:
+    """All that is needed to go on with a run.
+
+    Attributes:
+        ansatz: The circuit so far.
+        params: Its parameters now.
+        trend: Their rate of change over the last step.
+        error_budget: The norm and the errors.
+        now: The elapsed time.
+        dt: The length planned for the next step.
+        misfit: The last step's `Step.misfit`.
+        shift: The last measured `trace_shift`.
+        step_errors: The part of the budget's error that came from the steps' length.
+        attempts: Steps tried, kept or not.
+        unsettled: Steps whose optimisation did not converge.
+        records: The returned times that are done.
+        usage: What the device has executed.
+        obstacle: Why the circuit first could not grow.
+        stopped: Why the run ended early.
+        planned: Whether the simulator chose the circuit for a device.
+        noise_level: The most that the device's own noise has shown in a test circuit.
+    """
+
+    ansatz: Ansatz
+    params: np.ndarray
+    trend: np.ndarray
+    error_budget: ErrorBudget
+    now: float = 0.0
+    dt: float = 0.0
+    misfit: float = 0.0
+    shift: float = 0.0
+    step_errors: float = 0.0
+    attempts: int = 0
+    unsettled: int = 0
+    records: list[Record] = dataclasses.field(default_factory=list)
+    usage: Usage = Usage()
+    obstacle: str | None = None
+    stopped: str | None = None
+    planned: bool = False
+    noise_level: float = 0.0
+
+    @classmethod
+    def start(cls, problem: Problem, ansatz: Ansatz) -> "Progress":
+        """A run that has not begun."""
+        zeros = np.zeros(ansatz.num_params)
+        return cls(ansatz, zeros, zeros, problem.first_budget())
+
+    def drop_idle_gates(self) -> None:
+        """Remove the gates whose parameter never moved."""
+        params = self.stacked().params
+        keep = np.abs(params).max(axis=0) > 1e-11
+        self.ansatz = self.ansatz.restricted(keep)
+        self.params, self.trend = self.params[keep], self.trend[keep]
+        pairs = zip(self.records, params, strict=True)
+        self.records = [record._replace(params=row[keep]) for record, row in pairs]
+
+    def stacked(self) -> Record:
+        """The records as arrays over time. A parameter is zero until it is added."""
+        params = np.zeros((len(self.records), self.ansatz.num_params))
+        for row, record in zip(params, self.records, strict=True):
+            row[: len(record.params)] = record.params
+        columns = ([record[k] for record in self.records] for k in range(1, len(Record._fields)))
+        return Record(params, *map(np.array, columns))
+
+    @property
+    def worst_error(self) -> float:
+        """The largest estimate among the returned times that are done."""
+        return max((float(record.error) for record in self.records), default=0.0)

@@ -1,0 +1,40 @@
+"""Noticing a differentiated input that moves the edge of a pulse, which JAX takes to do nothing."""
+
+import numpy as np
+
+from pennylane_lindblad.output import accuracy
+from pennylane_lindblad.utils.arrays import Array, namespace
+
+NUDGE = 3e-3
+"""A relative change of the inputs that moves an edge across some points of the scan."""
+
+_MOST_MISSED = 0.1
+
+_WARNING = (
+    "An input moves a sudden step in a function of time. JAX gives a step no derivative, so the "
+    "gradient lacks that part. Smooth the step, as with jax.nn.sigmoid((t - edge) / rise)."
+)
+
+
+def generic_mix(count: int) -> np.ndarray:
+    """A weight near 1 for each input, all different so that their effects do not cancel."""
+    return np.random.default_rng(0).uniform(0.5, 1.5, count)
+
+
+def missed_share(grid: Array, change: Array, linear: Array) -> Array:
+    """The share of the functions' true `change` that the `linear` one, from derivatives, lacks.
+
+    Both have a row for each point of `grid`. They are compared by their area and its moment, in
+    which a smooth function's curvature hardly shows.
+    """
+    xp = namespace(grid, change, linear)
+    weights = xp.gradient(grid)
+    moments = xp.stack([weights, weights * grid / xp.maximum(grid[-1], 1e-300)])
+    missed = xp.abs(moments @ (change - linear)).max(axis=0)
+    return (missed / (missed + weights @ xp.abs(linear) + 1e-300)).max()
+
+
+def report(missed: Array) -> None:
+    """Warn if `missed_share` is too large."""
+    if missed > _MOST_MISSED:
+        accuracy.warn(_WARNING)

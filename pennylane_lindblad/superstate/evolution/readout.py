@@ -1,0 +1,38 @@
+"""Turning the superstate at a returned time into values and an error estimate."""
+
+import numpy as np
+
+from pennylane_lindblad.superstate.estimator import Estimator, Readout
+from pennylane_lindblad.superstate.evolution.control import ErrorBudget, trace_shift
+from pennylane_lindblad.superstate.evolution.problem import Problem, Record
+from pennylane_lindblad.superstate.methods.base import Method
+from pennylane_lindblad.utils.arrays import Array, namespace
+
+
+def take_record(
+    problem: Problem, estimator: Estimator, method: Method, params: Array, budget: ErrorBudget
+) -> Record:
+    """Read the probes, and judge the state."""
+    return record_from(problem, method, params, budget, estimator.read(params, problem.probes))
+
+
+def record_from(
+    problem: Problem, method: Method, params: Array, budget: ErrorBudget, readout: Readout
+) -> Record:
+    """For a density matrix, ⟨P⟩ = ψ_P / ψ_I is a ratio of amplitudes."""
+    values, covariance = readout
+    variance = np.diagonal(covariance)
+    if not problem.is_density:
+        return Record(params, budget.norm, budget.error(), values, np.sqrt(np.abs(variance)))
+
+    xp = namespace(values)
+    spins = problem.state.num_spins
+    identity = xp.where(xp.abs(values[0]) < 1e-100, 1e-100, values[0])
+    ratios = values[1:] / identity
+    spread = np.zeros(len(ratios))
+    if variance.any():
+        variances = variance[1:] - 2 * ratios * covariance[0, 1:] + ratios**2 * variance[0]
+        spread = np.sqrt(np.abs(variances)) / abs(identity)
+    error = budget.error() + trace_shift(budget.norm, identity, spins)
+    norm = 1 / (2 ** (spins / 2) * identity) if method.norm_from_trace else budget.norm
+    return Record(params, norm, error, ratios, spread)

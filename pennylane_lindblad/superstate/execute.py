@@ -1,0 +1,96 @@
+"""Answering requests with concrete numbers: the runs of a solve, its warning, and interruptions."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from pennylane_lindblad.output import accuracy
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.checkpoint import Checkpoint
+from pennylane_lindblad.superstate.evolution import diagnosis
+from pennylane_lindblad.superstate.evolution.driver import Driver
+from pennylane_lindblad.superstate.evolution.options import Options
+from pennylane_lindblad.superstate.evolution.problem import Problem, Progress
+from pennylane_lindblad.superstate.request import Request, join_parts
+from pennylane_lindblad.superstate.result import Result
+from pennylane_lindblad.system import clock as clocks
+from pennylane_lindblad.system.clock import Clock
+from pennylane_lindblad.utils.arrays import concrete_double_precision, to_host
+
+
+def clock_for(request: Request, tol: float) -> Clock:
+    """Scan the model's functions of time, which also checks them."""
+    liouvillian, grid = request.model.liouvillian(), request.scan_grid
+    if liouvillian.drives:
+        request.model.check_drives(request.scan_times)
+    amplitudes = clocks.amplitudes_along(liouvillian, request.times[0], request.times[-1])
+    return clocks.make_clock(liouvillian, amplitudes, grid, tol)
+
+
+def runs_of(request: Request, clock: Clock) -> list[tuple[Problem, Clock]]:
+    """The runs that a request takes. When each time needs its own, each runs back to the start."""
+    problem = request.problem()
+    if not request.runs_backwards:
+        return [(problem, clock)]
+    return [
+        (dataclasses.replace(problem, elapsed=np.array([end])), clock.backwards_from(end))
+        for end in problem.elapsed
+    ]
+
+
+def execute(requests: Sequence[Request], options: Options) -> Result:
+    """Solve one request, or two that are the real and the imaginary part of one.
+
+    Whatever interrupts the solve is raised again, with the finished times as its `result`.
+    """
+    with concrete_double_precision():
+        clock = clock_for(requests[0], options.tol)
+        plans = [runs_of(request, clock) for request in requests]
+        driver = Driver(options)
+        checkpoint = None if options.checkpoint is None else Checkpoint(requests, clock, options)
+        if checkpoint:
+            driver.runs, driver.on_step = checkpoint.read(), checkpoint.on_step
+        try:
+            for request, runs in zip(requests, plans, strict=True):
+                _evolve_runs(driver, runs, request.runs_backwards)
+            if checkpoint:
+                checkpoint.write(driver.runs)
+        except BaseException as error:
+            if checkpoint:
+                checkpoint.write_after(error, driver.runs)
+            if any(run.records for run in driver.runs):
+                error.result = _collect(requests, len(plans[0]), driver)  # type: ignore[attr-defined]
+                error.add_note("The times that were finished are in this exception's `result`.")
+            raise
+        result = _collect(requests, len(plans[0]), driver)
+    if result.message:
+        accuracy.warn(result.message)
+    return result
+
+
+def _evolve_runs(driver: Driver, runs: list[tuple[Problem, Clock]], share_circuit: bool) -> None:
+    """Run runs in turn. Each takes up the last one's circuit, so that one ansatz serves all."""
+    seed: Ansatz | None = None
+    if share_circuit:
+        seed = driver.first_circuit(*runs[-1])
+    for problem, clock in runs:
+        if driver.is_stopped:
+            return
+        seed = driver.evolve(problem, clock, seed).ansatz.all_at_once()
+
+
+def _collect(requests: Sequence[Request], per_request: int, driver: Driver) -> Result:
+    results = []
+    for index, request in enumerate(requests):
+        runs = driver.runs[index * per_request : (index + 1) * per_request]
+        if not runs:
+            runs = [dataclasses.replace(driver.runs[-1], records=[])]
+        records = [record for run in runs for record in run.records]
+        whole: Progress = dataclasses.replace(runs[-1], records=records)
+        stacked = to_host(whole.stacked())
+        repair = float(request.problem().repair)
+        message = diagnosis.explain(request.times, stacked.error, runs, driver.options, repair)
+        details = {"message": message, "planned": whole.planned, "_usage": whole.usage}
+        results.append(request.result(stacked, whole.ansatz, driver.options.tol, **details))
+    return join_parts(*results) if len(results) == 2 else results[0]

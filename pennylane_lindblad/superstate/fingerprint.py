@@ -1,0 +1,59 @@
+"""Digests that tell one problem from another."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pennylane_lindblad.output.digest import digest
+from pennylane_lindblad.superstate.evolution.options import Options
+from pennylane_lindblad.superstate.request import Request
+from pennylane_lindblad.superstate.storage import describe_ansatz
+from pennylane_lindblad.system.breakpoints import find_breakpoints
+from pennylane_lindblad.system.clock import SCAN_LEVELS, Clock, scan_grid
+
+
+def fingerprint(requests: Sequence[Request], clock: Clock, options: Options) -> dict[str, str]:
+    """A digest of each argument that the result depends on. Budgets are not among them."""
+    first, device, execution = requests[0], options.device, options.execution
+    liouvillian = first.model.liouvillian()
+    backend = getattr(device, "backend", None)
+    aspects = {
+        "solver": [(request.is_density, request.adjoint) for request in requests],
+        "model": (first.model.space.dims, liouvillian.parts),
+        "initial state or observable": [request.initial for request in requests],
+        "times": first.times,
+        "functions of time": clock.amplitudes(_surface_grid(first)),
+        "sample values": clock.amplitudes(first.scan_grid),
+        "expectation values": [request.targets for request in requests],
+        "tol": options.tol,
+        "ansatz": None if options.ansatz is None else repr(describe_ansatz(options.ansatz)),
+        "method": options.method,
+        "device": None if device is None else (device.name, getattr(backend, "name", None)),
+        "shots": None if device is None else options.shots or device.shots.total_shots,
+        "seed": options.seed,
+        "execution": _how_measured(execution),
+    }
+    return {name: digest(value) for name, value in aspects.items()}
+
+
+def _surface_grid(request: Request) -> np.ndarray:
+    """The scan without the breakpoints inside functions, on which every checkpoint has a digest."""
+    if not request.model.is_time_dependent:
+        return request.scan_grid
+    start, end = request.times[[0, -1]]
+    marks = find_breakpoints(request.model.liouvillian().drives, start, end, deep=False)
+    return scan_grid(request.times - start, marks - start, SCAN_LEVELS)
+
+
+def _how_measured(execution: Any) -> Any:
+    """The choices that differ from the defaults, so that adding a budget changes nothing."""
+    fields = dataclasses.fields(execution) if dataclasses.is_dataclass(execution) else ()
+    return {
+        field.name: getattr(execution, field.name)
+        for field in fields
+        if field.name != "client"
+        and not field.name.startswith("max_")
+        and getattr(execution, field.name) != field.default
+    }

@@ -1,0 +1,1 @@
+"""The estimator whose numbers are measured by circuits on a PennyLane device."""

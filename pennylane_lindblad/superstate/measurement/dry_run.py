@@ -1,0 +1,126 @@
+"""An estimator that makes and counts a device's circuits, but executes none."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pennylane_lindblad.devices.outcome import Outcome, Usage
+from pennylane_lindblad.devices.runner import Runner
+from pennylane_lindblad.superstate.estimator import Estimator, Geometry, Probe, Readout, Target
+from pennylane_lindblad.superstate.measurement.circuits import Tape
+from pennylane_lindblad.superstate.measurement.estimator import DeviceEstimator
+from pennylane_lindblad.superstate.measurement.simulated import simulate, simulated_geometry
+from pennylane_lindblad.synthesis.builder import Gate, cost
+from pennylane_lindblad.utils.arrays import Array, to_host
+
+
+class _Counter(Runner):
+    """Takes over from a runner. It counts the tapes, and answers as if every bit read zero."""
+
+    def __init__(self, runner: Runner) -> None:
+        vars(self).update(vars(runner), seed=runner.seed or 0)
+        self.whole = False
+        self.longest = (0, 0)
+
+    def run(
+        self, tapes: Sequence[Tape], *, native: bool = True, raw: bool = False
+    ) -> list[Outcome]:
+        expanded, _ = self.expand(tapes, raw)
+        self.usage = self.usage_after(expanded)
+        for tape in expanded:
+            gates = (Gate(op.name, op.wires.labels) for op in tape.operations)
+            size = cost(gate for gate in gates if gate.name != "Barrier")
+            self.longest = max(self.longest[0], size[0]), max(self.longest[1], size[1])
+        return [Outcome(_all_zero(tape)) for tape in tapes]
+
+
+def _all_zero(tape: Tape) -> Any:
+    results = []
+    for measurement in tape.measurements:
+        shape = measurement.shape(shots=1 if tape.shots else None)
+        results.append(np.eye(1, shape[0])[0] if len(shape) == 1 else np.zeros(shape))
+    return results[0] if len(results) == 1 else tuple(results)
+
+
+class DryRun(Estimator):
+    """Counts each request's circuits, and takes its numbers from the simulator.
+
+    Without a `simulator` the numbers are arbitrary, so the count holds only for fixed steps.
+    """
+
+    def __init__(self, device: DeviceEstimator, simulator: Estimator | None) -> None:
+        self.counter = device.runner = _Counter(device.runner)
+        self.num_wires, device.register.whole = device.num_wires, False
+        self._device, self._simulator = device, simulator
+        self._costs: dict[Hashable, tuple[np.ndarray, Any]] = {}
+
+    @property
+    def width(self) -> int:
+        return self._device.width
+
+    @property
+    def shots(self) -> int | None:
+        return self._device.shots
+
+    @property
+    def usage(self) -> Usage:
+        return self._device.usage
+
+    def restore(self, usage: Usage) -> None:
+        """Continue the count of an earlier run."""
+        self._device.restore(usage)
+
+    def geometry(self, params: Array, amplitudes: Array, active: Array) -> Geometry:
+        self._count("geometry", params, amplitudes, active, key=active.tobytes())
+        if self._simulator is None:
+            return Geometry(np.eye(self.width), 1e-3 * active, 0.0, 0.0)
+        return simulated_geometry(self._simulator, params, amplitudes, active)
+
+    def target(self, params: Array, series: Array, order: int) -> Target:
+        made = self._count("target", params, series, order)
+        if self._simulator is None:
+            return Target((made, None), 1.0, 0.0)
+        target = to_host(self._simulator.target(self._simulator.padded(params), series, order))
+        return target._replace(handle=(made, target))
+
+    def overlap(self, params: Array, target: Target) -> Array:
+        made, simulated = target.handle
+        self._count("overlap", params, made, key=id(made))
+        return (
+            1.0
+            if self._simulator is None
+            else simulate(self._simulator, "overlap", params, simulated)
+        )
+
+    def overlap_gradient(self, params: Array, target: Target, active: Array) -> Array:
+        made, simulated = target.handle
+        active = np.asarray(active)
+        self._count("overlap_gradient", params, made, active, key=(id(made), active.tobytes()))
+        if self._simulator is None:
+            return 1e-3 * active
+        slopes = simulate(
+            self._simulator, "overlap_gradient", params, simulated, self._simulator.padded(active)
+        )
+        return slopes[: self.width]
+
+    def read(self, params: Array, probes: Sequence[Probe]) -> Readout:
+        self._count("read", params, probes)
+        if self._simulator is None:
+            return Readout(np.ones(len(probes)), np.zeros((len(probes), len(probes))))
+        return to_host(self._simulator.read(self._simulator.padded(params), probes))
+
+    def noise_level(self, params: Array) -> float:
+        self._count("noise_level", params)
+        return 0.0
+
+    def _count(self, request: str, params: Array, *args: Any, key: Hashable = None) -> Any:
+        """Requests with the same gates take the same circuits, so only the first is made."""
+        key = (request, key, (np.asarray(params) != 0).tobytes())
+        before = np.array(self.usage)
+        if key not in self._costs:
+            answer = getattr(self._device, request)(params, *args)
+            self._costs[key] = np.array(self.usage) - before, answer
+        spent, answer = self._costs[key]
+        self._device.restore(Usage(*(before + spent)))
+        return answer

@@ -1,0 +1,95 @@
+"""Signed amplitudes, from interference with the identity's superstate e.
+
+As ⟨e|P ⊗ I|ψ⟩ = ψ_P, one Hadamard test reads all words of a setting, and ψ_I beside them.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from pennylane_lindblad.superstate.estimator import Probe
+from pennylane_lindblad.superstate.measurement import branches, settings, statistics, sums
+from pennylane_lindblad.superstate.measurement.circuits import BoundCircuit, Tape, inverse
+from pennylane_lindblad.superstate.measurement.settings import Setting, SiteBasis
+from pennylane_lindblad.superstate.measurement.statistics import Sheet, Tally
+from pennylane_lindblad.synthesis.builder import Gate
+from pennylane_lindblad.synthesis.unitaries import kron
+from pennylane_lindblad.system import pauli
+from pennylane_lindblad.system.superstate import Superstate
+from pennylane_lindblad.system.symmetry import Permutation
+
+
+def plan_readout(probes: Sequence[Probe], permutations: Sequence[Permutation]) -> Sheet:
+    """The settings that read all probes."""
+    found, expanded = [], []
+    for index, probe in enumerate(probes):
+        if isinstance(probe, Superstate) and max(probe.sizes) == 1:
+            found.append(_product_tally(probe, np.eye(len(probes))[index]))
+        else:
+            codes, coeffs = _words(probe)
+            expanded.append((4 * codes, coeffs, np.full(len(codes), index)))
+    if sum(len(codes) for codes, _, _ in expanded):
+        words, coeffs, owners = map(np.concatenate, zip(*expanded, strict=True))
+        members, labels = sums.orbits(words, permutations)
+        weights = np.zeros((len(probes), labels.max() + 1))
+        np.add.at(weights, (owners, labels[sums.find(members, words)]), coeffs)
+        grouping = functools.partial(settings.group, by_wire=True)
+        found += statistics.tallies_for(
+            statistics.with_ancilla(members, "X"), labels, weights, grouping
+        )
+    return Sheet.of(len(probes), found)
+
+
+def _words(probe: Probe) -> tuple[np.ndarray, np.ndarray]:
+    if not isinstance(probe, Superstate):
+        return probe.codes, np.real(probe.coeffs)
+    vector = np.asarray(probe.vector())
+    index = np.flatnonzero(np.abs(vector) > pauli.ROUNDING)
+    return pauli.from_index(index, probe.num_spins), vector[index]
+
+
+def _product_tally(probe: Superstate, column: np.ndarray) -> Tally:
+    """A product is one term in its own eigenbasis, on the row wires and on the column wires."""
+    bases = []
+    for factor in probe.factors:
+        values, vectors = np.linalg.eigh(np.tensordot(np.asarray(factor), pauli.MATRICES, 1))
+        gate = kron(vectors.conj().T, vectors.T)
+        table = np.array([np.ones(4), np.repeat(values, 2), np.tile(values, 2)])
+        bases.append(SiteBasis(gate.tobytes(), gate, table))
+    terms = np.repeat([[1], [2]], len(bases) + 1, axis=1)
+    return Tally(Setting(tuple(bases), "X"), terms, np.outer(column, [0.5, 0.5]))
+
+
+def readout_tapes(bound: BoundCircuit, sheet: Sheet) -> list[Tape]:
+    """One circuit for each setting."""
+    register, ancilla = bound.register, 2 * bound.layout.num_spins
+    tapes = []
+    for entry in sheet.entries:
+        circuit = register.builder(range(ancilla + 1))
+        circuit.hadamard(ancilla)
+        branches.add_against_identity(circuit, bound, ancilla)
+        for site, basis in enumerate(entry.tally.setting.bases):
+            circuit.site(basis.gate, site)
+        operations = register.operations(circuit.finish())
+        tapes.append(register.tape(operations, entry.tally.setting, ancilla))
+    return tapes
+
+
+def all_zero_tally(num_spins: int, ancilla: str | None) -> Tally:
+    """The probability that all sites read zero, times the ancilla's Pauli if one is given."""
+    basis = SiteBasis("zero", np.eye(4), np.array([[1, 1, 1, 1], [1, 0, 0, 0]]))
+    terms = np.ones((1, num_spins + 1), dtype=int)
+    return Tally(Setting((basis,) * num_spins, ancilla), terms, np.ones((1, 1)))
+
+
+def echo_tape(bound: BoundCircuit, tally: Tally, barrier: bool) -> Tape:
+    """The read-out's circuit and then its inverse. Without noise, every shot reads all zeros."""
+    register, ancilla = bound.register, 2 * bound.layout.num_spins
+    circuit = register.builder(range(ancilla + 1))
+    circuit.hadamard(ancilla)
+    branches.add_against_identity(circuit, bound, ancilla)
+    gates = circuit.finish()
+    middle = [Gate("Barrier", tuple(range(ancilla + 1)))] * barrier
+    operations = register.operations([*gates, *middle, *inverse(gates)])
+    return register.tape(operations + register.opening(ancilla), tally.setting, ancilla)

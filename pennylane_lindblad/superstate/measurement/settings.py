@@ -1,0 +1,147 @@
+"""Measurement settings: few bases in which many terms are read at once.
+
+A *term* is a product of one Hermitian operator on each site, and X, Y or nothing on the ancilla.
+It is a row of codes, with the ancilla's last. Terms share a setting if they commute site by site.
+The change of basis is then one gate on each site, which merges into the circuit's last one.
+"""
+
+import functools
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from pennylane_lindblad.superstate.ansatz.gates import SITE_WORDS
+from pennylane_lindblad.synthesis.builder import TO_Z
+from pennylane_lindblad.system.pauli import LETTERS, MATRICES
+
+_WORDS = [np.kron(p, q.T) for p in MATRICES for q in MATRICES]
+_PAIRS = [(LETTERS.index(left), LETTERS.index(right)) for left, right in SITE_WORDS]
+_OPERATORS = np.array([*_WORDS, *(_WORDS[4 * p + q] - _WORDS[4 * q + p] for p, q in _PAIRS)])
+
+DIFFERENCE = {4 * p + q: code for code, (p, q) in enumerate(_PAIRS, 16)}
+"""Codes below 16 are words. These codes stand for a word less its mirror."""
+
+ANCILLA = {"X": 4, "Y": 8}
+"""The ancilla's codes: those of X ⊗ I and Y ⊗ I, so that the same tables serve."""
+
+_LOCAL_BASES = {(p, q): np.kron(TO_Z[p], TO_Z[q]) for p in "ZXY" for q in (p, *"ZXY")}
+
+
+def _diagonal(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The diagonal of each site operator in a basis, and whether that is all of it."""
+    turned = basis @ _OPERATORS @ basis.conj().T
+    fits = np.abs(turned * (1 - np.eye(4))).max(axis=(1, 2)) < 1e-9
+    return turned.diagonal(axis1=1, axis2=2).real.round(), fits
+
+
+def _masks(table: np.ndarray) -> np.ndarray:
+    return table @ (1 << np.arange(len(_OPERATORS)))
+
+
+_PRODUCTS = _OPERATORS[:, None] @ _OPERATORS
+_COMMUTE = _masks(np.abs(_PRODUCTS - _PRODUCTS.swapaxes(0, 1)).max(axis=(2, 3)) < 1e-9)
+_LOCAL_FITS = np.array([_diagonal(basis)[1] for basis in _LOCAL_BASES.values()])
+_COMMUTE_BY_WIRE = _masks(_LOCAL_FITS.T @ _LOCAL_FITS)
+
+
+class SiteBasis(NamedTuple):
+    """A gate before a site is measured, and each operator's value for the four outcomes."""
+
+    key: Hashable
+    gate: np.ndarray
+    values: np.ndarray
+
+
+class Setting(NamedTuple):
+    """A basis for each measured site, and the Pauli read on the ancilla, if any."""
+
+    bases: tuple[SiteBasis, ...]
+    ancilla: str | None
+
+    @property
+    def num_wires(self) -> int:
+        """How many wires are measured: the sites' and then the ancilla."""
+        return 2 * len(self.bases) + bool(self.ancilla)
+
+    def values(self, terms: np.ndarray, bits: np.ndarray) -> np.ndarray:
+        """The value of each term for each row of measured bits."""
+        values = np.ones((len(terms), len(bits)))
+        for site, basis in enumerate(self.bases):
+            acts = np.flatnonzero(terms[:, site])
+            values[acts] *= basis.values[terms[acts, site]][
+                :, 2 * bits[:, 2 * site] + bits[:, 2 * site + 1]
+            ]
+        return values * (1.0 - 2 * bits[:, -1]) if self.ancilla else values
+
+
+@functools.cache
+def _site_basis(mask: int) -> tuple[SiteBasis, np.ndarray]:
+    """A joint eigenbasis of the operators in a bit mask, without a CNOT if there is one."""
+    wanted = (mask >> np.arange(len(_OPERATORS)) & 1).astype(bool)
+    local = np.flatnonzero(_LOCAL_FITS[:, wanted].all(axis=1))
+    if len(local):
+        # Where a wire is free, the same letter on both reads a word and its mirror together.
+        key = min((list(_LOCAL_BASES)[k] for k in local), key=lambda pair: pair[0] != pair[1])
+        gate = _LOCAL_BASES[key]
+    else:
+        mixture = np.tensordot(5.0 ** np.arange(wanted.sum()), _OPERATORS[wanted], 1)
+        gate = np.linalg.eigh(mixture)[1].conj().T
+    values, fits = _diagonal(gate)
+    return SiteBasis(gate.tobytes(), gate, values), fits
+
+
+def group(
+    terms: np.ndarray,
+    labels: np.ndarray,
+    *,
+    by_wire: bool = False,
+    seeds: np.ndarray | None = None,
+) -> list[tuple[Setting, np.ndarray]]:
+    """Settings that cover each label, with the terms that each of them reads.
+
+    Args:
+        terms: Rows of codes. Those with the same label have the same expectation value.
+        labels: A label for each term.
+        by_wire: Use only bases of single wires.
+        seeds: Terms that open a setting each, before any other is placed.
+    """
+    commute = _COMMUTE_BY_WIRE if by_wire else _COMMUTE
+    chosen = np.zeros((0, terms.shape[1]), dtype=np.int64) if seeds is None else seeds
+    held, allowed = 1 << chosen.astype(np.int64), commute[chosen]
+    order = np.argsort(labels, kind="stable")
+    classes = np.split(terms[order].astype(np.int64), np.flatnonzero(np.diff(labels[order])) + 1)
+    for members in sorted(filter(len, classes), key=_difficulty):
+        fits = (allowed[:, None] >> members & 1).all(axis=2)
+        if fits.any():
+            # The place where the term narrows the choice of bases least.
+            narrows = (allowed[:, None] & ~commute[members] != 0).sum(axis=2)
+            place, pick = np.unravel_index(np.where(fits, narrows, np.inf).argmin(), fits.shape)
+            held[place] |= 1 << members[pick]
+            allowed[place] &= commute[members[pick]]
+        else:
+            held = np.vstack([held, 1 << members[0]])
+            allowed = np.vstack([allowed, commute[members[0]]])
+    settings = []
+    for *masks, ancilla in held.tolist():
+        sites = [_site_basis(mask) for mask in masks]
+        letter = next((name for name, code in ANCILLA.items() if ancilla >> code & 1), None)
+        read = terms[:, -1] == ANCILLA.get(letter or "", 0)
+        for site, (_, fits) in enumerate(sites):
+            read &= fits[terms[:, site]]
+        if read.any():
+            settings.append((Setting(tuple(b for b, _ in sites), letter), np.flatnonzero(read)))
+    return settings
+
+
+def _difficulty(members: np.ndarray) -> tuple[int, int]:
+    """Terms that fix most of a setting go first."""
+    sites = members[0, :-1]
+    return -int(np.sum(sites > 0)), -int(np.sum((sites >> 2 > 0) & (sites & 3 > 0)))
+
+
+def random_seeds(rng: np.random.Generator, terms: np.ndarray, count: int) -> np.ndarray:
+    """`count` settings with a random Pauli on each wire, for each basis of the ancilla in use."""
+    ancillas = np.repeat(np.unique(terms[:, -1]), count)
+    left, right = rng.integers(1, 4, size=(2, len(ancillas), terms.shape[1] - 1))
+    return np.column_stack([4 * left + right, ancillas])

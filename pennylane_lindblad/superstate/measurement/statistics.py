@@ -1,0 +1,183 @@
+"""From the outcomes of circuits to linear estimates and their sampling errors."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from pennylane_lindblad.devices.outcome import Outcome
+from pennylane_lindblad.superstate.measurement import settings, sums
+from pennylane_lindblad.superstate.measurement.settings import ANCILLA, DIFFERENCE, Setting
+from pennylane_lindblad.superstate.measurement.sums import WordSum
+from pennylane_lindblad.system.pauli import unique_rows
+from pennylane_lindblad.system.symmetry import Permutation
+
+DENSE_WIRES = 13
+"""Up to this many measured wires, all outcomes are tabulated."""
+
+_CHUNK = 2**22
+
+
+class Tally:
+    """Turns the outcomes of one setting into estimates: `weights` times the terms' means."""
+
+    def __init__(self, setting: Setting, terms: np.ndarray, weights: Any) -> None:
+        weights = scipy.sparse.csr_array(weights)
+        self.setting = setting
+        self.rows = np.flatnonzero(np.diff(weights.indptr))
+        self._terms, self._weights = terms, weights[self.rows]
+
+    @functools.cached_property
+    def table(self) -> np.ndarray:
+        """Each estimate's score for every outcome."""
+        return self._scores(_bits(np.arange(2**self.setting.num_wires), self.setting.num_wires))
+
+    def score(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The scores of the outcomes seen, their frequencies, and those that set the variance."""
+        result = np.asarray(outcome.result)
+        if result.ndim == 2:
+            first, inverse = unique_rows(result.astype(np.uint8))
+            frequencies = np.bincount(inverse) / len(result)
+            return self._scores(result[first].astype(np.uint8)), frequencies, frequencies
+        spread = result if outcome.spread is None else outcome.spread
+        if self.setting.num_wires <= DENSE_WIRES:
+            return self.table, result, spread
+        seen = np.flatnonzero(spread)
+        return self._scores(_bits(seen, self.setting.num_wires)), result[seen], spread[seen]
+
+    def _scores(self, bits: np.ndarray) -> np.ndarray:
+        chunks = np.array_split(bits, 1 + len(bits) * len(self._terms) // _CHUNK)
+        return np.hstack([self._weights @ self.setting.values(self._terms, b) for b in chunks])
+
+
+def _bits(index: np.ndarray, wires: int) -> np.ndarray:
+    return (index[:, None] >> np.arange(wires)[::-1] & 1).astype(np.uint8)
+
+
+class Entry(NamedTuple):
+    """One circuit's share of a vector of estimates: `scale` times its tally, added at `rows`."""
+
+    tally: Tally
+    rows: np.ndarray
+    scale: float = 1.0
+
+
+class Sheet(NamedTuple):
+    """A vector of `size` estimates, summed over independent circuits."""
+
+    size: int
+    entries: Sequence[Entry]
+
+    @classmethod
+    def of(cls, size: int, tallies: Sequence[Tally]) -> "Sheet":
+        """One circuit for each tally."""
+        return cls(size, [Entry(tally, tally.rows) for tally in tallies])
+
+    def mean(self, outcomes: Sequence[Outcome]) -> np.ndarray:
+        """The estimates."""
+        total = np.zeros(self.size)
+        for (tally, rows, scale), outcome in zip(self.entries, outcomes, strict=True):
+            scores, frequencies, _ = tally.score(outcome)
+            total[rows] += scale * (scores @ frequencies)
+        return total
+
+    def covariance(self, outcomes: Sequence[Outcome], shots: int | None) -> np.ndarray:
+        """The covariance of their sampling errors."""
+        total = np.zeros((self.size, self.size))
+        for rows, root in self._roots(outcomes, shots) if shots else ():
+            total[np.ix_(rows, rows)] += root @ root.T
+        return total
+
+    def fluctuations(
+        self, outcomes: Sequence[Outcome], shots: int, rng: np.random.Generator, count: int
+    ) -> np.ndarray:
+        """`count` Gaussian draws with that covariance, as columns."""
+        total = np.zeros((self.size, count))
+        for rows, root in self._roots(outcomes, shots):
+            total[rows] += root @ rng.standard_normal((root.shape[1], count))
+        return total
+
+    def _roots(
+        self, outcomes: Sequence[Outcome], shots: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for (tally, rows, scale), outcome in zip(self.entries, outcomes, strict=True):
+            scores, _, spread = tally.score(outcome)
+            weights = np.sqrt(np.abs(spread) * (scale**2 * outcome.gain / max(shots - 1, 1)))
+            yield rows, (scores - (scores @ spread)[:, None]) * weights
+
+
+Grouping = Callable[[np.ndarray, np.ndarray], list[tuple[Setting, np.ndarray]]]
+"""Finds the settings for terms and their labels, as `settings.group` does."""
+
+
+def tallies_for(
+    terms: np.ndarray, labels: np.ndarray, weights: Any, grouping: Grouping
+) -> list[Tally]:
+    """Estimate `weights` times the labels' values, each averaged over all its readings."""
+    if not len(terms):
+        return []
+    groups = grouping(terms, labels)
+    readings = np.bincount(np.concatenate([labels[read] for _, read in groups]))
+    shares = scipy.sparse.csc_array(scipy.sparse.csc_array(weights).multiply(1 / readings))
+    return [Tally(setting, terms[read], shares[:, labels[read]]) for setting, read in groups]
+
+
+def _stacked(operators: Sequence[WordSum]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The words of all operators, their coefficients, and the operator that each comes from."""
+    owners = np.repeat(np.arange(len(operators)), [len(op.words) for op in operators])
+    coeffs = np.concatenate([op.coeffs for op in operators])
+    return np.vstack([op.words for op in operators]), coeffs, owners
+
+
+def with_ancilla(words: np.ndarray, letter: str | None) -> np.ndarray:
+    """Words as terms."""
+    return np.pad(words, ((0, 0), (0, 1)), constant_values=ANCILLA[letter] if letter else 0)
+
+
+def expectations(
+    operators: Sequence[WordSum],
+    permutations: Sequence[Permutation],
+    grouping: Grouping = settings.group,
+) -> tuple[np.ndarray, list[Tally]]:
+    """Re ⟨ψ|O|ψ⟩ for a symmetric real ψ: a constant for each operator, and tallies for the rest."""
+    words, coeffs, owners = _stacked(operators)
+    acts = words.any(axis=1)
+    constants = np.bincount(owners[~acts], coeffs.real[~acts], len(operators))
+    used = acts & (coeffs.real != 0)
+    if not used.any():
+        return constants, []
+    members, labels = sums.orbits(words[used], permutations)
+    places = (owners[used], labels[sums.find(members, words[used])])
+    weights = scipy.sparse.coo_array(
+        (coeffs.real[used], places), shape=(len(operators), labels.max() + 1)
+    )
+    return constants, tallies_for(with_ancilla(members, None), labels, weights, grouping)
+
+
+def interference_terms(operators: Sequence[WordSum]) -> tuple[np.ndarray, np.ndarray]:
+    """Terms, and weights that give Re ⟨x|O|y⟩ in the state (|0⟩|x⟩ + |1⟩|y⟩) / √2."""
+    words, coeffs, owners = _stacked(operators)
+    terms = np.vstack([with_ancilla(words, "X"), with_ancilla(words, "Y")])
+    values = np.concatenate([coeffs.real, -coeffs.imag])
+    terms, owners, values = (array[values != 0] for array in (terms, np.tile(owners, 2), values))
+    first, inverse = unique_rows(terms)
+    weights = np.zeros((len(operators), len(first)))
+    weights[owners, inverse] = values
+    return terms[first], weights
+
+
+def interferences(
+    operators: Sequence[WordSum], grouping: Grouping = settings.group, *, pair: bool = True
+) -> list[Tally]:
+    """Tallies for `interference_terms`. With `pair`, a site's generator is read as one term."""
+    terms, weights = interference_terms(operators)
+    mirrors = sums.find(terms, np.column_stack([sums.mirror(terms[:, :-1]), terms[:, -1]]))
+    keep = np.ones(len(terms), dtype=bool)
+    for k in np.flatnonzero(pair & (np.count_nonzero(terms[:, :-1], axis=1) == 1) & (mirrors >= 0)):
+        site, other = terms[k, :-1].argmax(), mirrors[k]
+        opposite = np.abs(weights[:, k] + weights[:, other]) <= 1e-12 * np.abs(weights[:, k])
+        if terms[k, site] in DIFFERENCE and opposite.all():
+            terms[k, site], keep[other] = DIFFERENCE[terms[k, site]], False
+    return tallies_for(terms[keep], np.arange(keep.sum()), weights[:, keep], grouping)

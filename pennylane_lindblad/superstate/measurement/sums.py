@@ -1,0 +1,153 @@
+"""Algebra on sums of sandwiches ρ → PρQ, each of which is one Pauli word on row-major vec(ρ).
+
+A word is a row of site codes 4p + q. Its *mirror* swaps P and Q. Between two real superstates the
+mirror's matrix element is the complex conjugate of the word's, so only one has to be measured.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+
+from pennylane_lindblad.superstate.ansatz.gates import Generator
+from pennylane_lindblad.superstate.ansatz.synthesis import sandwich_word
+from pennylane_lindblad.synthesis.builder import Word
+from pennylane_lindblad.system import pauli
+from pennylane_lindblad.system.liouvillian import Sandwiches
+from pennylane_lindblad.system.symmetry import Permutation
+from pennylane_lindblad.utils import limits
+
+_DENSE_SPINS = 5
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class WordSum:
+    """The map Σ coeffs[k] · words[k], with distinct words."""
+
+    words: np.ndarray
+    coeffs: np.ndarray
+
+    @classmethod
+    def collected(cls, words: np.ndarray, coeffs: np.ndarray) -> "WordSum":
+        """Add up equal words, and drop real or imaginary parts that are rounding error."""
+        words, coeffs = pauli.collect(words.astype(np.uint8), np.asarray(coeffs, dtype=complex))
+        parts = np.array([coeffs.real, coeffs.imag])
+        parts[np.abs(parts) < 1e-13 * np.abs(coeffs)] = 0
+        return cls(words, parts[0] + 1j * parts[1])
+
+    @classmethod
+    def identity(cls, num_spins: int) -> "WordSum":
+        """The map that does nothing."""
+        return cls(np.zeros((1, num_spins), dtype=np.uint8), np.ones(1, dtype=complex))
+
+    @classmethod
+    def of_sandwiches(cls, terms: Sandwiches) -> "WordSum":
+        """From the terms of a Liouvillian."""
+        return cls.collected(4 * terms.left + terms.right, terms.coeffs)
+
+    @classmethod
+    def of_generators(cls, terms: Sequence[tuple[Generator, float]], num_spins: int) -> "WordSum":
+        """Σ weight · K."""
+        words = np.zeros((len(terms), num_spins), dtype=np.uint8)
+        for word, ((sites, left, right), _) in zip(words, terms, strict=True):
+            p, q = pauli.to_codes([left, right], len(sites))
+            word[list(sites)] = 4 * p + q
+        coeffs = -1j * np.array([weight for _, weight in terms])
+        return cls.collected(np.vstack([words, mirror(words)]), np.append(coeffs, -coeffs))
+
+    @property
+    def adjoint(self) -> "WordSum":
+        """The Hermitian conjugate."""
+        return WordSum(self.words, self.coeffs.conj())
+
+    def split_identity(self) -> tuple[float, "WordSum"]:
+        """The coefficient of the identity, and the other terms."""
+        acts = self.words.any(axis=1)
+        return float(self.coeffs[~acts].real.sum()), WordSum(self.words[acts], self.coeffs[acts])
+
+    def reduced(self, permutations: Sequence[Permutation]) -> "WordSum":
+        """One word of each orbit, weighted by the orbit's size.
+
+        For a real map with these symmetries, the real part of its matrix element between two
+        symmetric real superstates does not change.
+        """
+        members, labels = orbits(self.words, permutations)
+        own = labels[find(members, self.words)]
+        _, first, sizes = np.unique(own, return_index=True, return_counts=True)
+        return WordSum(self.words[first], self.coeffs[first] * sizes)
+
+    def __add__(self, other: "WordSum") -> "WordSum":
+        words = np.vstack([self.words, other.words])
+        return WordSum.collected(words, np.append(self.coeffs, other.coeffs))
+
+    def __truediv__(self, number: complex) -> "WordSum":
+        return WordSum(self.words, self.coeffs / number)
+
+    def __matmul__(self, other: "WordSum") -> "WordSum":
+        spins, pairs = self.words.shape[1], len(self.words) * len(other.words)
+        if spins <= _DENSE_SPINS and pairs > 16**spins:
+            return _from_matrix(self._matrix() @ other._matrix(), spins)
+        advice = "Use a model with fewer terms, or with VTC a lower order."
+        limits.check_limit(pairs, limits.PAULI_TERMS, "A step needs {} Pauli words", advice)
+        i, j = np.indices((len(self.words), len(other.words))).reshape(2, -1)
+        a, b = self.words[i], other.words[j]
+        phases = pauli.product_phase(a >> 2, b >> 2) * pauli.product_phase(b & 3, a & 3)
+        return WordSum.collected(a ^ b, self.coeffs[i] * other.coeffs[j] * phases)
+
+    def _matrix(self) -> np.ndarray:
+        spins = self.words.shape[1]
+        coeffs = np.zeros(16**spins, dtype=complex)
+        coeffs[self.words @ 16 ** np.arange(spins)[::-1]] = self.coeffs * _signs(self.words)
+        return pauli.coeffs_to_matrix(coeffs)
+
+
+def _from_matrix(matrix: np.ndarray, spins: int) -> WordSum:
+    coeffs = pauli.matrix_to_coeffs(matrix)
+    floor = pauli.ROUNDING * np.abs(coeffs).max()
+    coeffs = coeffs.real * (abs(coeffs.real) > floor) + 1j * coeffs.imag * (
+        abs(coeffs.imag) > floor
+    )
+    index = np.flatnonzero(coeffs)
+    words = (index[:, None] >> 4 * np.arange(spins)[::-1] & 15).astype(np.uint8)
+    return WordSum(words, coeffs[index] * _signs(words))
+
+
+def _signs(words: np.ndarray) -> np.ndarray:
+    """Qᵀ = ±Q."""
+    return (-1) ** ((words & 3) == 2).sum(axis=-1)
+
+
+def mirror(words: np.ndarray) -> np.ndarray:
+    """Swap the left and the right letters."""
+    return (words & 3) << 2 | words >> 2
+
+
+def on_wires(word: np.ndarray) -> tuple[Word, int]:
+    """A word as letters on wires, and its sign."""
+    left, right = pauli.to_words(np.array([word >> 2, word & 3]))
+    return sandwich_word(range(len(word)), left, right)
+
+
+def find(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Where each row stands in a table of distinct rows, or −1."""
+    first, inverse = pauli.unique_rows(np.vstack([table, rows]))
+    places = first[inverse[len(table) :]]
+    return np.where(places < len(table), places, -1)
+
+
+def orbits(words: np.ndarray, permutations: Sequence[Permutation]) -> tuple[np.ndarray, np.ndarray]:
+    """All images of the words under mirroring and the permutations, and the orbit of each."""
+    words = words[pauli.unique_rows(words)[0]]
+    while True:
+        size = len(words)
+        images = [mirror(words), *(words[:, list(order)] for order in permutations)]
+        grown = np.vstack([words, *images])
+        distinct = pauli.unique_rows(grown)[0]
+        if len(distinct) == size:
+            break
+        words = grown[distinct]
+    targets = find(words, np.vstack(images))
+    edges = (np.ones(len(targets)), (np.tile(np.arange(size), len(images)), targets))
+    graph = scipy.sparse.coo_array(edges, shape=(size, size))
+    return words, scipy.sparse.csgraph.connected_components(graph, directed=False)[1]

@@ -1,0 +1,96 @@
+"""What every method of stepping provides."""
+
+import abc
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pennylane_lindblad.superstate.estimator import Estimator
+from pennylane_lindblad.superstate.methods.choice import Choice
+from pennylane_lindblad.utils.arrays import Array
+
+
+class Context(NamedTuple):
+    """What a method is told besides the parameters.
+
+    Attributes:
+        estimator: The source of all numbers.
+        active: The parameters that may move.
+        strength: The regularisation that suits the tolerance and the shots.
+    """
+
+    estimator: Estimator
+    active: Array
+    strength: Array
+
+
+class Step(NamedTuple):
+    """One attempted step. Errors are distances between unit superstates.
+
+    Attributes:
+        params: The new parameters.
+        log_gain: The change in the logarithm of the norm.
+        memory: What the method keeps for its next step.
+        defect: The whole error that the step made.
+        step_error: The part of it that a shorter step would cure.
+        misfit: The rate at which the circuit falls behind at the end, which more gates would cure.
+        speed: The rate at which the superstate turns.
+        settled: Whether the step's optimisation, if any, converged.
+    """
+
+    params: Array
+    log_gain: Array
+    memory: Any
+    defect: Array
+    step_error: Array
+    misfit: Array
+    speed: Array
+    settled: Array = True
+
+
+class Method(Choice):
+    """A rule for moving the parameters over one step."""
+
+    dt: float | None
+
+    @property
+    def overlap_circuit(self) -> str | None:
+        """The circuit with which a device takes overlaps, if the method needs any."""
+        return None
+
+    @property
+    def norm_from_trace(self) -> bool:
+        """Whether a density matrix's norm is reported from its trace, not from its own equation."""
+        return False
+
+    @abc.abstractmethod
+    def regularization_strength(self, tol: float, shots: int | None) -> float:
+        """The value for `Context.strength`."""
+
+    @abc.abstractmethod
+    def resolved(self, estimator: Estimator) -> "Method":
+        """The method with the choices left open made for this estimator."""
+
+    @abc.abstractmethod
+    def nodes(self) -> np.ndarray:
+        """The fractions of a step at which the Liouvillian is needed, in ascending order."""
+
+    @abc.abstractmethod
+    def error_order(self) -> int:
+        """The power of δt with which `Step.step_error` falls."""
+
+    @abc.abstractmethod
+    def begin(self, context: Context, params: Array, amplitudes: Array, trend: Array) -> Any:
+        """The memory for a first step from here. `trend` is the last known θ'."""
+
+    @abc.abstractmethod
+    def step(
+        self,
+        context: Context,
+        params: Array,
+        memory: Any,
+        dt: Array,
+        amplitudes: Array,
+        goal: Array,
+    ) -> Step:
+        """Attempt a step. `amplitudes` has a row for each node; `goal` is a harmless error."""

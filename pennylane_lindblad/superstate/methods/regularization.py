@@ -1,0 +1,127 @@
+"""Ways to solve A θ' = C when the metric A is singular, as it is at θ = 0."""
+
+import abc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pennylane_lindblad.superstate.methods.choice import Choice
+from pennylane_lindblad.utils import checks
+from pennylane_lindblad.utils.arrays import Array
+
+
+class Regularization(Choice):
+    """A rule for solving A θ' = C. A is dimensionless, so no rule depends on the user's units."""
+
+    @abc.abstractmethod
+    def solve(self, metric: Array, force: Array, default: Array) -> Array:
+        """Return θ'. `default` is the strength that suits the tolerance and the shots."""
+
+
+def tikhonov(metric: Array, force: Array, strength: Array) -> Array:
+    """Apply the filter σ/(σ² + λ²) = Re 1/(σ + iλ).
+
+    This form needs no eigenvectors, whose derivative is undefined where eigenvalues repeat.
+    """
+    return jnp.linalg.solve(metric + 1j * strength * jnp.eye(len(force)), force + 0j).real
+
+
+def _optional(value: float | None, name: str) -> float | None:
+    return None if value is None else checks.positive_number(value, name)
+
+
+class Tikhonov(Regularization):
+    """Minimise |Aθ' − C|² + λ²|θ'|². This is the default.
+
+    Args:
+        strength: λ. By default it follows `tol` and the shot noise.
+    """
+
+    strength: float | None
+
+    def __init__(self, strength: float | None = None) -> None:
+        self.strength = _optional(strength, "strength")
+
+    def solve(self, metric: Array, force: Array, default: Array) -> Array:
+        return tikhonov(metric, force, self.strength or default)
+
+
+class LCurve(Regularization):
+    """Tikhonov's rule, with λ at the corner of the curve of log |θ'| against log |Aθ' − C|.
+
+    Args:
+        smallest: The least λ to try. By default, the one that `Tikhonov()` would take.
+        largest: The greatest λ to try. By default, 100 times the least.
+        points: How many values to try, evenly spaced in log λ.
+    """
+
+    smallest: float | None
+    largest: float | None
+    points: int
+
+    def __init__(
+        self, smallest: float | None = None, largest: float | None = None, points: int = 25
+    ) -> None:
+        self.smallest = _optional(smallest, "smallest")
+        self.largest = _optional(largest, "largest")
+        self.points = checks.whole_number(points, "points", 3)
+        if self.smallest and self.largest and self.smallest >= self.largest:
+            raise ValueError(f"smallest ({smallest}) must be below largest ({largest}).")
+
+    def solve(self, metric: Array, force: Array, default: Array) -> Array:
+        smallest = self.smallest or jnp.minimum(default, self.largest or np.inf)
+        strengths = jnp.geomspace(smallest, self.largest or 100 * smallest, self.points)
+        values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(metric))
+        weights = (jax.lax.stop_gradient(force) @ vectors) ** 2
+
+        def curve(log_strength: Array) -> Array:
+            square = jnp.exp(2 * log_strength)
+            filters = jnp.stack([square * jnp.ones_like(values), values]) / (values**2 + square)
+            return jnp.log(filters**2 @ weights)
+
+        slope = jax.vmap(jax.jacfwd(curve))(jnp.log(strengths))
+        bend = jax.vmap(jax.jacfwd(jax.jacfwd(curve)))(jnp.log(strengths))
+        turn = slope[:, 0] * bend[:, 1] - slope[:, 1] * bend[:, 0]
+        curvature = jnp.nan_to_num(turn / ((slope**2).sum(axis=1) ** 1.5 + 1e-6))
+        # A curve with no corner belongs to a well-posed problem, which wants the least λ.
+        corner = jnp.where(curvature.max() > 1e-2, curvature.argmax(), 0)
+        return tikhonov(metric, force, strengths[corner])
+
+
+class TruncatedSVD(Regularization):
+    """Invert A on its singular values above a cutoff, and drop the rest.
+
+    Args:
+        cutoff: The least singular value to keep. By default it follows `tol` and the shot noise.
+    """
+
+    cutoff: float | None
+
+    def __init__(self, cutoff: float | None = None) -> None:
+        self.cutoff = _optional(cutoff, "cutoff")
+
+    def solve(self, metric: Array, force: Array, default: Array) -> Array:
+        return _truncated_inverse(metric, self.cutoff or default) @ force
+
+
+def _inverse_spectrum(metric: Array, cutoff: Array) -> tuple[Array, Array, Array]:
+    values, vectors = jnp.linalg.eigh(metric)
+    return values, vectors, jnp.where(values > cutoff, 1 / jnp.maximum(values, cutoff), 0)
+
+
+@jax.custom_jvp
+def _truncated_inverse(metric: Array, cutoff: Array) -> Array:
+    _, vectors, inverse = _inverse_spectrum(metric, cutoff)
+    return vectors * inverse @ vectors.T
+
+
+@_truncated_inverse.defjvp
+def _truncated_inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Array:
+    """The divided differences of the filter, which stay finite where eigenvalues repeat."""
+    values, vectors, inverse = _inverse_spectrum(*primals)
+    straddles = (inverse[:, None] > 0) != (inverse > 0)
+    gaps = jnp.where(straddles, values[:, None] - values, 1)
+    slopes = jnp.where(straddles, (inverse[:, None] - inverse) / gaps, -inverse[:, None] * inverse)
+    change = vectors @ (slopes * (vectors.T @ tangents[0] @ vectors)) @ vectors.T
+    return vectors * inverse @ vectors.T, change

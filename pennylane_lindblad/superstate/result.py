@@ -1,0 +1,270 @@
+"""What a solver returns."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pennylane as qp
+
+from pennylane_lindblad.devices.outcome import Usage
+from pennylane_lindblad.output import plotting
+from pennylane_lindblad.superstate import storage
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.ansatz.synthesis import circuit_cost
+from pennylane_lindblad.superstate.ansatz.templates import AnsatzState
+from pennylane_lindblad.superstate.simulator.estimator import Circuit
+from pennylane_lindblad.system.inputs import (
+    PathLike,
+    WiresLike,
+)
+from pennylane_lindblad.system.pauli import coeffs_to_matrix
+from pennylane_lindblad.system.space import Space
+from pennylane_lindblad.system.superstate import Superstate
+from pennylane_lindblad.utils import checks, limits
+from pennylane_lindblad.utils.arrays import (
+    Array,
+    concrete_double_precision,
+    is_traced,
+    namespace,
+    to_host,
+)
+from pennylane_lindblad.utils.html import html_table
+
+
+@dataclasses.dataclass(frozen=True)
+class Resources(Mapping[str, int]):
+    """The size of a result's last circuit, and what the run executed. It also reads as a dict.
+
+    Attributes:
+        wires: Wires of the template, two for each spin.
+        parameters: Its parameters.
+        cnots: Its CNOTs, preparation included, once decomposed to CNOTs and one-qubit rotations.
+        depth: Its depth in that form.
+        circuits: Circuits executed on the device. Zero on the simulator.
+        shots: Shots taken on the device, in all.
+    """
+
+    wires: int
+    parameters: int
+    cnots: int
+    depth: int
+    circuits: int
+    shots: int
+
+    def __getitem__(self, name: str) -> int:
+        return vars(self)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(vars(self))
+
+    def __len__(self) -> int:
+        return len(vars(self))
+
+
+def _static(default: Any = dataclasses.MISSING) -> Any:
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The dynamics, their error estimate and their circuits. It is a JAX pytree.
+
+    Attributes:
+        times: The times, as given. A run that a budget stopped has only those that it reached.
+        expect: Shape (observables, times); in `solve_adjoint`, (states, times). Real if all
+            observables are Hermitian.
+        stderr: The sampling error of `expect`. Zeros without shots.
+        error: At each time, an estimate from above of the distance that `tol` bounds.
+        converged: Whether all times were reached with `error` within `tol`.
+        params: The circuit's parameters, of shape (times, parameters).
+        norms: The Frobenius norm a(t) of the density matrix or the observable.
+        ansatz: The circuit. It can be passed to another solve.
+        tol: The tolerance that was asked for.
+        message: Why the solve did not converge, as in its warning.
+        planned: Whether the simulator chose the shape of the circuit that a device ran.
+        labels: A name for each row of `expect`.
+        parts: For a non-Hermitian observable A + iB in `solve_adjoint`, the results for A and B,
+            each with its own circuit.
+    """
+
+    times: Array
+    expect: Array
+    stderr: Array
+    error: Array
+    converged: Any
+    params: Array
+    norms: Array
+    _initial: Superstate
+    _sensitivities: Array
+    """Each row of `expect` errs by at most this multiple of `error`, sampling aside."""
+    ansatz: Ansatz = _static()
+    tol: float = _static()
+    _space: Space = _static()
+    _is_density: bool = _static()
+    labels: tuple[str, ...] = _static()
+    message: str | None = _static(None)
+    planned: bool = _static(False)
+    _usage: Usage = _static(Usage())
+    parts: tuple[Result, ...] = ()
+    _vectors: Array = None
+    """Under a JAX transform, the unit superstates, which carry the derivatives of `states`."""
+
+    @property
+    def expect_error(self) -> Array:
+        """How far each value of `expect` may be off, sampling aside.
+
+        It is `error` times the Frobenius norm of the part of the operator that can feel it.
+        """
+        sizes, error = self._sensitivities[..., :, None], self.error[..., None, :]
+        return sizes * namespace(sizes, error).where(sizes > 0, error, 0)
+
+    @functools.cached_property
+    def _concrete_states(self) -> np.ndarray:
+        with concrete_double_precision():
+            return self._build_states()
+
+    @property
+    def states(self) -> Array:
+        """Shape (times, d, d): density matrices of trace 1, or the evolved observable.
+
+        They are built on request, by simulating the circuits, also after a run on a device.
+        """
+        if np.ndim(self.params) != 2:
+            raise ValueError("This result is a batch; take `result.states` inside jax.vmap.")
+        size = 16 * len(self.params) * 4**self._space.num_spins
+        advice = "Ask for fewer times, or for observables."
+        limits.check_limit(size, limits.ARRAY_BYTES, "states would take {} bytes", advice)
+        return self._build_states() if is_traced(self) else self._concrete_states
+
+    def _build_states(self) -> Array:
+        if self.parts:
+            return self.parts[0].states + 1j * self.parts[1].states
+        vectors = self._vectors
+        if vectors is None:
+            circuit = Circuit.build(self.ansatz, self._initial)
+            padding = ((0, 0), (0, circuit.width - self.ansatz.num_params))
+            rows = namespace(self.params).pad(self.params, padding)
+            vectors = (circuit.state(row) for row in rows)
+        space, size = self._space, 2**self._space.num_spins
+        matrices = []
+        for vector, norm in zip(map(to_host, vectors), to_host(self.norms), strict=True):
+            if self._is_density:
+                matrices.append(space.restrict_state(coeffs_to_matrix(vector / (size * vector[0]))))
+            else:
+                matrices.append(space.restrict(coeffs_to_matrix(vector * norm / size**0.5)))
+        return namespace(*matrices).asarray(matrices).reshape(-1, space.dimension, space.dimension)
+
+    def template(self, i: int, wires: WiresLike = None) -> qp.operation.Operation:
+        """A PennyLane operation that prepares the unit superstate at `times[i]` from |0…0⟩.
+
+        Args:
+            i: The index of the time. Negative ones count from the end.
+            wires: 2N labels, by default 0 to 2N − 1. Spin j sits on entries 2j and 2j + 1, with
+                I, X, Y, Z as 00, 01, 10, 11.
+
+        Returns:
+            An `AnsatzState`.
+
+        Examples:
+            >>> import pennylane as qp
+            >>> import pennylane_lindblad as qlb
+            >>> model = qlb.Lindbladian(None, qlb.models.decay(1))
+            >>> result = qlb.solve(model, "0", [0, 1], [qp.Z(0)], tol=1e-3)
+            >>> amplitudes = qp.matrix(result.template(-1))[:, 0].real
+            >>> print(f"{amplitudes[3] / amplitudes[0]:.2f}")
+            -0.26
+        """
+        if self.parts:
+            raise ValueError(
+                "A non-Hermitian observable has two superstates: use result.parts[0].template(i) "
+                "for its Hermitian part, and result.parts[1].template(i) for the other."
+            )
+        i = checks.index(i, "i", len(self.params), "times")
+        return AnsatzState(to_host(self.params)[i], self.ansatz, to_host(self._initial), wires)
+
+    @functools.cached_property
+    def resources(self) -> Resources:
+        """`wires`, `parameters`, `cnots`, `depth`, `circuits` and `shots`."""
+        if is_traced(self) or np.ndim(self.params) != 2:
+            raise ValueError("resources needs one concrete result: read it outside jit and vmap.")
+        count = self.ansatz.num_params
+        params = np.asarray(self.params[-1], float) if len(self.params) else np.zeros(count)
+        cnots, depth = circuit_cost(self.ansatz, to_host(self._initial), params)
+        return Resources(2 * self._space.num_spins, count, cnots, depth, *self._usage)
+
+    def plot(
+        self,
+        rows: int | Sequence[int] | None = None,
+        *,
+        labels: Sequence[str] | None = None,
+        error: bool = False,
+        growth: bool = False,
+        ax: Any = None,
+    ) -> Any:
+        """Draw `expect`, each row in the band that `error` and two `stderr` allow.
+
+        Args:
+            rows: The rows of `expect` to draw. By default all.
+            labels: A name for each of them, shown as plain text.
+            error: Add a panel with the error estimate against `tol`.
+            growth: Add a panel with the number of parameters in use.
+            ax: The Matplotlib axes to draw on, one for each panel. By default a new figure.
+
+        Returns:
+            The axes, or an array of them if there are several panels.
+
+        Examples:
+            >>> import pennylane as qp
+            >>> import pennylane_lindblad as qlb
+            >>> model = qlb.Lindbladian(None, qlb.models.decay(1))
+            >>> result = qlb.solve(model, "0", [0, 1], [qp.Z(0)], tol=1e-3)
+            >>> values, error = result.plot(error=True)
+            >>> error.get_ylabel()
+            'error'
+        """
+        return plotting.plot(self, rows, labels, error, growth, ax)
+
+    def save(self, path: PathLike) -> None:
+        """Write an `.npz` file with no pickle to exactly this path, atomically, for `qlb.load`.
+
+        Examples:
+            >>> import pennylane as qp
+            >>> import pennylane_lindblad as qlb
+            >>> model = qlb.Lindbladian(None, qlb.models.decay(1))
+            >>> qlb.solve(model, "0", [0, 1], {"z": qp.Z(0)}).save("decay.npz")
+            >>> qlb.load("decay.npz").labels
+            ('z',)
+        """
+        storage.save(self, path)
+
+    def _summary(self) -> dict[str, str]:
+        summary = {
+            "wires": repr(list(self._space.wires)),
+            "parameters": str(self.ansatz.num_params),
+        }
+        if is_traced(self) or np.ndim(self.params) != 2 or not len(self.times):
+            return summary | {"expect_shape": str(np.shape(self.expect))}
+        summary |= {
+            "times": f"{len(self.times)} from {self.times[0]:g} to {self.times[-1]:g}",
+            "expect": repr(list(self.labels)),
+            "error": f"{np.max(self.error):.2g}",
+            "tol": f"{self.tol:g}",
+            "converged": str(bool(self.converged)),
+        }
+        if self._usage.circuits:
+            summary |= {"circuits": str(self._usage.circuits), "planned": str(self.planned)}
+        return summary
+
+    def __repr__(self) -> str:
+        return f"Result({', '.join(f'{key}={value}' for key, value in self._summary().items())})"
+
+    def _repr_html_(self) -> str:
+        return html_table(
+            "Result", self._summary() | ({"why": self.message} if self.message else {})
+        )

@@ -1,0 +1,1 @@
+"""The built-in estimator, which computes what a device would measure."""

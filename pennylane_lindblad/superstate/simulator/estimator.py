@@ -1,0 +1,154 @@
+"""The built-in estimator: a jitted JAX simulator of the real superstate."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.estimator import (
+    Estimator,
+    Geometry,
+    Probe,
+    Readout,
+    Target,
+    taylor_terms,
+)
+from pennylane_lindblad.superstate.simulator import kernel, tables
+from pennylane_lindblad.system.liouvillian import Liouvillian, is_concrete
+from pennylane_lindblad.system.pauli import PauliSum, to_index
+from pennylane_lindblad.system.superstate import Superstate
+from pennylane_lindblad.utils.arrays import Array, concrete_double_precision, is_traced, namespace
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Circuit:
+    """An ansatz on its initial superstate, ready for the kernel."""
+
+    program: tables.Program
+    initial: Array
+    anchors: Array
+
+    @classmethod
+    def build(cls, ansatz: Ansatz, state: Superstate) -> "Circuit":
+        """Tabulate the gates. This refuses a circuit that is past the simulator's limits."""
+        program = tables.tabulate_ansatz(ansatz)
+        return cls(*_to_device((program, state.vector(), state.anchors())))
+
+    @property
+    def width(self) -> int:
+        """The padded number of parameters."""
+        return self.program.places.size
+
+    @jax.jit
+    def state(self, params: Array) -> Array:
+        """ψ(params)."""
+        return kernel.state(self.program, self.bind(params), self.initial)
+
+    @jax.jit
+    def tangents(self, params: Array) -> Array:
+        """ψ and its tangents, as `kernel.tangents` lays them out."""
+        return kernel.tangents(self.program, self.bind(params), self.initial)
+
+    def bind(self, params: Array) -> kernel.Gates:
+        """The gates at these parameters."""
+        return kernel.bind(self.program, params, self.anchors)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Simulator(Estimator):
+    """Computes what a device would measure. It is a pytree, and its gates are data."""
+
+    circuit: Circuit
+    table: tables.MaskTable
+    traceable: ClassVar[bool] = True
+
+    @classmethod
+    def build(cls, liouvillian: Liouvillian, state: Superstate, ansatz: Ansatz) -> "Simulator":
+        """Tabulate a problem. The last two are kept, as a solve or a loop asks for them again."""
+        if is_traced(state) or not is_concrete(liouvillian):
+            return cls._build(liouvillian, state, ansatz)
+        factors = tuple(np.asarray(factor, float).tobytes() for factor in state.factors)
+        return _remembered(liouvillian, factors, ansatz)
+
+    @classmethod
+    def _build(cls, liouvillian: Liouvillian, state: Superstate, ansatz: Ansatz) -> "Simulator":
+        circuit = Circuit.build(ansatz, state)
+        return cls(circuit, _to_device(tables.tabulate_liouvillian(liouvillian)))
+
+    def with_ansatz(self, ansatz: Ansatz) -> "Simulator":
+        """The same problem with another circuit."""
+        program = _to_device(tables.tabulate_ansatz(ansatz))
+        return Simulator(dataclasses.replace(self.circuit, program=program), self.table)
+
+    @property
+    def width(self) -> int:
+        return self.circuit.width
+
+    def _apply(self, amplitudes: Array, vector: Array) -> Array:
+        return kernel.apply_liouvillian(self.table, amplitudes[self.table.components], vector)
+
+    @jax.jit
+    def vectors(self, params: Array, amplitudes: Array) -> tuple[Array, Array, Array]:
+        """ψ, its tangents T as columns, and b = (𝓛 − ⟨𝓛⟩)ψ."""
+        block = self.circuit.tangents(params)
+        state, tangents = block[:, 0], block[:, self.circuit.program.places.ravel()]
+        flow = self._apply(amplitudes, state)
+        return state, tangents, flow - (flow @ state) * state
+
+    @jax.jit
+    def geometry(self, params: Array, amplitudes: Array, active: Array) -> Geometry:
+        block = self.circuit.tangents(params)
+        flow = self._apply(amplitudes, block[:, 0])
+        return kernel.geometry(self.circuit.program, block, flow, active)
+
+    @functools.partial(jax.jit, static_argnames="order")
+    def target(self, params: Array, series: Array, order: int) -> Target:
+        terms = taylor_terms(self._apply, self.circuit.state(params), series, order + 2)
+        vector = sum(terms[: order + 1])
+        left_out = jnp.linalg.norm(jax.lax.stop_gradient(terms[-2] + terms[-1]))
+        return Target(vector, jnp.linalg.norm(vector), left_out)
+
+    def overlap(self, params: Array, target: Target) -> Array:
+        return self.circuit.state(params) @ target.handle
+
+    @jax.jit
+    def overlap_gradient(self, params: Array, target: Target, active: Array) -> Array:
+        circuit = self.circuit
+        final = circuit.state(params)
+        return (
+            kernel.pull_back(circuit.program, circuit.bind(params), final, target.handle) * active
+        )
+
+    def read(self, params: Array, probes: Sequence[Probe]) -> Readout:
+        return products(np.asarray(self.circuit.state(params)), probes)
+
+
+@functools.lru_cache(maxsize=2)
+def _remembered(liouvillian: Liouvillian, factors: tuple[bytes, ...], ansatz: Ansatz) -> Simulator:
+    state = Superstate(tuple(map(np.frombuffer, factors)), 1.0)
+    with concrete_double_precision():
+        return Simulator._build(liouvillian, state, ansatz)
+
+
+def products(vector: Array, probes: Sequence[Probe]) -> Readout:
+    """The exact read-out of a superstate."""
+    values = [
+        vector[to_index(probe.codes)] @ probe.coeffs
+        if isinstance(probe, PauliSum)
+        else vector @ probe.vector()
+        for probe in probes
+    ]
+    no_error = np.broadcast_to(0.0, (len(probes), len(probes)))
+    return Readout(namespace(*values).asarray(values), no_error)
+
+
+def _to_device(tree: Array) -> Array:
+    """Copy tables to JAX once, not at every call."""
+    return tree if is_traced(tree) else jax.device_put(tree)

@@ -1,0 +1,143 @@
+"""The simulator's loops as JAX operations, which work under `jit` and `vmap`."""
+
+import functools
+import importlib
+import threading
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pennylane_lindblad.superstate.ansatz.gates import SITE_WORDS, site_matrix
+from pennylane_lindblad.superstate.estimator import Geometry
+from pennylane_lindblad.superstate.simulator.tables import LONGEST_RUN, MaskTable, Program
+from pennylane_lindblad.utils.arrays import Array, namespace
+
+_HALVES = np.array([site_matrix(left, right) / 2 for left, right in SITE_WORDS])
+_SMALL_PRODUCT = 2**22
+_REGISTERING = threading.Lock()
+
+
+class Gates(NamedTuple):
+    """A program's parameters, and the 4 × 4 matrices that its site gates refer to."""
+
+    matrices: Array
+    params: Array
+
+
+class Call(NamedTuple):
+    """A native loop, its arguments and the shapes of its results, scratch space last.
+
+    The loop reads raw memory, so each argument comes with the type that it must have.
+    """
+
+    name: str
+    args: Sequence[tuple[Array, type]]
+    shapes: list[tuple[int, ...]]
+
+
+def handler(name: str) -> Any:
+    """The compiled loop of this name."""
+    return importlib.import_module(f"pennylane_lindblad.superstate.simulator.native.{name}").handler
+
+
+@functools.cache
+def _register(name: str) -> str:
+    target = f"pennylane_lindblad_{name}"
+    jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler(name).ctypes))
+    return target
+
+
+def _run(call: Call) -> list[Array]:
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise RuntimeError("The simulator's loops must be traced in double precision.")
+    with _REGISTERING:
+        target = _register(call.name)
+    results = [jax.ShapeDtypeStruct(size, jnp.float64) for size in call.shapes]
+    function = jax.ffi.ffi_call(target, results, vmap_method="sequential")
+    return list(function(*(jnp.asarray(array, dtype) for array, dtype in call.args)))
+
+
+def _fusing_space(program: Program) -> int:
+    return 16 * (2 + max(LONGEST_RUN, len(program.damping.params)))
+
+
+def _circuit(program: Program, gates: Gates) -> list[tuple[Array, type]]:
+    tables = (program.gates, np.int32), (program.weights, float), (program.signs, np.int8)
+    return [*tables, (gates.matrices, float), (gates.params, float)]
+
+
+def bind(program: Program, params: Array, anchors: Array) -> Gates:
+    """List the six site generators, then each site's damping gate and its generators."""
+    if not len(program.damping.params):
+        return Gates(_HALVES, params)
+    gates, slopes = program.damping.rotations(params, anchors)
+    generators = (slopes[..., :, None, :] * gates[:, None]).sum(axis=-1)
+    xp = namespace(gates)
+    by_site = xp.concatenate([gates[None], generators]).swapaxes(0, 1)
+    return Gates(xp.concatenate([_HALVES, by_site.reshape(-1, 4, 4)]), params)
+
+
+def forward_call(program: Program, gates: Gates, initial: Array, lane: int | None) -> Call:
+    """The state and one lane of tangents, or with no lane the state alone."""
+    width = 4 if lane is None else program.places.shape[1] + 1
+    first = -1 if lane is None else lane * width
+    args = [*_circuit(program, gates), (initial, float), (first, np.int32)]
+    return Call("forward", args, [(len(initial), width), (16 * width + _fusing_space(program),)])
+
+
+def liouvillian_call(table: MaskTable, weights: Array, block: Array) -> Call:
+    """𝓛 times the first column of `block`."""
+    args = [(table.masks, np.int32), (table.diagonals, float), (weights, float), (block, float)]
+    return Call("liouvillian", args, [block.shape[:1]])
+
+
+def products_call(program: Program, block: Array, flow: Array, active: Array) -> Call:
+    """The fields of a `Geometry`, for the first `len(active)` parameters."""
+    width, count = block.shape[1], len(active)
+    args = [(block, float), (flow, float), (program.places, np.int32), (active, bool)]
+    return Call("products", args, [(count, count), (count,), (), (), (width + 1, width)])
+
+
+def is_small(size: int, width: int) -> bool:
+    """Whether XLA's matrix product starts too slowly for a block of this shape."""
+    return size * width**2 <= _SMALL_PRODUCT
+
+
+def state(program: Program, gates: Gates, initial: Array) -> Array:
+    """The superstate at the end of the circuit."""
+    return _run(forward_call(program, gates, initial, None))[0][:, 0]
+
+
+def tangents(program: Program, gates: Gates, initial: Array) -> Array:
+    """The state in column 0, and ∂ψ/∂θ_k in column `program.places.ravel()[k]`.
+
+    Each lane of columns is a call of its own, so that it fits the cache and has its own core.
+    """
+    lanes = range(program.places.shape[0])
+    blocks = [_run(forward_call(program, gates, initial, lane))[0] for lane in lanes]
+    return jnp.concatenate(blocks, axis=1)
+
+
+def pull_back(program: Program, gates: Gates, final: Array, vector: Array) -> Array:
+    """Tᵀ · `vector`, from one backward pass that starts at the circuit's `final` state."""
+    rows = jnp.pad(jnp.stack([final, vector], axis=1), ((0, 0), (0, 2)))
+    shapes = [gates.params.shape, (rows.size + _fusing_space(program),)]
+    return _run(Call("backward", [*_circuit(program, gates), (rows, float)], shapes))[0]
+
+
+def apply_liouvillian(table: MaskTable, weights: Array, vector: Array) -> Array:
+    """𝓛 · `vector`, where `weights` holds the amplitude of each row's component."""
+    return _run(liouvillian_call(table, weights, vector[:, None]))[0]
+
+
+def geometry(program: Program, block: Array, flow: Array, active: Array) -> Geometry:
+    """McLachlan's equation, from the block that `tangents` gives and `flow` = 𝓛ψ."""
+    if is_small(*block.shape):
+        return Geometry(*_run(products_call(program, block, flow, active))[:4])
+    places, mean = program.places.ravel(), flow @ block[:, 0]
+    flow = flow - mean * block[:, 0]
+    metric = (block.T @ block)[places][:, places] * (active[:, None] & active)
+    return Geometry(metric, (flow @ block)[places] * active, mean, flow @ flow)

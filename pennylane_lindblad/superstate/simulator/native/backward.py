@@ -1,0 +1,70 @@
+"""The product of a vector with all tangents of a circuit, from one backward pass."""
+
+import math
+
+import numpy as np
+
+from pennylane_lindblad.superstate.simulator.native import gates as apply
+from pennylane_lindblad.superstate.simulator.native import machine
+from pennylane_lindblad.superstate.simulator.native.machine import data, length, moved
+from pennylane_lindblad.superstate.simulator.tables import (
+    BITS,
+    COUPLING,
+    END,
+    FIELDS,
+    KIND,
+    PARAM,
+    ROW,
+    START,
+)
+
+
+@machine.entry_point
+def handler(frame: int) -> int:
+    """(gates, weights, signs, matrices, params, rows of (ψ, v, 0, 0)) → (Tᵀv, scratch)."""
+    if machine.is_query(frame):
+        return 0
+    table, weights = data(frame, 0, np.int32), data(frame, 1, np.float64)
+    params, given = data(frame, 4, np.float64), data(frame, 5, np.float64)
+    out, block, size = data(frame, -1, np.float64), data(frame, -2, np.float64), length(frame, 5, 0)
+    work = moved(block, 4 * size)
+    for k in range(4 * size):
+        block[k] = given[k]
+    for k in range(length(frame, -1, 0)):
+        out[k] = 0
+
+    stop = 0
+    while table[FIELDS * stop + KIND] != END:
+        stop += 1
+    while stop > 0:
+        row = moved(table, FIELDS * (stop - 1))
+        start, bits = row[START], row[BITS]
+        if row[KIND] == COUPLING:
+            signs, total = moved(data(frame, 2, np.int8), row[ROW] * size), 0.0
+            for k in range(size):
+                total += signs[k] * block[4 * k + 1] * block[4 * (k ^ bits)]
+            out[row[PARAM]] += weights[start] * total
+            angle = -weights[start] * params[row[PARAM]]
+            apply.turn(block, size, 4, 4, signs, bits, math.cos(angle), math.sin(angle), 0, 0.0)
+        else:
+            apply.fuse(table, weights, data(frame, 3, np.float64), params, start, work)
+            spare = moved(work, 16)
+            for k in range(16):
+                spare[k] = work[4 * (k & 3) + (k >> 2)]
+            apply.mix(block, size, 4, 4, spare, bits, spare, 4)
+            for g in range(2, 2 + stop - start):
+                apply.multiply(spare, moved(work, 16 * g), moved(work, 16 * g))
+            for k in range(16):
+                spare[k] = 0
+            for k in range(size):
+                letter, base = (k >> bits) & 3, k & ~(3 << bits)
+                for other in range(4):
+                    spare[4 * letter + other] += (
+                        block[4 * k + 1] * block[4 * (base | other << bits)]
+                    )
+            for g in range(start, stop):
+                for k in range(16):
+                    slope = weights[g] * work[16 * (2 + g - start) + k]
+                    out[table[FIELDS * g + PARAM]] += slope * spare[k]
+        stop = start
+    return 0

@@ -1,0 +1,77 @@
+"""A circuit's state and tangents."""
+
+import math
+
+import numpy as np
+
+from pennylane_lindblad.superstate.simulator.native.gates import fuse, mix, turn
+from pennylane_lindblad.superstate.simulator.native.machine import (
+    data,
+    entry_point,
+    is_query,
+    length,
+    moved,
+)
+from pennylane_lindblad.superstate.simulator.tables import (
+    BITS,
+    COLUMN,
+    COUPLING,
+    END,
+    FIELDS,
+    KIND,
+    PARAM,
+    ROW,
+    STOP,
+)
+
+
+@entry_point
+def handler(frame: int) -> int:
+    """(gates, weights, signs, matrices, params, initial, first) → (block, scratch).
+
+    Column k > 0 of the block becomes the tangent numbered `first + k`. It takes part only from the
+    first gate that feeds it.
+    """
+    if is_query(frame):
+        return 0
+    gates, weights = data(frame, 0, np.int32), data(frame, 1, np.float64)
+    matrices, params = data(frame, 3, np.float64), data(frame, 4, np.float64)
+    initial, first = data(frame, 5, np.float64), data(frame, 6, np.int32)[0]
+    block, feeds = data(frame, -1, np.float64), data(frame, -2, np.float64)
+    size, width = length(frame, -1, 0), length(frame, -1, 1)
+    work = moved(feeds, 16 * width)
+    for k in range(size * width):
+        block[k] = 0
+    for k in range(size):
+        block[k * width] = initial[k]
+
+    live, start = 4, 0
+    angle, cos, sin = 0.0, 1.0, 0.0
+    tangents = width if first >= 0 else 0
+    while gates[FIELDS * start + KIND] != END:
+        row, fed, own = moved(gates, FIELDS * start), width, 0
+        for g in range(start, row[STOP]):
+            column = gates[FIELDS * g + COLUMN] - first
+            if 0 < column < tangents:
+                own = column
+                live = (column + 4) & -4 if column >= live else live
+                fed = column & -4 if column < fed else fed
+        if row[KIND] == COUPLING:
+            signs = moved(data(frame, 2, np.int8), row[ROW] * size)
+            previous, angle = angle, weights[start] * params[row[PARAM]]
+            if angle != previous:  # Gates that share a parameter come in a row.
+                cos, sin = math.cos(angle), math.sin(angle)
+            turn(block, size, width, live, signs, row[BITS], cos, sin, own, weights[start])
+        else:
+            fuse(gates, weights, matrices, params, start, work)
+            for k in range(16 * fed, 16 * live):
+                feeds[k] = 0
+            for g in range(start, row[STOP]):
+                column = gates[FIELDS * g + COLUMN] - first
+                if 0 < column < tangents:
+                    place = 16 * (column & -4) + (column & 3)
+                    for k in range(16):
+                        feeds[place + 4 * k] += weights[g] * work[16 * (2 + g - start) + k]
+            mix(block, size, width, live, work, row[BITS], feeds, fed)
+        start = row[STOP]
+    return 0

@@ -1,0 +1,132 @@
+"""Gates on a block of vectors.
+
+A block has one row of `width` numbers for each amplitude. Its first column is the state, so a
+gate mixes whole rows, four columns at a time. `simulator.tables` describes the gate table.
+"""
+
+import math
+
+from numba import types
+
+from pennylane_lindblad.superstate.simulator.native.machine import (
+    BYTES,
+    INT,
+    INTS,
+    REAL,
+    REALS,
+    blend,
+    inner,
+    load,
+    moved,
+    plus,
+    store,
+    times,
+)
+from pennylane_lindblad.superstate.simulator.tables import FIELDS, KIND, PARAM, ROW, SITE, STOP
+from pennylane_lindblad.utils.arrays import Array
+
+
+@inner(types.void, REALS, INT, INT, INT, BYTES, INT, REAL, REAL, INT, REAL)
+def turn(
+    block: Array,
+    size: int,
+    width: int,
+    live: int,
+    signs: Array,
+    mask: int,
+    cos: float,
+    sin: float,
+    column: int,
+    weight: float,
+) -> None:
+    """Apply a coupling to `live` columns, and add weight · Kψ/2 to `column` unless that is 0."""
+    low = mask & -mask
+    for index in range(size // 2):
+        row = ((index & -low) << 1) | (index & (low - 1))
+        if signs[row] != 0:
+            first, second = moved(block, row * width), moved(block, (row ^ mask) * width)
+            s, feed = sin * signs[row], weight * signs[row]
+            k = 0
+            while True:  # A counted loop would be unrolled, which a few columns do not repay.
+                x, y = load(first, k), load(second, k)
+                store(first, k, plus(times(cos, x), s, y))
+                store(second, k, plus(times(cos, y), -s, x))
+                k += 4
+                if k == live:
+                    break
+            if column:
+                a, b = feed * first[0], feed * second[0]
+                first[column] += b
+                second[column] -= a
+
+
+@inner(types.void, REALS, INT, INT, INT, REALS, INT, REALS, INT)
+def mix(
+    block: Array,
+    size: int,
+    width: int,
+    live: int,
+    matrix: Array,
+    shift: int,
+    feeds: Array,
+    fed: int,
+) -> None:
+    """Apply a site gate to `live` columns.
+
+    Each column k from `fed` on also gains F_k ψ for the old state ψ. Entry (i, j) of F_k is
+    feeds[16 · (k − k mod 4) + 16 i + 4 j + k mod 4].
+    """
+    low, step = 1 << shift, width << shift
+    for index in range(size // 4):
+        rows = moved(block, (((index & -low) << 2) | (index & (low - 1))) * width)
+        a, b, c, d = rows[0], rows[step], rows[2 * step], rows[3 * step]
+        for k in range(0, live, 4):
+            x = (
+                load(rows, k),
+                load(rows, k + step),
+                load(rows, k + 2 * step),
+                load(rows, k + 3 * step),
+            )
+            for i in range(4):
+                y = blend(matrix, 4 * i, x)
+                if k >= fed:
+                    f = moved(feeds, 16 * (k + i))
+                    y = plus(plus(y, a, load(f, 0)), b, load(f, 4))
+                    y = plus(plus(y, c, load(f, 8)), d, load(f, 12))
+                store(rows, k + i * step, y)
+
+
+@inner(types.void, REALS, REALS, REALS)
+def multiply(left: Array, right: Array, out: Array) -> None:
+    """The product of two 4 × 4 matrices. `out` may be either of them."""
+    rows = load(right, 0), load(right, 4), load(right, 8), load(right, 12)
+    for i in range(0, 16, 4):
+        store(out, i, blend(left, i, rows))
+
+
+@inner(types.void, INTS, REALS, REALS, REALS, INT, REALS)
+def fuse(
+    gates: Array, weights: Array, matrices: Array, params: Array, start: int, work: Array
+) -> None:
+    """Multiply out the site gate that begins at row `start` of the table.
+
+    `work` holds 4 × 4 matrices: the gate, a spare one, then its derivative by each row's angle.
+    """
+    factor = moved(work, 16)
+    for i in range(16):
+        work[i] = i % 5 == 0
+    for g in range(start, gates[FIELDS * start + STOP]):
+        row = moved(gates, FIELDS * g)
+        generator, slope = moved(matrices, 16 * row[ROW]), moved(work, 16 * (2 + g - start))
+        if row[KIND] == SITE:
+            angle = weights[g] * params[row[PARAM]]
+            cos, sin = math.cos(angle), math.sin(angle)
+            multiply(generator, generator, factor)
+            for i in range(16):
+                factor[i] = (i % 5 == 0) + sin * generator[i] + (1 - cos) * factor[i]
+            multiply(factor, work, work)
+            for earlier in range(2, 2 + g - start):
+                multiply(factor, moved(work, 16 * earlier), moved(work, 16 * earlier))
+        elif g == start:  # The whole damping gate stands before its first generator.
+            multiply(moved(generator, -16), work, work)
+        multiply(generator, work, slope)

@@ -1,0 +1,218 @@
+"""Finding the steady state as the options ask, and judging it."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from pennylane_lindblad.devices.outcome import Usage
+from pennylane_lindblad.errors import BudgetSpent
+from pennylane_lindblad.output.bar import Bar
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.estimator import Estimator
+from pennylane_lindblad.superstate.evolution.control import ErrorBudget
+from pennylane_lindblad.superstate.evolution.driver import Driver
+from pennylane_lindblad.superstate.evolution.options import SMALLEST_TOL, Options
+from pennylane_lindblad.superstate.evolution.problem import Problem, Progress, Record
+from pennylane_lindblad.superstate.evolution.readout import record_from
+from pennylane_lindblad.superstate.methods import noise
+from pennylane_lindblad.superstate.request import Request
+from pennylane_lindblad.superstate.result import Result
+from pennylane_lindblad.superstate.stationary import spectrum as spectra
+from pennylane_lindblad.superstate.stationary.descent import Descent
+from pennylane_lindblad.system.clock import Clock
+from pennylane_lindblad.system.drives import Term
+from pennylane_lindblad.system.lindbladian import Lindbladian
+from pennylane_lindblad.system.liouvillian import Jump
+from pennylane_lindblad.system.pauli import PauliSum
+from pennylane_lindblad.system.space import qubits_for
+
+_AIM = 0.5
+"""The share of `tol` at which the search stops."""
+_MAX_STRETCHES = 60
+
+
+def drained(model: Lindbladian) -> Lindbladian:
+    """Add decay out of the qubits' unused levels, each of which would else be a steady state."""
+    sizes = [2 ** qubits_for(levels) for levels in model.space.dims]
+    rate, drains = model.liouvillian().strengths()[0], []
+    for k, (levels, size) in enumerate(zip(model.space.dims, sizes, strict=True)):
+        for unused in range(levels, size):
+            factors: list[Any] = [np.eye(other) for other in sizes]
+            factors[k] = np.outer(factors[k][0], factors[k][unused])
+            operator = PauliSum.from_matrix(functools.reduce(np.kron, factors))
+            drains.append(Jump((Term(operator, None),), np.float64(rate), None))
+    children = model.hamiltonian_terms, model.jumps + tuple(drains)
+    return Lindbladian.tree_unflatten(model.space, children) if drains else model
+
+
+class Search:
+    """The search for one model's steady state. It can be taken further, to a smaller `tol`.
+
+    Args:
+        request: The model, the fully mixed state and the observables.
+        options: The user's options.
+    """
+
+    def __init__(self, request: Request, options: Options) -> None:
+        self._query, self._options, self._driver = request, options, Driver(options)
+        self._problem = problem = request.problem()
+        self._root = 2 ** (problem.state.num_spins / 2)
+        rate = problem.liouvillian.strengths()[0]
+        self._clock = Clock(lambda elapsed: np.ones((len(elapsed), 1)), np.array([np.inf]), rate)
+        self._is_planned = options.device is not None and options.ansatz is None
+        self._is_planned &= self._driver.can_grow(problem)
+        if options.device is not None:  # A bad device is refused before the long work.
+            self._estimator(Ansatz(problem.state.num_spins, (), ()), Usage())
+        self._spectrum = spectra.study(problem.liouvillian)
+        self._descent: Descent | None = None
+        if options.device is None or self._is_planned:
+            self._descent = self._new_descent(problem)
+            ansatz = self._descent.ansatz
+        else:
+            long_run = dataclasses.replace(problem, elapsed=np.array([100 / rate]))
+            ansatz = self._driver.first_circuit(long_run, self._clock).all_at_once()
+        self._progress = Progress.start(problem, ansatz)
+
+    def _new_descent(self, problem: Problem) -> Descent:
+        options, spectrum = self._options, self._spectrum
+        growth = self._driver.growth_for(problem) if options.ansatz is None else None
+        ansatz = growth.first_circuit(np.inf, 1) if growth else options.ansatz
+        assert ansatz is not None
+        leak = 0.25 * options.tol * spectrum.slowest if spectrum.is_singular else 0.0
+        matrix = spectra.sparse_matrix(problem.liouvillian)
+        return Descent(matrix, problem.state, ansatz.all_at_once(), growth, options.max_steps, leak)
+
+    def _estimator(self, ansatz: Ansatz, usage: Usage) -> Estimator:
+        estimator = self._options.estimator(self._problem.liouvillian, self._problem.state, ansatz)
+        estimator.restore(usage)
+        return estimator
+
+    def result(self, tol: float) -> Result:
+        """The state to within `tol`. If that fails, its `message` says why."""
+        spectrum = self._spectrum
+        if self._descent is not None:
+            scale = self._descent.leak or spectrum.least or spectrum.slowest
+            obstacle = self._descend(self._descent, _AIM * tol * scale)
+            record, residual = self._measure(self._descent.point.size)
+        else:
+            record, residual, obstacle = self._relax(tol * (spectrum.least or spectrum.slowest))
+        # No two density matrices are further apart than by way of the fully mixed one.
+        farthest = np.sqrt(max(record.norm**2 - self._root**-2, 0)) + 1
+        residual += spectra.ROUNDING * spectrum.largest * record.norm
+        error = min(residual / spectrum.least, farthest) if spectrum.least else farthest
+        error += self._progress.noise_level * record.norm
+        progress = dataclasses.replace(self._progress, records=[record._replace(error=error)])
+        relaxation = np.log(1 + 1 / self._options.tol) / spectrum.slowest
+        return dataclasses.replace(self._query, times=np.array([relaxation])).result(
+            progress.stacked(),
+            progress.ansatz,
+            self._options.tol,
+            message=self._explain(error, residual, tol, obstacle),
+            planned=self._is_planned,
+            _usage=progress.usage,
+        )
+
+    def _descend(self, descent: Descent, goal: float) -> str | None:
+        bar, first = Bar(self._options.progress), descent.point.size
+
+        def show(descent: Descent) -> None:
+            share = np.log(first / max(descent.point.size, goal)) / np.log(first / goal)
+            bar.show(share, f"{descent.ansatz.num_params} parameters")
+
+        descent.on_step = show
+        try:
+            return descent.reach(max(goal, spectra.ROUNDING * self._spectrum.largest / 10))
+        finally:
+            bar.close()
+            self._progress.ansatz, self._progress.params = descent.ansatz, descent.point.params
+
+    def _measure(self, known: float | None = None) -> tuple[Record, float]:
+        """The values, and |𝓛ρ| from above. `known` is the simulator's, if it planned the run."""
+        progress, options = self._progress, self._options
+        estimator = self._estimator(progress.ansatz, progress.usage)
+        params = estimator.padded(progress.params)
+        try:
+            readout = estimator.read(params, self._problem.probes)
+            spread = 2 * np.sqrt(abs(readout.covariance[0, 0]))
+            norm = 1 / (self._root * max(readout.values[0] - spread, 1e-100))
+            residual = norm * self._residual(estimator, params) if known is None else known
+            progress.noise_level = estimator.noise_level(params)
+        except BudgetSpent as reason:
+            if not progress.records:
+                raise ValueError(f"steady_state could not start, because {reason}.") from None
+            raise
+        finally:
+            progress.usage = estimator.usage
+        norm = 1 / (self._root * max(readout.values[0], 1e-100))
+        record = record_from(
+            self._problem, options.method, progress.params, ErrorBudget(norm), readout
+        )
+        progress.records = [record]
+        return record, residual
+
+    def _relax(self, goal: float) -> tuple[Record, float, str | None]:
+        """Let the state relax on the device, in ever longer stretches, while the residual falls."""
+        record, residual = self._measure()
+        stretch, slowest = 4 / float(self._clock.rate), self._spectrum.slowest
+        for _ in range(_MAX_STRETCHES):
+            if residual <= goal:
+                return record, residual, None
+            old = self._progress
+            new = dataclasses.replace(
+                old, error_budget=ErrorBudget(record.norm), now=0.0, records=[]
+            )
+            problem = dataclasses.replace(self._problem, elapsed=np.array([stretch]))
+            # Old errors fade, so a stretch need only be exact against the distance still to go.
+            aim = max(0.05 * min(residual / float(self._clock.rate), 1), SMALLEST_TOL)
+            self._driver.advance(problem, self._clock, new, None, aim)
+            try:
+                if new.stopped:
+                    raise BudgetSpent(new.stopped)
+                self._progress = new
+                trial, lower = self._measure()
+            except BudgetSpent as reason:
+                self._progress, old.usage = old, new.usage
+                return record, residual, str(reason)
+            if lower > 0.8 * residual and stretch * slowest > 2:
+                return trial, lower, "the circuit, or the sampling noise, lets it come no closer"
+            stretch *= 2 if lower > 0.3 * residual else 1
+            record, residual = trial, lower
+        return record, residual, f"{_MAX_STRETCHES} stretches of time were not enough"
+
+    def _explain(
+        self, error: float, residual: float, tol: float, obstacle: str | None
+    ) -> str | None:
+        spectrum = self._spectrum
+        if spectrum.is_singular:
+            return (
+                "The steady state is not unique, as far as double precision can tell: the model "
+                "conserves something besides the trace. The result approximates the one that the "
+                "fully mixed state relaxes to. Use solve from your own initial state."
+            )
+        if not spectrum.least:
+            return (
+                f"The state has |𝓛ρ| = {residual:.2g}, but its error was not checked: in a model "
+                "this large, a slow or conserved mode could not be ruled out. The steady state may "
+                "be far from it, or not unique. Use solve to a late time from your own state."
+            )
+        if error <= tol:
+            return None
+        if self._progress.noise_level > 0.3 * min(error, 1):
+            obstacle = "the device is noisy"
+        ratio = spectrum.largest / spectrum.least
+        return (
+            f"The steady state was not reached to tol={tol:g}, as "
+            f"{obstacle or 'rounding hides the slowest mode'}: the error estimate is {error:.2g}, "
+            f"and the model's rates lie {ratio:.2g} apart. Raise tol or the budgets."
+        )
+
+    def _residual(self, estimator: Estimator, params: np.ndarray) -> float:
+        """|𝓛ψ|, from ⟨𝓛†𝓛⟩ taken high by its rounding and by three standard deviations."""
+        idle = np.zeros(len(params), bool)
+        sample = estimator.sampled_geometry(params, np.ones(1), idle, noise.REPLICAS)
+        square = abs(sample.geometry.variance + sample.geometry.mean**2)
+        if sample.replicas is not None:
+            square += 3 * np.std(sample.replicas.variance + sample.replicas.mean**2)
+        return float(np.sqrt(square + spectra.ROUNDING * self._spectrum.largest**2))

@@ -1,0 +1,196 @@
+"""How a result is laid out in a file, and the checks that what is read fits together."""
+
+import math
+import numbers
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pennylane_lindblad.devices.outcome import Usage
+from pennylane_lindblad.output import archive
+from pennylane_lindblad.output.archive import Arrays, FilePath, require
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.ansatz.gates import Damping, Generator, Rotation
+from pennylane_lindblad.system.pauli import LETTERS
+from pennylane_lindblad.system.space import Space, qubits_for
+from pennylane_lindblad.system.superstate import Superstate
+from pennylane_lindblad.utils import limits
+from pennylane_lindblad.utils.arrays import is_traced
+
+Built = TypeVar("Built")
+
+_PUBLIC_ARRAYS = ("times", "expect", "stderr", "error", "params", "norms")
+
+
+def save(result: Any, path: FilePath) -> None:
+    """Write a `Result`."""
+    target = archive.read_path(path, "path")
+    if is_traced(result) or np.ndim(result.params) != 2:
+        raise ValueError("save needs one concrete result: call it outside jit, grad and vmap.")
+    archive.check_writable(target, "path")
+    arrays: Arrays = {}
+    archive.write(target, "result", _describe(result, arrays, ""), arrays)
+
+
+def load(path: FilePath, build: Callable[..., Built]) -> Built:
+    """Read a result, and hand its fields to `build`."""
+    with archive.opened(archive.read_path(path, "path"), "result", "path") as (header, arrays):
+        return _rebuild(header, arrays, "", build)
+
+
+def _describe(result: Any, arrays: Arrays, prefix: str) -> dict[str, Any]:
+    """The header of a result. Its arrays are added to `arrays`."""
+    own = {name: getattr(result, name) for name in _PUBLIC_ARRAYS}
+    own |= {"sensitivities": result._sensitivities, "initial_norm": result._initial.norm}
+    own |= {f"initial_{k}": factor for k, factor in enumerate(result._initial.factors)}
+    arrays.update({prefix + name: np.asarray(array) for name, array in own.items()})
+    return {
+        "wires": [_describe_wire(wire) for wire in result._space.wires],
+        "dims": [int(size) for size in result._space.dims],
+        "factors": len(result._initial.factors),
+        "is_density": bool(result._is_density),
+        "ansatz": describe_ansatz(result.ansatz),
+        "tol": float(result.tol),
+        "converged": bool(result.converged),
+        "message": result.message,
+        "planned": bool(result.planned),
+        "labels": list(result.labels),
+        "usage": [int(count) for count in result._usage],
+        "parts": [_describe(part, arrays, f"part{k}_") for k, part in enumerate(result.parts)],
+    }
+
+
+def _rebuild(
+    header: dict[str, Any], arrays: Arrays, prefix: str, build: Callable[..., Built]
+) -> Built:
+    space, ansatz = _rebuild_space(header), rebuild_ansatz(header["ansatz"])
+    labels, count = tuple(header["labels"]), len(arrays[prefix + "times"])
+
+    def take(name: str, *shape: int) -> np.ndarray:
+        array = arrays[prefix + name]
+        require(array.shape == shape, f"{name} has shape {array.shape}, not {shape}")
+        require(array.dtype.kind in ("fc" if name == "expect" else "f"), f"the type of {name}")
+        # Traced input is not checked, so a result that did not converge can hold its NaN.
+        if header["converged"] or name in ("params", "initial_norm"):
+            require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
+        return array
+
+    require(0 < header["factors"] <= space.num_spins, "the factors of the initial state")
+    sizes = [arrays[f"{prefix}initial_{k}"].size for k in range(header["factors"])]
+    factors = tuple(take(f"initial_{k}", size) for k, size in enumerate(sizes))
+    initial = Superstate(factors, take("initial_norm")[()])
+    require(sizes == [4 ** max(spins, 1) for spins in initial.sizes], "the initial state's size")
+    require(all(abs(np.linalg.norm(f) - 1) < 1e-4 for f in factors), "the initial state's norm")
+    require(initial.num_spins == ansatz.num_spins == space.num_spins, "the number of spins")
+    require(all(isinstance(label, str) for label in labels), "the labels")
+    require(isinstance(header["message"], str | None), "the message")
+    require(
+        all(type(header[key]) is bool for key in ("converged", "planned", "is_density")), "flags"
+    )
+    require(header["tol"] > 0, "tol")
+    require(len(header["parts"]) in ((0,) if prefix else (0, 2)), "the number of parts")
+    require([type(spent) for spent in header["usage"]] == [int, int], "the device's usage")
+    for part in header["parts"]:
+        same = all(part[key] == header[key] for key in ("dims", "labels", "is_density"))
+        require(same, "the parts are of another problem")
+    require(np.all(take("error", count) >= 0), "an error is negative or NaN")
+    return build(
+        times=take("times", count),
+        expect=take("expect", len(labels), count),
+        stderr=take("stderr", len(labels), count),
+        error=take("error", count),
+        converged=header["converged"],
+        params=take("params", count, ansatz.num_params),
+        norms=take("norms", count),
+        _initial=initial,
+        ansatz=ansatz,
+        tol=float(header["tol"]),
+        _space=space,
+        _is_density=header["is_density"],
+        _sensitivities=take("sensitivities", len(labels)),
+        labels=labels,
+        message=header["message"],
+        planned=header["planned"],
+        _usage=Usage(*header["usage"]),
+        parts=tuple(
+            _rebuild(part, arrays, f"part{k}_", build) for k, part in enumerate(header["parts"])
+        ),
+    )
+
+
+def _rebuild_space(header: dict[str, Any]) -> Space:
+    wires, dims = tuple(map(_rebuild_wire, header["wires"])), tuple(header["dims"])
+    require(0 < len(wires) <= limits.MODEL_SPINS, f"it claims {len(wires):,} spins")
+    require(all(type(size) is int and size > 1 for size in dims), "the subsystems' sizes")
+    require(sum(map(qubits_for, dims)) == len(wires), "the subsystems do not fit the wires")
+    return Space(wires, dims)
+
+
+def _describe_wire(wire: Hashable) -> Any:
+    """JSON has no tuples, sets, bytes or complex numbers, so those are tagged."""
+    if isinstance(wire, np.generic):
+        wire = wire.item()
+    if isinstance(wire, str | int | float | None):
+        return wire
+    if isinstance(wire, tuple | frozenset):
+        return {"tuple" if isinstance(wire, tuple) else "set": list(map(_describe_wire, wire))}
+    if isinstance(wire, bytes):
+        return {"bytes": wire.hex()}
+    if isinstance(wire, complex):
+        return {"complex": [wire.real, wire.imag]}
+    return repr(wire)
+
+
+def _rebuild_wire(item: Any) -> Hashable:
+    if isinstance(item, str | int | float | None):
+        return item
+    ((tag, value),) = item.items()
+    if tag in ("tuple", "set"):
+        return (tuple if tag == "tuple" else frozenset)(map(_rebuild_wire, value))
+    require(tag in ("bytes", "complex"), "a wire's label")
+    return bytes.fromhex(value) if tag == "bytes" else complex(*value)
+
+
+def describe_ansatz(ansatz: Ansatz) -> dict[str, Any]:
+    """An ansatz as JSON."""
+    return {
+        "spins": int(ansatz.num_spins),
+        "starts": list(map(float, ansatz.starts)),
+        "rotations": [
+            [list(map(int, sites)), left, right, int(param), float(weight)]
+            for (sites, left, right), param, weight in ansatz.rotations
+        ],
+        "dampings": [
+            [int(site), int(param), np.asarray(matrix, dtype=float).tolist()]
+            for site, param, matrix in ansatz.dampings
+        ],
+    }
+
+
+def rebuild_ansatz(item: dict[str, Any]) -> Ansatz:
+    """The inverse of `describe_ansatz`. JAX clips a bad index in silence, so each is checked."""
+    spins, starts = item["spins"], tuple(item["starts"])
+    require(_are_indices([spins], limits.MODEL_SPINS + 1), f"the ansatz claims {spins} spins")
+    require(_are_finite(starts), "the ansatz's starts")
+    rotations = []
+    for sites, left, right, param, weight in item["rotations"]:
+        require(_are_indices(sites, spins) and sites == sorted(set(sites)), "a gate's sites")
+        fits = len(left) == len(right) == len(sites) and set(left + right) <= set(LETTERS)
+        require(fits and isinstance(left, str) and left > right, "a gate's Pauli words")
+        require(_are_indices([param], len(starts)) and _are_finite([weight]), "a gate's parameter")
+        rotations.append(Rotation(Generator(tuple(sites), left, right), param, weight))
+    dampings = []
+    for site, param, matrix in item["dampings"]:
+        require(_are_indices([site], spins) and _are_indices([param], len(starts)), "a damping")
+        require(np.shape(matrix) == (4, 4) and all(map(_are_finite, matrix)), "a damping's matrix")
+        dampings.append(Damping(site, param, tuple(map(tuple, matrix))))
+    return Ansatz(spins, tuple(rotations), starts, tuple(dampings))
+
+
+def _are_indices(values: Any, count: int) -> bool:
+    return all(type(value) is int and 0 <= value < count for value in values)
+
+
+def _are_finite(values: Any) -> bool:
+    return all(isinstance(value, numbers.Real) and math.isfinite(value) for value in values)

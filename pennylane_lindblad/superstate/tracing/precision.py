@@ -1,0 +1,134 @@
+"""Calling a function in double precision and on the CPU, from any JAX program.
+
+JAX reads its precision setting again when it batches and when it lowers, which can be long after
+the call. So the call is a primitive, whose every rule enables double precision for itself.
+A program that is compiled for a GPU calls back to the host, where the simulator's loops run.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from pennylane_lindblad.utils.arrays import (
+    Array,
+    concrete_double_precision,
+    double_precision,
+    is_traced,
+)
+
+_call_p = Primitive("pennylane_lindblad_solve")
+_call_p.multiple_results = True
+
+
+def _run(*args: Array, function: Callable[..., Any]) -> list[Array]:
+    with double_precision():
+        return jax.tree.leaves(function(*args))
+
+
+def _on_host(*args: Array, function: Callable[..., Any]) -> list[np.ndarray]:
+    with concrete_double_precision():
+        return [np.asarray(x) for x in _run(*map(np.asarray, args), function=function)]
+
+
+def _run_now(*args: Array, function: Callable[..., Any]) -> list[Array]:
+    """The results are tied to no device, so that the caller can combine them with its own."""
+    with double_precision():
+        return [jnp.asarray(result) for result in _on_host(*args, function=function)]
+
+
+def _call_back(*args: Array, function: Callable[..., Any]) -> list[Array]:
+    host = functools.partial(_on_host, function=function)
+    return jax.pure_callback(host, jax.tree.leaves(_shapes(function, args)), *args)
+
+
+def _shapes(function: Callable[..., Any], args: Sequence[Any]) -> Any:
+    with double_precision():
+        return jax.eval_shape(function, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in args))
+
+
+def _abstract(*args: Any, function: Callable[..., Any]) -> list[Any]:
+    return [
+        jax.core.ShapedArray(s.shape, s.dtype) for s in jax.tree.leaves(_shapes(function, args))
+    ]
+
+
+def _lower(context: Any, *args: Any, function: Callable[..., Any]) -> Any:
+    with double_precision():
+        return mlir.lower_fun(_run, multiple_results=True)(context, *args, function=function)
+
+
+@functools.lru_cache(maxsize=32)
+def _batched(function: Callable[..., Any], axes: tuple[int | None, ...]) -> Callable[..., Any]:
+    return jax.jit(jax.vmap(function, axes))
+
+
+def _batch(args: Sequence[Array], axes: Sequence[int | None], function: Callable[..., Any]) -> Any:
+    outputs = _call_p.bind(*args, function=_batched(function, tuple(axes)))
+    return outputs, [0] * len(outputs)
+
+
+def _refuse_derivative(*_: Any, **__: Any) -> Any:
+    raise NotImplementedError("A solve has first derivatives only; take differences of gradients.")
+
+
+_call_p.def_impl(_run_now)
+_call_p.def_abstract_eval(_abstract)
+mlir.register_lowering(_call_p, mlir.lower_fun(_call_back, multiple_results=True))
+mlir.register_lowering(_call_p, _lower, platform="cpu")
+batching.primitive_batchers[_call_p] = _batch
+ad.primitive_jvps[_call_p] = _refuse_derivative
+
+
+def _widen(leaf: Array, kind: str) -> Array:
+    if kind == "traced":
+        inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return leaf.astype(jnp.promote_types(leaf.dtype, jnp.float64)) if inexact else leaf
+    if kind not in ("f", "c"):
+        return leaf
+    parts = jax.lax.bitcast_convert_type(leaf, jnp.float64)
+    return parts[..., 0] if kind == "f" else jax.lax.complex(parts[..., 0], parts[..., 1])
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(
+    function: Callable[..., Any], static: tuple[Any, ...], kinds: tuple[str, ...], double: bool
+) -> Callable[..., Any]:
+    def narrow(leaf: Array) -> Array:
+        leaf = jnp.asarray(leaf)
+        return (
+            leaf
+            if double
+            else leaf.astype(jnp.complex64 if jnp.iscomplexobj(leaf) else jnp.float32)
+        )
+
+    def call(*args: Array) -> Any:
+        return jax.tree.map(narrow, function(*static, list(map(_widen, args, kinds))))
+
+    return jax.jit(call)
+
+
+def call_in_double(
+    function: Callable[..., Any], static: tuple[Any, ...], leaves: list[Array]
+) -> Any:
+    """Return `function(*static, leaves)`, a pytree of real or complex arrays.
+
+    It is computed in double precision and handed back in the caller's. Known numbers cross as
+    integers, which JAX does not round.
+    """
+    kinds, args = [], []
+    for leaf in leaves:
+        kinds.append("traced" if is_traced(leaf) else np.asarray(leaf).dtype.kind)
+        if kinds[-1] in ("f", "c"):
+            wide = np.array(leaf, dtype=float if kinds[-1] == "f" else complex)
+            leaf = wide.reshape(-1).view(np.uint32).reshape(*wide.shape, wide.itemsize // 8, 2)
+        args.append(jnp.asarray(leaf))
+    double = jax.dtypes.canonicalize_dtype(float) == np.float64
+    compiled = _compiled(function, static, tuple(kinds), double)
+    structure = jax.tree.structure(_shapes(compiled, args))
+    return jax.tree.unflatten(structure, _call_p.bind(*args, function=compiled))

@@ -1,0 +1,184 @@
+"""Derivatives of a trajectory, by McLachlan's principle for the linearised equation.
+
+The change w of the superstate obeys dw/dt = 𝓛w + (d𝓛)ρ. After each step, w is projected on the
+circuit's tangent space. Differentiating the steps themselves would go wrong where A is nearly
+singular, under step control, and through an optimizer. It would also miss any change that breaks
+a symmetry along which parameters are shared, so the tangent space here is a wider one.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.ansatz.gates import Damping, Generator, Rotation
+from pennylane_lindblad.superstate.simulator import kernel, tables
+from pennylane_lindblad.superstate.simulator.estimator import Circuit
+from pennylane_lindblad.system.pauli import words_up_to
+from pennylane_lindblad.system.superstate import Superstate
+from pennylane_lindblad.utils.arrays import Array
+
+_MAX_UNTIED = 1000
+_RIDGE = 1e-12
+
+
+class Response(NamedTuple):
+    """Derivatives of the superstate aψ, one row for each input.
+
+    Attributes:
+        vectors: The derivatives now.
+        lost: The length that projections have taken from each, which bounds its error.
+        peak: The greatest length that each has had.
+    """
+
+    vectors: Array
+    lost: Array
+    peak: Array
+
+
+def _untie(ansatz: Ansatz) -> tuple[Ansatz, np.ndarray]:
+    """A circuit with the same state and more tangents, and the parameter behind each of its own.
+
+    Each gate gets its own parameter. While there is room, all gates on each coupled pair of sites
+    follow, at angle zero; their source is −1.
+    """
+    gates = ansatz.rotations + ansatz.dampings
+    room = min(_MAX_UNTIED, tables.max_parameters(ansatz.num_spins)) - len(gates)
+    if room < 0:
+        return ansatz, np.arange(ansatz.num_params)
+    pairs = sorted({block.sites for block in ansatz.blocks if len(block.sites) == 2})
+    words = words_up_to(2, 2)
+    spare = dict.fromkeys(
+        Generator.ordered(dict(zip(pair, zip(left, right, strict=True), strict=True)))[0]
+        for pair in pairs[: room // 120]
+        for left, right in itertools.combinations(words, 2)
+    )
+    numbered = [gate._replace(param=k) for k, gate in enumerate(gates)]
+    rotations = [gate for gate in numbered if isinstance(gate, Rotation)]
+    rotations += [Rotation(generator, k) for k, generator in enumerate(spare, len(gates))]
+    dampings = tuple(gate for gate in numbered if isinstance(gate, Damping))
+    sources = np.array([gate.param for gate in gates] + [-1] * len(spare), dtype=int)
+    return Ansatz(ansatz.num_spins, tuple(rotations), (0.0,) * len(sources), dampings), sources
+
+
+def _least_squares(basis: Array, rows: Array) -> Array:
+    """Each row's coefficients in the columns of `basis`, through the smaller Gram matrix."""
+    is_wide = basis.shape[1] > basis.shape[0]
+    gram = basis @ basis.T if is_wide else basis.T @ basis
+    gram += _RIDGE * (1 + jnp.trace(gram) / 100) * jnp.eye(len(gram))
+    if is_wide:
+        return jax.scipy.linalg.solve(gram, rows.T, assume_a="pos").T @ basis
+    return jax.scipy.linalg.solve(gram, basis.T @ rows.T, assume_a="pos").T
+
+
+@dataclasses.dataclass(frozen=True)
+class Linearization:
+    """A problem and the derivatives of its input.
+
+    Attributes:
+        table: The Liouvillian.
+        table_slopes: The derivatives of its diagonals, or None if no input moves them.
+        amplitudes: Maps elapsed times to amplitudes and, with a leading axis, their derivatives.
+        longest: The longest step over which the amplitudes' derivatives count as smooth.
+        initial: The derivatives of the initial superstate.
+        moves_state: Whether they can be other than zero.
+        circuit: The untied circuit.
+        sources: The ansatz's parameter behind each of that circuit's.
+    """
+
+    table: tables.MaskTable
+    table_slopes: Array
+    amplitudes: Callable[[Array], tuple[Array, Array]]
+    longest: Array
+    initial: Array
+    moves_state: bool
+    circuit: Circuit
+    sources: np.ndarray
+
+    @staticmethod
+    def untied(ansatz: Ansatz, state: Superstate) -> dict[str, Array]:
+        """The fields `circuit` and `sources`."""
+        untied, sources = _untie(ansatz)
+        return {"circuit": Circuit.build(untied, state), "sources": sources}
+
+    def start(self) -> Response:
+        """The response at the first time."""
+        lengths = jnp.linalg.norm(self.initial, axis=1)
+        return Response(self.initial, jnp.zeros_like(lengths), lengths)
+
+    def _gates(self, params: Array) -> kernel.Gates:
+        angles = jnp.append(params, 0.0)[self.sources]
+        return self.circuit.bind(jnp.pad(angles, (0, self.circuit.width - len(angles))))
+
+    def _carried(self, gates: kernel.Gates) -> Array:
+        """The initial derivatives, sent through the circuit."""
+        return jax.vmap(lambda row: kernel.state(self.circuit.program, gates, row))(self.initial)
+
+    def _flow(self, stack: Array, amplitudes: Array, slopes: Array) -> Array:
+        """The time derivative of the superstate, in the first row, and of its derivatives."""
+        table, state = self.table, stack[0]
+        weights = amplitudes[table.components]
+        moved = jax.vmap(lambda row: kernel.apply_liouvillian(table, weights, row))(stack)
+        source = jax.vmap(lambda s: kernel.apply_liouvillian(table, s[table.components], state))(
+            slopes
+        )
+        if self.table_slopes is not None:
+            source += jax.vmap(
+                lambda slope: kernel.apply_liouvillian(
+                    table._replace(diagonals=slope), weights, state
+                )
+            )(self.table_slopes)
+        return moved.at[1:].add(source)
+
+    def _propagate(self, stack: Array, start: Array, end: Array) -> Array:
+        """Classical Runge–Kutta steps, each short against the Liouvillian's fastest rate."""
+        sizes = jnp.abs(self.amplitudes(start + (end - start) * np.array([0, 0.5, 1]))[0])
+        rate = sizes.max(axis=0)[self.table.components] @ jnp.abs(self.table.diagonals).max(axis=1)
+        count = jnp.ceil((end - start) * jnp.maximum(2 * rate, 1 / self.longest))
+        count = jnp.clip(jnp.nan_to_num(count), 1, 10**6).astype(int)
+        dt = (end - start) / count
+
+        def step(k: Array, stack: Array) -> Array:
+            values, slopes = self.amplitudes(start + dt * (k + np.array([0, 0.5, 0.5, 1])))
+
+            def stage(previous: Array, node: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+                flow = self._flow(stack + dt * node[0] * previous, node[1], node[2])
+                return flow, flow
+
+            nodes = np.array([0, 0.5, 0.5, 1]), jnp.asarray(values), slopes.swapaxes(0, 1)
+            flows = jax.lax.scan(stage, jnp.zeros_like(stack), nodes)[1]
+            return stack + dt * jnp.tensordot(np.array([1, 2, 2, 1]) / 6, flows, 1)
+
+        return jax.lax.fori_loop(0, count, step, stack)
+
+    def step(
+        self, response: Response, before: Array, params: Array, start: Array, end: Array
+    ) -> Response:
+        """Follow a step from the superstate `before`, norm included, to the new `params`."""
+        wanted = self._propagate(jnp.vstack([before, response.vectors]), start, end)[1:]
+        gates = self._gates(params)
+        basis = kernel.tangents(self.circuit.program, gates, self.circuit.initial)
+        rows = jnp.vstack([wanted, self._carried(gates)]) if self.moves_state else wanted
+        rest = rows - _least_squares(basis, rows) @ basis.T
+        if self.moves_state:  # A change of the initial state brings a direction of its own.
+            rest, own = jnp.split(rest, 2)
+            size = (own**2).sum(axis=1) + 1e-14 * (self.initial**2).sum(axis=1) + 1e-300
+            rest -= own * ((own * rest).sum(axis=1) / size)[:, None]
+        lost = response.lost + jnp.linalg.norm(rest, axis=1)
+        return Response(
+            wanted - rest, lost, jnp.maximum(response.peak, jnp.linalg.norm(wanted, axis=1))
+        )
+
+    def of_params(self, params: Array, changes: Array, first_norm: Array) -> Array:
+        """The changes of the ansatz's parameters that best give these changes of ψ."""
+        gates = self._gates(params)
+        block = kernel.tangents(self.circuit.program, gates, self.circuit.initial)
+        tangents = block[:, self.circuit.program.places.ravel()[: len(self.sources)]]
+        if self.moves_state:
+            changes -= self._carried(gates) / first_norm
+        return _least_squares(tangents @ (self.sources[:, None] == np.arange(len(params))), changes)

@@ -1,0 +1,1 @@
+"""Gates into CNOTs and one-qubit rotations."""

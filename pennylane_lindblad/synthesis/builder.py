@@ -1,0 +1,232 @@
+"""Collects gates on numbered wires, merging neighbours, as CNOTs and one-qubit rotations."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qp
+
+from pennylane_lindblad.synthesis import unitaries
+from pennylane_lindblad.synthesis.cliffords import Link, reduce_words
+from pennylane_lindblad.synthesis.unitaries import NEGLIGIBLE, PAULI, kron, rotation
+
+Word = Mapping[int, str]
+"""A Pauli word, as the letter on each wire."""
+
+_ONE = PAULI["I"]
+_HADAMARD = (PAULI["X"] + PAULI["Z"]) / np.sqrt(2)
+# Gates that turn each Pauli into Z, and into X.
+TO_Z = {"X": rotation("Y", -np.pi / 2), "Y": rotation("X", np.pi / 2), "Z": _ONE}
+_TO_X = {"X": _ONE, "Y": rotation("Z", -np.pi / 2), "Z": rotation("Y", np.pi / 2)}
+
+
+class Gate(NamedTuple):
+    """A PennyLane operation by its name, on numbered wires."""
+
+    name: str
+    wires: tuple[int, ...]
+    args: tuple[Any, ...] = ()
+
+    def operation(self, labels: Sequence[Hashable]) -> qp.operation.Operator:
+        """The operation itself, with wire k named `labels[k]`."""
+        return getattr(qp, self.name)(*self.args, wires=[labels[k] for k in self.wires])
+
+
+class Builder:
+    """A circuit in the making. Site j is the pair of wires 2j and 2j + 1.
+
+    Gates on one wire or one site wait and multiply until another gate needs their wires. An angle
+    that is not a `float` is taken as trainable, and keeps a rotation of its own.
+
+    Args:
+        fresh: Wires known to start in |0⟩. On a fresh site any gate takes at most one CNOT.
+        whole: Keep site gates and Pauli rotations whole, which is faster on an ideal simulator.
+    """
+
+    def __init__(self, fresh: Iterable[int] = (), *, whole: bool = False) -> None:
+        self.whole = whole
+        self.phase = 0.0
+        self._gates: list[Gate] = []
+        self._fresh = set(fresh)
+        self._ones: dict[int, np.ndarray] = {}
+        self._sites: dict[int, np.ndarray] = {}
+
+    def one(self, matrix: np.ndarray, wire: int) -> None:
+        """Apply a one-qubit unitary."""
+        if wire // 2 in self._sites:
+            self.site(kron(_ONE, matrix) if wire % 2 else kron(matrix, _ONE), wire // 2)
+        else:
+            self._ones[wire] = matrix @ self._ones[wire] if wire in self._ones else matrix
+
+    def site(self, matrix: np.ndarray, site: int) -> None:
+        """Apply a two-qubit unitary to the wires of a site."""
+        if site in self._sites:
+            matrix = matrix @ self._sites[site]
+        elif 2 * site in self._ones or 2 * site + 1 in self._ones:
+            matrix = matrix @ kron(*(self._ones.pop(2 * site + k, _ONE) for k in (0, 1)))
+        self._sites[site] = matrix
+
+    def hadamard(self, wire: int) -> None:
+        """Apply a Hadamard gate."""
+        self.one(_HADAMARD, wire)
+
+    def shift(self, angle: float, wire: int) -> None:
+        """Multiply the part in which `wire` is 1 by e^(i·angle)."""
+        self.one(np.diag([1, np.exp(1j * angle)]), wire)
+
+    def turn(self, axis: str, angle: Any, wire: int) -> None:
+        """Apply exp(−i · angle · σ / 2)."""
+        if isinstance(angle, float):
+            self.one(rotation(axis, angle), wire)
+        else:
+            self.append(Gate("R" + axis, (wire,), (angle,)))
+
+    def cnot(self, control: int, target: int) -> None:
+        """Apply a CNOT."""
+        self.append(Gate("CNOT", (control, target)))
+
+    def link(self, test: str, control: int, flip: str, target: int) -> None:
+        """Apply the Pauli `flip` to `target` where the Pauli `test` on `control` is −1."""
+        if self.whole and test == "Z":
+            self.append(Gate("CNOT" if flip == "X" else "C" + flip, (control, target)))
+            return
+        self.one(TO_Z[test], control)
+        self.one(_TO_X[flip], target)
+        self.cnot(control, target)
+        self.one(TO_Z[test].conj().T, control)
+        self.one(_TO_X[flip].conj().T, target)
+
+    def words(self, words: Sequence[Word], angles: Sequence[Any]) -> None:
+        """Apply exp(−i · angle · word / 2) for one word, or for two that commute."""
+        if self.whole:
+            for word, angle in zip(words, angles, strict=True):
+                self.append(Gate("PauliRot", tuple(word), (angle, "".join(word.values()))))
+            return
+        wires = sorted({wire for word in words for wire in word})
+        reduction = reduce_words(tuple("".join(w.get(k, "I") for k in wires) for w in words))
+        self._links(reduction.links, wires)
+        for (sign, axis, position), angle in zip(reduction.ends, angles, strict=True):
+            self.turn(axis, sign * angle, wires[position])
+        self._links(reduction.links[::-1], wires)
+
+    def controlled_word(self, control: int, word: Word) -> None:
+        """Apply a Pauli word where `control` is 1."""
+        for wire, letter in word.items():
+            self.link("Z", control, letter, wire)
+
+    def controlled(self, control: int, matrix: np.ndarray, target: int) -> None:
+        """Apply a one-qubit unitary where `control` is 1, with two CNOTs."""
+        if np.abs(matrix - _ONE).max() < NEGLIGIBLE:
+            return
+        phase, phi, theta, omega = unitaries.euler_angles(matrix)
+        self.shift(phase, control)
+        self.turn("Z", (phi - omega) / 2, target)
+        self.cnot(control, target)
+        self.one(rotation("Y", -theta / 2) @ rotation("Z", -(phi + omega) / 2), target)
+        self.cnot(control, target)
+        self.one(rotation("Z", omega) @ rotation("Y", theta / 2), target)
+
+    def toffoli(self, first: int, second: int, target: int) -> None:
+        """Flip `target` where both other wires are 1, with six CNOTs."""
+        if self.whole:
+            self.append(Gate("Toffoli", (first, second, target)))
+            return
+        self.hadamard(target)
+        for control, sign in ((second, -1), (first, 1), (second, -1), (first, 1)):
+            self.cnot(control, target)
+            self.shift(sign * np.pi / 4, target)
+        self.hadamard(target)
+        self.controlled(first, np.diag([1, 1j]), second)
+
+    def append(self, gate: Gate) -> None:
+        """Add a gate as it is, after those that wait on its wires."""
+        for wire in gate.wires:
+            self._release(wire)
+        self._emit(gate)
+
+    def finish(self) -> list[Gate]:
+        """The gates so far. They make up the circuit times e^(−i · `phase`)."""
+        for wire in [2 * site for site in sorted(self._sites)]:
+            self._release(wire)
+        for wire in sorted(self._ones):
+            self._release(wire)
+        return self._gates
+
+    def _links(self, links: Sequence[Link], wires: Sequence[int]) -> None:
+        for test, control, flip, target in links:
+            self.link(test, wires[control], flip, wires[target])
+
+    def _emit(self, gate: Gate) -> None:
+        self._fresh.difference_update(gate.wires)
+        self._gates.append(gate)
+
+    def _release(self, wire: int) -> None:
+        if (matrix := self._sites.pop(wire // 2, None)) is not None:
+            wires = (wire // 2 * 2, wire // 2 * 2 + 1)
+            if self.whole:
+                self._emit(Gate("QubitUnitary", wires, (matrix,)))
+            elif self._fresh.issuperset(wires):
+                self._schmidt(matrix[:, 0], *wires)
+            else:
+                self._cartan(matrix, *wires)
+        if (matrix := self._ones.pop(wire, None)) is not None:
+            self._euler(matrix, wire)
+
+    def _euler(self, matrix: np.ndarray, wire: int) -> None:
+        phase, phi, theta, omega = unitaries.euler_angles(matrix)
+        turns = [("Z", phi), ("Y", theta), ("Z", omega)]
+        if wire in self._fresh:
+            phase, turns = phase - phi / 2, turns[1:]
+            if theta < NEGLIGIBLE:
+                phase, turns = phase - omega / 2, []
+        elif abs(math.sin((phi + omega) / 2)) < NEGLIGIBLE and abs(math.sin(2 * phi)) < NEGLIGIBLE:
+            axis, sign = (("Y", 1), ("X", 1), ("Y", -1), ("X", -1))[round(2 * phi / np.pi) % 4]
+            phase, turns = phase + (phi + omega) / 2, [(axis, sign * theta)]
+        for axis, angle in turns:
+            if abs(math.sin(angle / 2)) < NEGLIGIBLE:
+                phase += angle / 2
+            else:
+                self._emit(Gate("R" + axis, (wire,), (angle,)))
+        self.phase += phase
+
+    def _schmidt(self, state: np.ndarray, first: int, second: int) -> None:
+        left, (large, small), right = np.linalg.svd(state.reshape(2, 2))
+        if small > NEGLIGIBLE:
+            self.turn("Y", 2 * math.atan2(small, large), first)
+            self.cnot(first, second)
+        self.one(left, first)
+        self.one(right.T, second)
+
+    def _cartan(self, matrix: np.ndarray, first: int, second: int) -> None:
+        before, angles, after = unitaries.cartan(matrix)
+        self._local(before, first, second)
+        if len(angles) == 3:
+            # A CNOT turns XX, YY, ZZ into XI, −XZ, IZ, and merges with one CZ of the middle term.
+            self.link("Z", first, "Y", second)
+            self.shift(np.pi / 2, first)
+            self.turn("X", 2 * angles["Y"], first)
+            self.link("Z", first, "Z", second)
+            self.turn("X", -2 * angles["X"], first)
+            self.turn("Z", -2 * angles["Z"], second)
+            self.cnot(first, second)
+        elif angles:
+            words = [{first: axis, second: axis} for axis in angles]
+            self.words(words, [-2 * angle for angle in angles.values()])
+        self._local(after, first, second)
+
+    def _local(self, matrix: np.ndarray, first: int, second: int) -> None:
+        for factor, wire in zip(unitaries.split_product(matrix), (first, second), strict=True):
+            self.one(factor, wire)
+
+
+def cost(gates: Iterable[Gate]) -> tuple[int, int]:
+    """The number of CNOTs and the depth. As in PennyLane, a gate without wires spans them all."""
+    cnots = floor = 0
+    layers: dict[int, int] = {}
+    for gate in gates:
+        cnots += gate.name == "CNOT"
+        layer = 1 + max([floor, *(layers.get(wire, 0) for wire in gate.wires or layers)])
+        layers.update(dict.fromkeys(gate.wires, layer))
+        floor = floor if gate.wires else layer
+    return cnots, max([floor, *layers.values()])

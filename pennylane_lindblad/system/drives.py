@@ -1,0 +1,200 @@
+"""Functions of time: giving them their arguments, and calling them."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pennylane_lindblad.errors import brief
+from pennylane_lindblad.system.operators import is_number, is_operator, is_qutip
+from pennylane_lindblad.system.pauli import PauliSum
+from pennylane_lindblad.utils.arrays import Array, is_traced
+
+Drive = Callable[[Any], Any]
+"""A function of time. It is kept as a pytree, so the arguments of a `Partial` can be traced."""
+
+Args = Mapping[str, Any] | None
+
+_FEW = 32
+"""Up to this many times, a function is called for each in turn."""
+
+
+class Term(NamedTuple):
+    """An operator times a function of time, or times 1 if `drive` is None."""
+
+    operator: PauliSum
+    drive: Drive | None
+
+
+def as_drive(function: Any, name: str, args: Args = None) -> Drive:
+    """Wrap `f(t)`. With `args`, QuTiP's forms `f(t, args)` and `f(t, **args)` will do too."""
+    if not callable(function) or is_operator(function):
+        raise TypeError(
+            f"The coefficient in {name} must be a function of t, got {brief(function)}. Samples "
+            "need their times: use a scipy.interpolate.CubicSpline or a qutip.QobjEvo."
+        )
+    if is_qutip(function, "Coefficient"):
+        return jax.tree_util.Partial(function.replace_arguments(dict(args)) if args else function)
+    is_tree = not jax.tree_util.all_leaves([function])
+    later = _later_parameters(function, name)
+    if [parameter.name for parameter in later] == ["args"] and "*" not in str(later[0]):
+        if args is None and later[0].default is not later[0].empty:
+            return function if is_tree else jax.tree_util.Partial(function)
+        whole = dict(args or {})
+        return _bound(function, lambda f, t: f(t, whole), is_tree)
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in later)
+    names = {parameter.name for parameter in later}
+    given = {key: value for key, value in (args or {}).items() if takes_all or key in names}
+    for parameter in later:
+        needed = parameter.default is parameter.empty and "*" not in str(parameter)
+        if needed and parameter.name not in given:
+            raise TypeError(
+                f"The function in {name} must take the time alone, but it also needs "
+                f"{parameter.name!r}. Give its value in Lindbladian(args={{...}})."
+            )
+    if given:
+        return _bound(function, lambda f, t: f(t, **given), is_tree)
+    return function if is_tree else jax.tree_util.Partial(function)
+
+
+def _later_parameters(function: Any, name: str) -> list[inspect.Parameter]:
+    """The parameters after the time, as far as they can be known."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return []
+    if not parameters:
+        raise TypeError(f"The function in {name} must take the time, but it takes no argument.")
+    return [] if isinstance(function, np.ufunc) else parameters[1:]
+
+
+def _bound(function: Any, call: Callable[[Any, Any], Any], is_tree: bool) -> Drive:
+    if is_tree:  # Its leaves stay leaves.
+        return jax.tree_util.Partial(call, function)
+    return jax.tree_util.Partial(lambda t: call(function, t))
+
+
+class Bundle:
+    """Several drives that are computed together.
+
+    Args:
+        compute: Maps an array of times to a row of values for each.
+        sources: The user's functions behind them, which are searched for breakpoints.
+    """
+
+    def __init__(self, compute: Callable[[np.ndarray], np.ndarray], sources: Sequence[Any]) -> None:
+        self.compute, self.sources = compute, tuple(sources)
+        self._scan: tuple[np.ndarray, np.ndarray] | None = None
+        self._recent: dict[bytes, np.ndarray] = {}
+
+    def drive(self, index: int) -> Drive:
+        """The drive for one column of the values."""
+        return jax.tree_util.Partial(Strand(self, index))
+
+    def values(self, times: np.ndarray) -> np.ndarray:
+        """`compute`, remembered, since each of the drives asks for the same times in turn."""
+        if len(times) > _FEW:
+            scan = self._scan
+            if scan is None or not np.array_equal(scan[0], times):
+                scan = self._scan = times.copy(), self.compute(times)
+            return scan[1]
+        if (values := self._recent.get(times.tobytes())) is None:
+            if len(self._recent) > 4 * _FEW:
+                self._recent = {}
+            values = self._recent[times.tobytes()] = self.compute(times)
+        return values
+
+
+class Strand:
+    """One drive of a bundle."""
+
+    def __init__(self, bundle: Bundle, index: int) -> None:
+        self.bundle, self.index = bundle, index
+
+    def __call__(self, t: Any) -> np.ndarray:
+        times = np.asarray(t, dtype=float)
+        return self.bundle.values(times.ravel())[:, self.index].reshape(times.shape)
+
+
+def bundle_of(drive: Drive | None) -> Bundle | None:
+    """The bundle that a drive belongs to, if any."""
+    function = getattr(drive, "func", None)
+    return function.bundle if isinstance(function, Strand) else None
+
+
+def call(function: Drive, t: Any, name: str) -> Any:
+    """Call a function of time, and say so if it lacks one of its arguments."""
+    try:
+        return function(t)
+    except (KeyError, NameError) as error:
+        raise missing_argument(error, name) from error
+
+
+def missing_argument(error: KeyError | NameError, name: str) -> ValueError:
+    """The error for a function or a string that asks for a value that it was not given."""
+    key = getattr(error, "name", None) or next(iter(error.args), None)
+    return ValueError(
+        f"The function in {name} needs {brief(key)}, which it was not given. If that is one of its "
+        "arguments, put it in Lindbladian(args={...})."
+    )
+
+
+def evaluate(drive: Drive, t: Any, name: str) -> Array:
+    """Call a drive at one time, and check what it returns."""
+    value = call(drive, t, name)
+    if getattr(value, "size", None) == 1:
+        value = value.reshape(())
+    if not is_number(value) and not isinstance(value, np.bool_):
+        raise TypeError(
+            f"The function in {name} must return a number; at t = {t} it gave {brief(value)}."
+        )
+    return value
+
+
+def sample(drive: Drive, times: np.ndarray, name: str) -> np.ndarray:
+    """The values of a drive at many times, in one call if the function allows it."""
+    values = _sample_at_once(drive, times, name) if len(times) > _FEW else None
+    if values is None:
+        values = np.array([complex(evaluate(drive, t, name)) for t in times.tolist()])
+    check_finite(values[:, None], times, name)
+    return values
+
+
+def tabulate(functions: Sequence[Drive], names: Sequence[str], times: Array, traced: bool) -> Array:
+    """A row of values for each time. With `traced`, JAX follows the calls, unchecked."""
+    if not traced:
+        pairs = zip(functions, names, strict=True)
+        return np.stack([sample(function, times, name) for function, name in pairs], axis=1)
+
+    def row(t: Any) -> Array:
+        return jnp.array([jnp.reshape(function(t), ()) for function in functions], complex)
+
+    try:
+        return jax.vmap(row)(jnp.asarray(times))
+    except (TypeError, IndexError):
+        if is_traced(times):
+            raise
+        return jnp.stack([row(t) for t in times.tolist()])  # A function wants a plain time.
+
+
+def check_finite(rows: np.ndarray, times: np.ndarray, name: str) -> None:
+    """Refuse a function whose values, a row for each time, hold NaN or infinity."""
+    if not np.all(np.isfinite(rows)):
+        bad = times[~np.isfinite(rows).all(axis=1)][0]
+        raise ValueError(f"The function in {name} gives NaN or infinity at t = {bad:g}.")
+
+
+def _sample_at_once(drive: Drive, times: np.ndarray, name: str) -> np.ndarray | None:
+    spots = np.linspace(0, len(times) - 1, 7).astype(int)
+    expected = sample(drive, times[spots], name)
+    for batched in (drive, jax.vmap(drive)):
+        try:
+            values = np.asarray(batched(times.copy()), dtype=complex)
+        except Exception:  # noqa: S112 (any failure only means that f wants one time per call)
+            continue
+        if values.shape == times.shape and np.allclose(values[spots], expected, 1e-9, 0):
+            return values
+    return None

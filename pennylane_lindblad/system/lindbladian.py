@@ -1,0 +1,265 @@
+"""The model: a Hamiltonian, jump operators and their rates."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+import pennylane as qp
+
+from pennylane_lindblad.system import (
+    drives,
+    liouvillian,
+    operator_functions,
+    reading,
+    superoperator,
+)
+from pennylane_lindblad.system.drives import Drive, Term
+from pennylane_lindblad.system.inputs import (
+    JumpsLike,
+    RatesLike,
+    TimeOperatorLike,
+    WiresLike,
+)
+from pennylane_lindblad.system.liouvillian import Jump, Liouvillian
+from pennylane_lindblad.system.rates import check_rate
+from pennylane_lindblad.system.space import Space
+from pennylane_lindblad.utils import checks
+from pennylane_lindblad.utils.arrays import Array, double_precision, is_traced, namespace
+from pennylane_lindblad.utils.html import html_table
+
+
+@jax.tree_util.register_pytree_node_class
+class Lindbladian:
+    r"""A master equation of Lindblad form.
+
+    $$
+    \frac{d\rho}{dt} = \mathcal{L}\rho = -i[H, \rho]
+    + \sum_k \gamma_k \left(L_k \rho L_k^\dagger - \frac{1}{2}\{L_k^\dagger L_k, \rho\}\right)
+    $$
+
+    An operator is a PennyLane operator, a NumPy, JAX or SciPy matrix, or a QuTiP `Qobj`. A matrix
+    acts on the whole system and may have any dimension. The model is a JAX pytree.
+
+    Args:
+        hamiltonian: H, or None. With time dependence: `[H0, (H1, f)]` for a function `f(t)`, a
+            function that returns H, a `qp.pulse.ParametrizedHamiltonian`, or a `qutip.QobjEvo`.
+            A QuTiP superoperator of Lindblad form will do too, here or among the jumps.
+        jump_ops: The L_k. Each may depend on time in the same forms as H. A list from `qlb.models`
+            among them stands for its jumps, and any other inner list for the sum of its entries.
+        rates: The γ_k: one number or function of time for all jumps, or one for each. Default 1.
+            A Hermitian, positive semidefinite matrix G gives Σ G_jk (L_j ρ L_k† − ½{L_k† L_j, ρ}).
+        wires: The order of the spins, most significant first. By default integer labels are
+            sorted, and other labels keep their order of first appearance.
+        params: The parameters of a `ParametrizedHamiltonian`.
+        args: QuTiP's `args`, for `f(t, args)`, `f(t, omega)`, strings and coefficients.
+
+    Examples:
+        >>> import numpy as np
+        >>> import pennylane as qp
+        >>> import pennylane_lindblad as qlb
+        >>> qlb.Lindbladian([qp.Z(0), (qp.X(0), np.cos)], [qlb.models.lowering(0)], rates=0.5)
+        Lindbladian(wires=[0], hamiltonian_terms=2, jumps=1, time_dependent=True)
+    """
+
+    def __init__(
+        self,
+        hamiltonian: TimeOperatorLike,
+        jump_ops: JumpsLike = (),
+        rates: RatesLike = None,
+        wires: WiresLike = None,
+        *,
+        params: Any = None,
+        args: dict[str, Any] | None = None,
+    ) -> None:
+        space, terms, jumps = reading.read_model(hamiltonian, jump_ops, rates, wires, params, args)
+        self.space: Space = space
+        self.hamiltonian_terms: tuple[Term, ...] = terms
+        self.jumps: tuple[Jump, ...] = jumps
+        self._liouvillian: Liouvillian | None = None
+        if all(term.drive is None for term in terms):
+            self.check_hermitian(np.ones((1, len(terms))))
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Space]:
+        """Split into coefficients and structure, for JAX."""
+        return (self.hamiltonian_terms, self.jumps), self.space
+
+    @classmethod
+    def tree_unflatten(cls, space: Space, children: tuple[Any, ...]) -> Lindbladian:
+        """Put the model together again, for JAX."""
+        model = object.__new__(cls)
+        model.space, model._liouvillian = space, None
+        model.hamiltonian_terms, model.jumps = children
+        return model
+
+    @property
+    def wires(self) -> qp.wires.Wires:
+        """The spins, most significant first."""
+        return qp.wires.Wires(list(self.space.wires))
+
+    @property
+    def num_spins(self) -> int:
+        """N, the number of qubits that hold the system. A superstate has 2N wires."""
+        return self.space.num_spins
+
+    @property
+    def dimension(self) -> int:
+        """The size of the model's density matrix."""
+        return self.space.dimension
+
+    @property
+    def is_time_dependent(self) -> bool:
+        """Whether the Hamiltonian, a jump or a rate is a function of time."""
+        return bool(self._drives)
+
+    @property
+    def _drives(self) -> list[Drive]:
+        terms = [*self.hamiltonian_terms, *(term for jump in self.jumps for term in jump.terms)]
+        functions = [term.drive for term in terms] + [jump.drive for jump in self.jumps]
+        return [function for function in functions if function is not None]
+
+    def drive_values(self, times: Array, traced: bool = False) -> Array:
+        """The values of all functions of time, a row for each time."""
+        return drives.tabulate(self._drives, ["the model"] * len(self._drives), times, traced)
+
+    @property
+    def has_bundles(self) -> bool:
+        """Whether some drives are derived from the user's functions, and not those themselves."""
+        return any(map(drives.bundle_of, self._drives))
+
+    def covering(self, times: np.ndarray) -> Lindbladian:
+        """The model with terms for all that its operator-valued functions return at `times`."""
+        if not self.has_bundles:
+            return self
+        with double_precision():
+            hamiltonian = operator_functions.cover(self.hamiltonian_terms, times)
+            terms = [operator_functions.cover(jump.terms, times) for jump in self.jumps]
+        pairs = list(zip(self.jumps, terms, strict=True))
+        if hamiltonian is self.hamiltonian_terms and all(j.terms is new for j, new in pairs):
+            return self
+        jumps = tuple(jump._replace(terms=new) for jump, new in pairs)
+        return Lindbladian.tree_unflatten(self.space, (hamiltonian, jumps))
+
+    def at(self, t: Any) -> Lindbladian:
+        """The model, ready for the one time that a user names."""
+        if t is None or is_traced(t):
+            return self
+        return self.covering(np.array([checks.real_number(t, "t")]))
+
+    def liouvillian(self) -> Liouvillian:
+        """The form of 𝓛 that the solvers work with."""
+        if self._liouvillian is not None:
+            return self._liouvillian
+        # JAX hands back concrete leaves as its own arrays, which `jit` would turn into tracers.
+        hamiltonian, jumps = jax.tree.map(_to_host, (self.hamiltonian_terms, self.jumps))
+        result = liouvillian.build(hamiltonian, jumps, self.num_spins)
+        if not is_traced(self):
+            self._liouvillian = result
+        return result
+
+    def superoperator(
+        self, wires: WiresLike = None, t: float | None = None, *, adjoint: bool = False
+    ) -> qp.Hamiltonian:
+        """𝓛 in the Pauli basis, as a Hamiltonian with complex coefficients on 2N wires.
+
+        It is not Hermitian, so never take its `qp.expval`: measure the words with real and with
+        imaginary coefficients apart.
+
+        Args:
+            wires: 2N labels, by default 0 to 2N − 1. Spin j sits on entries 2j and 2j + 1, with
+                I, X, Y, Z as 00, 01, 10, 11.
+            t: The time, for a model that depends on it.
+            adjoint: Return 𝓛†, which moves observables.
+
+        Returns:
+            A Hamiltonian whose matrix is real.
+
+        Examples:
+            >>> import pennylane as qp
+            >>> import pennylane_lindblad as qlb
+            >>> model = qlb.Lindbladian(None, qlb.models.dephasing(1))
+            >>> qp.matrix(model.superoperator(), wire_order=[0, 1]).diagonal().real
+            array([ 0., -2., -2.,  0.])
+        """
+        labels = superoperator.doubled_wires(wires, self.num_spins)
+        model = self.at(t)
+        generator = model.liouvillian().adjoint if adjoint else model.liouvillian()
+        return superoperator.to_hamiltonian(generator.at(model.amplitudes_at(t)), labels)
+
+    def amplitudes_at(self, t: Any) -> Array:
+        """The amplitude of each component of `liouvillian()` at one time."""
+        generator = self.liouvillian()
+        if generator.drives and t is None:
+            raise ValueError("The model depends on time, so give the time as t=...")
+        pairs = list(zip(generator.drives, generator.drive_names, strict=True))
+        with double_precision():
+            values = [drives.evaluate(drive, t, name) for drive, name in pairs]
+        if pairs and not is_traced(values, t):
+            self.check_drives(np.array([t], dtype=float))
+        return generator.amplitudes(namespace(*values).asarray(values, dtype=complex))
+
+    def check_drives(self, times: np.ndarray) -> None:
+        """Refuse functions of time that make H non-Hermitian or a rate negative at `times`."""
+        with double_precision():
+            if not all(term.drive is None for term in self.hamiltonian_terms):
+                columns = [
+                    drives.sample(drive, times, "hamiltonian") if drive else np.ones(len(times))
+                    for _, drive in self.hamiltonian_terms
+                ]
+                self.check_hermitian(np.stack(columns, axis=1))
+            for k, jump in enumerate(self.jumps):
+                if jump.drive is not None:
+                    check_rate(drives.sample(jump.drive, times, f"rates[{k}]"), f"rates[{k}]")
+
+    def check_hermitian(self, values: np.ndarray) -> None:
+        """Refuse a Hamiltonian that is not Hermitian when its terms have these weights."""
+        sums = [term.operator for term in self.hamiltonian_terms]
+        if not sums or is_traced(sums):
+            return
+        column = {word: k for k, word in enumerate({word for op in sums for word in op.words})}
+        table = np.zeros((len(sums), len(column)), dtype=complex)
+        for row, op in zip(table, sums, strict=True):
+            row[[column[word] for word in op.words]] = op.coeffs
+        weights = np.hstack([values.real, values.imag])
+        # QR keeps the work independent of the number of times.
+        basis = np.linalg.qr(weights, mode="r")
+        sizes = np.linalg.norm(basis @ np.vstack([table.real, -table.imag]), axis=0)
+        hermitian = np.linalg.norm(sizes)
+        rest = np.linalg.norm(basis @ np.vstack([table.imag, table.real]))
+        # An offset of the energy moves nothing, so it must not hide a loss term.
+        acting = np.linalg.norm(sizes[[set(word) != {"I"} for word in column]])
+        if rest > 1e-7 * acting + 1e-14 * hermitian:
+            raise ValueError(
+                "hamiltonian must be Hermitian, but its anti-Hermitian part makes up "
+                f"{rest / np.hypot(rest, hermitian):.2g} of its norm. Put loss in jump_ops."
+            )
+
+    def _summary(self) -> dict[str, str]:
+        words = {word for term in self.hamiltonian_terms for word in term.operator.words}
+        summary = {"wires": repr(list(self.space.wires))}
+        if set(self.space.dims) != {2}:
+            summary["dims"] = repr(list(self.space.dims))
+        return summary | {
+            "hamiltonian_terms": str(len(words)),
+            "jumps": str(len(self.jumps)),
+            "time_dependent": str(self.is_time_dependent),
+        }
+
+    def __repr__(self) -> str:
+        return f"Lindbladian({', '.join(f'{k}={v}' for k, v in self._summary().items())})"
+
+    def _repr_html_(self) -> str:
+        return html_table("Lindbladian", self._summary())
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything but a `Lindbladian`."""
+    if not isinstance(model, Lindbladian):
+        raise TypeError(f"model must be a Lindbladian, got {type(model).__name__}.")
+
+
+def _to_host(leaf: Any) -> Any:
+    if not isinstance(leaf, jax.Array) or is_traced(leaf) or leaf.dtype.kind not in "fc":
+        return leaf
+    return np.asarray(leaf, dtype=np.promote_types(leaf.dtype, float))

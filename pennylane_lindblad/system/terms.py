@@ -1,0 +1,163 @@
+"""Taking `[H0, (H1, f)]` and its relatives of other libraries apart into terms."""
+
+import contextlib
+from typing import Any, TypeAlias
+
+import jax
+import pennylane as qp
+
+from pennylane_lindblad.errors import brief, import_extra
+from pennylane_lindblad.system.drives import Args, Drive, as_drive, evaluate, missing_argument
+from pennylane_lindblad.system.operator_functions import OperatorFunction
+from pennylane_lindblad.system.operators import (
+    dequeue,
+    is_instance,
+    is_number,
+    is_operator,
+    is_pennylane,
+    is_qutip,
+    to_array,
+)
+from pennylane_lindblad.utils import checks
+from pennylane_lindblad.utils.arrays import is_traced
+
+RawTerm: TypeAlias = tuple[Any, Drive | None]
+"""An operator as the user wrote it, or an `OperatorFunction`, and its coefficient."""
+
+
+def is_driven_pair(value: Any) -> bool:
+    """Whether `value` has the form `(operator, coefficient)`."""
+    return (
+        isinstance(value, list | tuple)
+        and len(value) == 2
+        and not is_operator(value)
+        and is_operator(value[0])
+        and not is_operator(value[1])
+        and not isinstance(value[1], list | tuple | qp.pulse.ParametrizedHamiltonian)
+        and not is_qutip(value[1], "QobjEvo")
+    )
+
+
+def is_two_operators(value: Any, name: str, args: Args) -> bool:
+    """Whether what looks like `[operator, coefficient]` ends in a function that gives operators."""
+    if isinstance(value, list) and is_driven_pair(value) and callable(value[1]):
+        with contextlib.suppress(Exception):  # It need not be defined at 0.
+            with qp.QueuingManager.stop_recording():
+                found = as_drive(value[1], name, args)(0.0)
+            return is_operator(found) and getattr(found, "size", None) != 1
+    return False
+
+
+def refuse_feedback(keys: Any, name: str) -> None:
+    """Refuse QuTiP's feedback arguments, if `keys` names any."""
+    if keys:
+        raise ValueError(
+            f"{name} has feedback, in {brief(min(keys))}. Coefficients that depend on the state "
+            "make the equation nonlinear, and only a linear one can be solved."
+        )
+
+
+def split_terms(value: Any, name: str, params: Any = None, args: Args = None) -> list[RawTerm]:
+    """Take a possibly time-dependent operator apart into (operator, function) pairs."""
+    if value is None or (is_number(value) and not is_traced(value) and value == 0):
+        return []
+    if isinstance(value, qp.pulse.ParametrizedHamiltonian):
+        return _split_pulse(value, name, params)
+    if is_qutip(value, "QobjEvo"):
+        return _split_qobjevo(value, name, args)
+    if is_instance(value, "dynamiqs", "TimeQArray"):
+        return _split_dynamiqs(value, name)
+    if is_driven_pair(value):
+        return [_read_pair(value[0], value[1], name, args)]
+    if isinstance(value, list | tuple) and not is_operator(value):
+        return [term for part in value for term in split_terms(part, name, params, args)]
+    if callable(value) and not is_operator(value):
+        return [(OperatorFunction(as_drive(value, name, args), name), None)]
+    return [(value, None)]
+
+
+def _read_pair(operator: Any, coefficient: Any, name: str, args: Args) -> RawTerm:
+    if callable(operator) and not is_qutip(operator):
+        raise TypeError(f"{name} has a coefficient on a time-dependent operator; merge the two.")
+    if is_number(coefficient):
+        return _scaled(operator, coefficient, name), None
+    if isinstance(coefficient, str) and is_qutip(operator):
+        coefficient = _compile(coefficient, name, args)
+    return operator, as_drive(coefficient, name, args)
+
+
+def _compile(text: str, name: str, args: Args) -> Any:
+    """QuTiP's coefficient for an expression in t."""
+    qutip = import_extra("qutip", "qutip")
+    try:
+        return qutip.coefficient(text, args=dict(args or {}))
+    except Exception as error:  # QuTiP raises a plain Exception, from the real one.
+        cause = error.__cause__ or error.__context__ or error
+        if isinstance(cause, NameError | KeyError):
+            raise missing_argument(cause, name) from error
+        raise ValueError(
+            f"The coefficient {brief(text)} in {name} is no expression in t: {brief(cause)}."
+        ) from error
+
+
+def _split_qobjevo(value: Any, name: str, args: Args) -> list[RawTerm]:
+    value = type(value)(value, args=dict(args)) if args else value
+    refuse_feedback({*value._feedback_functions, *value._solver_only_feedback}, name)
+    parts = value.to_list()
+    if all(is_qutip(part) or is_qutip(part[0]) for part in parts):
+        return [term for part in parts for term in split_terms(part, name)]
+    # Only QuTiP knows how to call its functions, and their products and adjoints.
+    return [(OperatorFunction(value.copy(), name), None)]
+
+
+def _scaled(operator: Any, factor: Any, name: str) -> Any:
+    dequeue(operator)
+    if is_pennylane(operator) or (is_qutip(operator) and not is_traced(factor)):
+        with qp.QueuingManager.stop_recording():
+            return operator * (factor if is_traced(factor) else complex(factor))
+    return to_array(operator, name) * (factor if is_traced(factor) else complex(factor))
+
+
+def _split_dynamiqs(value: Any, name: str) -> list[RawTerm]:
+    if hasattr(value, "timeqarrays") and value.tstart is None and value.tend is None:
+        return [term for part in value.timeqarrays for term in _split_dynamiqs(part, name)]
+    if not hasattr(value, "qarray") or value.ndim != 2:
+        raise TypeError(
+            f"{name} must be a sum of constant, pwc and modulated terms of dynamiqs, with no "
+            "batch and no clip of the sum. Write it as [H0, (H1, f)], where f(t) is a number."
+        )
+    unclipped = value.tstart is None and value.tend is None
+    if unclipped and is_instance(value, "dynamiqs", "ConstantTimeQArray"):
+        return [(value.qarray, None)]
+    return [(value.qarray, jax.tree_util.Partial(jax.jit(lambda t: value.prefactor(t))))]
+
+
+def _split_pulse(pulse: Any, name: str, params: Any) -> list[RawTerm]:
+    dequeue(pulse)
+    for op in pulse.ops:
+        dequeue(op)
+    functions = pulse.coeffs_parametrized
+    if params is None:
+        params = [None] * len(functions)
+    elif hasattr(pulse, "reorder_fn") and checks.is_collection(params):
+        params = pulse.reorder_fn(params, functions)
+    if not checks.is_collection(params) or len(params := list(params)) != len(functions):
+        raise ValueError(
+            f"params must have one entry for each of the {len(functions)} functions in {name}."
+        )
+    terms: list[RawTerm] = [
+        (_scaled(op, coeff, name), None)
+        for coeff, op in zip(pulse.coeffs_fixed, pulse.ops_fixed, strict=True)
+    ]
+    for op, function, value in zip(pulse.ops_parametrized, functions, params, strict=True):
+        drive = jax.tree_util.Partial(function, value)
+        if value is None:
+            try:
+                evaluate(drive, 0.0, name)
+            except (TypeError, ValueError, IndexError) as error:
+                raise ValueError(
+                    f"{name} is a ParametrizedHamiltonian that needs its parameters: "
+                    "give them as Lindbladian(..., params=[...])."
+                ) from error
+        terms.append((op, drive))
+    return terms

@@ -1,0 +1,27 @@
+"""Reading the returned times."""
+
+from typing import Any
+
+import numpy as np
+
+from pennylane_lindblad.utils import checks, limits
+from pennylane_lindblad.utils.arrays import Array, as_double, is_traced
+
+
+def read_times(times: Any) -> Array:
+    """Read a non-decreasing sequence of times, or a single one."""
+    if hasattr(times, "__len__") and getattr(times, "shape", None) != ():
+        limits.check_limit(len(times), limits.TIMES, "times has {} entries", "Ask for fewer.")
+    array = as_double(times) if is_traced(times) else checks.real_array(times, "times")
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(f"times must be a flat sequence of one or more, got shape {array.shape}.")
+    array = array.reshape(-1)
+    if not is_traced(array):
+        checks.finite(array, "times")
+        if len(back := np.flatnonzero(np.diff(array) < 0)):
+            k = back[0]
+            raise ValueError(
+                f"times must not go back, but times[{k + 1}] = {array[k + 1]:g} "
+                f"follows {array[k]:g}."
+            )
+    return array

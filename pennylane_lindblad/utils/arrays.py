@@ -1,0 +1,72 @@
+"""Helpers for code that runs on NumPy arrays and on JAX tracers alike."""
+
+import contextlib
+import importlib
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any
+"""A NumPy array or scalar, a JAX array, or a JAX tracer."""
+
+
+_PLAIN = frozenset({float, np.float64, np.ndarray})
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a JAX tracer, whose value is not known yet."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*arrays: Array) -> Any:
+    """Return `jax.numpy` for tracers, else NumPy, whose results stay concrete under `jit`."""
+    for array in arrays:
+        if type(array) not in _PLAIN and isinstance(array, jax.core.Tracer):
+            return jnp
+    return np
+
+
+def as_double(value: Any, dtype: type = float) -> Array:
+    """Convert to a real or complex array, of double precision unless it is traced."""
+    if is_traced(value):
+        return jnp.asarray(value).astype(dtype)
+    return np.array(value, dtype=dtype)
+
+
+def to_host(tree: Any) -> Any:
+    """Turn the concrete arrays of a pytree into NumPy's, which are faster for small sums."""
+    if isinstance(tree, jax.Array) and not isinstance(tree, jax.core.Tracer):
+        return np.asarray(tree)
+    return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
+
+
+def sum_by(values: Array, groups: np.ndarray, count: int) -> Array:
+    """Add up the `values` that share an entry of `groups`."""
+    if is_traced(values):
+        return jax.ops.segment_sum(values, groups, count)
+    total = np.zeros((count, *values.shape[1:]), dtype=values.dtype)
+    np.add.at(total, groups, values)
+    return total
+
+
+def padded_size(size: int, least: int) -> int:
+    """Round up to `least` times a power of two, so that few shapes get compiled."""
+    while least < size:
+        least *= 2
+    return least
+
+
+def double_precision() -> contextlib.AbstractContextManager[Any]:
+    """Enable JAX's 64 bits within a block, in this thread only."""
+    home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+    return home.enable_x64(True)
+
+
+@contextlib.contextmanager
+def concrete_double_precision() -> Iterator[None]:
+    """Compute now, in 64 bits and on the CPU, whatever setting or transform surrounds the call."""
+    with jax.core.eval_context(), double_precision(), jax.default_device("cpu"):
+        yield

@@ -1,0 +1,50 @@
+"""Programs written against a release keep working.
+
+`data/released_api.json` is `signatures.describe` of commit 7c5721e, less the names that its manual
+left out. Entries may be added to it, and never changed.
+"""
+
+import importlib
+import importlib.metadata
+import inspect
+import json
+import pathlib
+import typing
+
+import pytest
+
+import pennylane_lindblad as qlb
+from tests import signatures
+
+RELEASED = json.loads((pathlib.Path(__file__).parent / "data" / "released_api.json").read_text())
+NOW = signatures.describe(qlb)
+OPTIONS = [p for p in RELEASED["solve"] if p[1] == "KEYWORD_ONLY"]
+SOLVERS = [name for name, given in RELEASED.items() if given and given[-1][0] == "options"]
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_released_name_takes_what_it_took(name):
+    assert name in NOW
+    old, new = RELEASED[name] or [], NOW[name] or []
+    if name in SOLVERS:
+        old = old[:-1] + OPTIONS
+    placed = [p for p in old if p[1] != "KEYWORD_ONLY"]
+    assert new[: len(placed)] == placed
+    assert not [p for p in old if p not in new]
+    assert all(p[2] is not None for p in new if p not in old)
+
+
+@pytest.mark.parametrize("name", ["solve", *SOLVERS])
+def test_a_solver_shows_its_options_and_names_its_types(name):
+    hints = typing.get_type_hints(getattr(qlb, name))
+    assert set(hints) == {*inspect.signature(getattr(qlb, name)).parameters, "return"}
+    assert {key for key, hint in hints.items() if hint is typing.Any} <= {
+        "client",
+        "params",
+        "return",
+    }
+
+
+def test_models_is_a_module_and_the_version_is_given():
+    assert importlib.import_module("pennylane_lindblad.models") is qlb.models
+    assert qlb.__version__ == importlib.metadata.version("pennylane-lindblad")
