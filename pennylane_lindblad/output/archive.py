@@ -16,8 +16,8 @@ import numpy as np
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.utils import limits
 
-FORMAT = 1
-"""The layout that is written. Every earlier one is still read."""
+FORMAT = 2
+"""The newest layout. A file takes the oldest one that can hold it, and all are read."""
 
 FilePath = str | os.PathLike[str]
 Arrays = dict[str, np.ndarray]
@@ -75,9 +75,11 @@ def _draft(path: pathlib.Path) -> Iterator[pathlib.Path]:
         draft.unlink(missing_ok=True)
 
 
-def write(path: pathlib.Path, kind: str, header: dict[str, Any], arrays: Arrays) -> None:
+def write(
+    path: pathlib.Path, kind: str, version: int, header: dict[str, Any], arrays: Arrays
+) -> None:
     """Replace the file in one move, so that it is always the old one or the new one, whole."""
-    text = json.dumps({"signature": _SIGNATURE, "format": FORMAT, "kind": kind, **header})
+    text = json.dumps({"signature": _SIGNATURE, "format": version, "kind": kind, **header})
     members: dict[str, Any] = {"header": np.frombuffer(text.encode(), dtype=np.uint8), **arrays}
     for name, array in members.items():
         advice = "Ask for fewer times."

@@ -65,7 +65,8 @@ def solve(
         execution: An `Execution`: how the device measures, its budgets, mitigation and Dask.
         max_params: The most parameters that a circuit may grow to. Default 600.
         max_cnots: The most CNOTs that it may grow to. Default: no limit.
-        max_steps: The most steps to try, besides one for each time. Default 20,000.
+        max_steps: The most steps to try, besides one for each time. The default is 20,000, and
+            grows with the length of the run.
         checkpoint: A file that is kept up to date, and from which the same call goes on.
 
     Returns:

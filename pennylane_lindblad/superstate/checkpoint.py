@@ -13,6 +13,7 @@ from pennylane_lindblad.output import archive
 from pennylane_lindblad.output.archive import Arrays, UnreadableError, require
 from pennylane_lindblad.superstate import storage
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.ansatz.embedded import EmbeddedAnsatz, Encoding
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.evolution.problem import Progress, Record
 from pennylane_lindblad.superstate.fingerprint import fingerprint
@@ -36,6 +37,8 @@ class Checkpoint:
         cnots = math.inf if options.max_cnots is None else options.max_cnots
         self._room = [options.max_params, cnots]
         self._due = time.monotonic() + PAUSE
+        self.encoding: Encoding | None = None
+        """The encoding within which the runs' circuits act."""
 
     def read(self) -> list[Progress]:
         """The runs that an earlier call began, if there was one."""
@@ -53,6 +56,8 @@ class Checkpoint:
                     "Give another path, or delete the file to start again"
                 )
             runs = [_rebuild_run(run, arrays) for run in header["legs"]]
+            if "encoding" in header:
+                self.encoding = storage.rebuild_encoding(header["encoding"])
             if not self._has_other_circuit(runs, header["room"]):
                 return runs
             if self._on_device:
@@ -78,8 +83,11 @@ class Checkpoint:
         start = time.monotonic()
         arrays: Arrays = {}
         described = [_describe_run(run, arrays, f"run{k}") for k, run in enumerate(runs)]
-        header = {"problem": self._problem, "room": self._room, "legs": described}
-        archive.write(self._path, "checkpoint", header, arrays)
+        header: dict[str, Any] = {"problem": self._problem, "room": self._room, "legs": described}
+        if self.encoding:
+            header["encoding"] = self.encoding
+        is_plain = not (self.encoding or any(isinstance(r.ansatz, EmbeddedAnsatz) for r in runs))
+        archive.write(self._path, "checkpoint", 1 if is_plain else 2, header, arrays)
         now = time.monotonic()
         self._due = now + max(PAUSE, 20 * (now - start))
 

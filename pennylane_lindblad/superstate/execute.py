@@ -1,17 +1,21 @@
 """Answering requests with concrete numbers: the runs of a solve, its warning, and interruptions."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from pennylane_lindblad.output import accuracy
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.ansatz.embedded import EmbeddedAnsatz
 from pennylane_lindblad.superstate.checkpoint import Checkpoint
 from pennylane_lindblad.superstate.evolution import diagnosis
 from pennylane_lindblad.superstate.evolution.driver import Driver
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.evolution.problem import Problem, Progress
+from pennylane_lindblad.superstate.reduction import choice
+from pennylane_lindblad.superstate.reduction.reduced import Reduction
 from pennylane_lindblad.superstate.request import Request, join_parts
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.system import clock as clocks
@@ -46,11 +50,20 @@ def execute(requests: Sequence[Request], options: Options) -> Result:
     """
     with concrete_double_precision():
         clock = clock_for(requests[0], options.tol)
-        plans = [runs_of(request, clock) for request in requests]
-        driver = Driver(options)
         checkpoint = None if options.checkpoint is None else Checkpoint(requests, clock, options)
+        begun = checkpoint.read() if checkpoint else []
+        reduction = _reduce(requests, options, checkpoint if begun else None)
+        if reduction is None:
+            plans = [runs_of(request, clock) for request in requests]
+        else:
+            plans = [reduction.runs(*pair, options.tol) for pair in enumerate(requests)]
+            if isinstance(options.ansatz, EmbeddedAnsatz):
+                options = dataclasses.replace(options, ansatz=options.ansatz.inner)
+        driver = Driver(options)
         if checkpoint:
-            driver.runs, driver.on_step = checkpoint.read(), checkpoint.on_step
+            checkpoint.encoding = reduction and reduction.encoding
+            driver.runs, driver.on_step = begun, checkpoint.on_step
+        collect = functools.partial(_collect, requests, len(plans[0]), driver, reduction)
         try:
             for request, runs in zip(requests, plans, strict=True):
                 _evolve_runs(driver, runs, request.runs_backwards)
@@ -60,17 +73,33 @@ def execute(requests: Sequence[Request], options: Options) -> Result:
             if checkpoint:
                 checkpoint.write_after(error, driver.runs)
             if any(run.records for run in driver.runs):
-                error.result = _collect(requests, len(plans[0]), driver)  # type: ignore[attr-defined]
+                error.result = collect()  # type: ignore[attr-defined]
                 error.add_note("The times that were finished are in this exception's `result`.")
             raise
-        result = _collect(requests, len(plans[0]), driver)
+        result = collect()
     if result.message:
         accuracy.warn(result.message)
     return result
 
 
+def _reduce(
+    requests: Sequence[Request], options: Options, resumed: Checkpoint | None
+) -> Reduction | None:
+    """The smaller problem, if there is one. A resumed run stays with the one that it had."""
+    if resumed is not None:
+        encoding = resumed.encoding
+    elif options.ansatz is None:
+        encoding = choice.choose(requests, options.tol)
+    else:
+        encoding = getattr(options.ansatz, "encoding", None)
+    reduction = encoding and Reduction.of(encoding, requests, options.tol)
+    if resumed is not None and encoding and not reduction:
+        raise ValueError("checkpoint cannot be used: its subspace does not hold this problem.")
+    return reduction
+
+
 def _evolve_runs(driver: Driver, runs: list[tuple[Problem, Clock]], share_circuit: bool) -> None:
-    """Run runs in turn. Each takes up the last one's circuit, so that one ansatz serves all."""
+    """Evolve in turn. Each run takes up the last one's circuit, so that one ansatz serves all."""
     seed: Ansatz | None = None
     if share_circuit:
         seed = driver.first_circuit(*runs[-1])
@@ -80,7 +109,9 @@ def _evolve_runs(driver: Driver, runs: list[tuple[Problem, Clock]], share_circui
         seed = driver.evolve(problem, clock, seed).ansatz.all_at_once()
 
 
-def _collect(requests: Sequence[Request], per_request: int, driver: Driver) -> Result:
+def _collect(
+    requests: Sequence[Request], per_request: int, driver: Driver, reduction: Reduction | None
+) -> Result:
     results = []
     for index, request in enumerate(requests):
         runs = driver.runs[index * per_request : (index + 1) * per_request]
@@ -92,5 +123,8 @@ def _collect(requests: Sequence[Request], per_request: int, driver: Driver) -> R
         repair = float(request.problem().repair)
         message = diagnosis.explain(request.times, stacked.error, runs, driver.options, repair)
         details = {"message": message, "planned": whole.planned, "_usage": whole.usage}
-        results.append(request.result(stacked, whole.ansatz, driver.options.tol, **details))
+        ansatz = whole.ansatz
+        if reduction is not None:
+            request, stacked, ansatz = reduction.lift(index, request, stacked, ansatz)
+        results.append(request.result(stacked, ansatz, driver.options.tol, **details))
     return join_parts(*results) if len(results) == 2 else results[0]

@@ -15,6 +15,7 @@ from pennylane_lindblad.devices.outcome import Usage
 from pennylane_lindblad.output import plotting
 from pennylane_lindblad.superstate import storage
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.ansatz.embedded import EmbeddedAnsatz
 from pennylane_lindblad.superstate.ansatz.synthesis import circuit_cost
 from pennylane_lindblad.superstate.ansatz.templates import AnsatzState
 from pennylane_lindblad.superstate.simulator.estimator import Circuit
@@ -145,12 +146,7 @@ class Result:
     def _build_states(self) -> Array:
         if self.parts:
             return self.parts[0].states + 1j * self.parts[1].states
-        vectors = self._vectors
-        if vectors is None:
-            circuit = Circuit.build(self.ansatz, self._initial)
-            padding = ((0, 0), (0, circuit.width - self.ansatz.num_params))
-            rows = namespace(self.params).pad(self.params, padding)
-            vectors = (circuit.state(row) for row in rows)
+        vectors = self._simulated() if self._vectors is None else self._vectors
         space, size = self._space, 2**self._space.num_spins
         matrices = []
         for vector, norm in zip(map(to_host, vectors), to_host(self.norms), strict=True):
@@ -159,6 +155,20 @@ class Result:
             else:
                 matrices.append(space.restrict(coeffs_to_matrix(vector * norm / size**0.5)))
         return namespace(*matrices).asarray(matrices).reshape(-1, space.dimension, space.dimension)
+
+    def _simulated(self) -> Iterator[Array]:
+        """The unit superstates. A circuit on fewer spins is run there, and its state is spread."""
+        ansatz = self.ansatz
+        if not isinstance(ansatz, EmbeddedAnsatz) or is_traced(self):
+            return _states_of(ansatz, self._initial, self.params)
+        rows, start = (
+            np.asarray(self.params, float),
+            ansatz.encoding.gathered(to_host(self._initial)),
+        )
+        if start is None or not all(map(ansatz.parts, rows)):
+            return _states_of(ansatz, self._initial, rows)
+        inner = map(np.asarray, _states_of(ansatz.inner, start, rows[:, : ansatz.inner.num_params]))
+        return map(ansatz.encoding.spread, inner, rows[:, -1:].sum(axis=1))
 
     def template(self, i: int, wires: WiresLike = None) -> qp.operation.Operation:
         """A PennyLane operation that prepares the unit superstate at `times[i]` from |0…0⟩.
@@ -268,3 +278,9 @@ class Result:
         return html_table(
             "Result", self._summary() | ({"why": self.message} if self.message else {})
         )
+
+
+def _states_of(ansatz: Ansatz, initial: Superstate, params: Array) -> Iterator[Array]:
+    circuit = Circuit.build(ansatz, initial)
+    rows = namespace(params).pad(params, ((0, 0), (0, circuit.width - ansatz.num_params)))
+    return (circuit.state(row) for row in rows)

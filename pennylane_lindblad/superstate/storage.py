@@ -11,7 +11,9 @@ from pennylane_lindblad.devices.outcome import Usage
 from pennylane_lindblad.output import archive
 from pennylane_lindblad.output.archive import Arrays, FilePath, require
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.ansatz.embedded import EmbeddedAnsatz, Encoding
 from pennylane_lindblad.superstate.ansatz.gates import Damping, Generator, Rotation
+from pennylane_lindblad.synthesis.builder import Gate
 from pennylane_lindblad.system.pauli import LETTERS
 from pennylane_lindblad.system.space import Space, qubits_for
 from pennylane_lindblad.system.superstate import Superstate
@@ -30,7 +32,8 @@ def save(result: Any, path: FilePath) -> None:
         raise ValueError("save needs one concrete result: call it outside jit, grad and vmap.")
     archive.check_writable(target, "path")
     arrays: Arrays = {}
-    archive.write(target, "result", _describe(result, arrays, ""), arrays)
+    version = 2 if isinstance(result.ansatz, EmbeddedAnsatz) else 1
+    archive.write(target, "result", version, _describe(result, arrays, ""), arrays)
 
 
 def load(path: FilePath, build: Callable[..., Built]) -> Built:
@@ -154,6 +157,8 @@ def _rebuild_wire(item: Any) -> Hashable:
 
 def describe_ansatz(ansatz: Ansatz) -> dict[str, Any]:
     """An ansatz as JSON."""
+    if isinstance(ansatz, EmbeddedAnsatz):
+        return {"inner": describe_ansatz(ansatz.inner), "encoding": ansatz.encoding}
     return {
         "spins": int(ansatz.num_spins),
         "starts": list(map(float, ansatz.starts)),
@@ -170,9 +175,31 @@ def describe_ansatz(ansatz: Ansatz) -> dict[str, Any]:
 
 def rebuild_ansatz(item: dict[str, Any]) -> Ansatz:
     """The inverse of `describe_ansatz`. JAX clips a bad index in silence, so each is checked."""
+    if "encoding" in item:
+        inner, encoding = _rebuild_plain(item["inner"]), rebuild_encoding(item["encoding"])
+        require(inner.num_spins == len(encoding.active) and not inner.dampings, "the inner ansatz")
+        return EmbeddedAnsatz(inner, encoding)
+    return _rebuild_plain(item)
+
+
+def rebuild_encoding(item: list[Any]) -> Encoding:
+    """An encoding, from the nested lists that JSON makes of it."""
+    spins, active, gates, frame = item
+    require(_are_indices([spins], limits.SIMULATOR_SPINS + 1), "the encoding's spins")
+    require(_are_indices(active, spins) and 0 < len(active) == len(set(active)), "the active spins")
+    for name, wires, args in gates:
+        sizes = {"CNOT": (2, 0), "RX": (1, 1), "RY": (1, 1), "RZ": (1, 1)}.get(name)
+        fits = (len(set(wires)), len(args)) == (len(wires), len(args)) == sizes
+        require(fits and _are_indices(wires, spins) and _are_finite(args), "an encoding's gate")
+    require(np.shape(frame) in ((0,), (spins, 3)) and all(map(_are_finite, frame)), "the frame")
+    listed = tuple(Gate(name, tuple(wires), tuple(args)) for name, wires, args in gates)
+    return Encoding(spins, tuple(active), listed, tuple(map(tuple, frame)))
+
+
+def _rebuild_plain(item: dict[str, Any]) -> Ansatz:
     spins, starts = item["spins"], tuple(item["starts"])
     require(_are_indices([spins], limits.MODEL_SPINS + 1), f"the ansatz claims {spins} spins")
-    require(_are_finite(starts), "the ansatz's starts")
+    require(_are_finite(start for start in starts if start != math.inf), "the ansatz's starts")
     rotations = []
     for sites, left, right, param, weight in item["rotations"]:
         require(_are_indices(sites, spins) and sites == sorted(set(sites)), "a gate's sites")

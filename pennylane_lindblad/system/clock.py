@@ -8,7 +8,7 @@ import numpy as np
 
 from pennylane_lindblad.system import drives
 from pennylane_lindblad.system.liouvillian import Liouvillian
-from pennylane_lindblad.utils.arrays import Array, is_traced, namespace, padded_size
+from pennylane_lindblad.utils.arrays import Array, count_up_to, is_traced, namespace, padded_size
 
 SCAN_LEVELS = 16
 """Functions of time are scanned at 2^SCAN_LEVELS + 1 points, for pulses that a step could miss."""
@@ -20,7 +20,7 @@ _DEPTH = 12
 """Points on each side of a breakpoint. Each is four times nearer than the last."""
 _NEAR_POINTS = 2**17
 _SLOPE_TOL = 4e-3
-_CHUNK = 128
+_CHUNK = 32
 _PEAK = 1.5
 """How far a component's action on a state may exceed its root mean square."""
 
@@ -43,7 +43,7 @@ class Scan(NamedTuple):
         """
         xp = namespace(*self, now, end, seen)
         grid, amplitudes = xp.asarray(self.grid), xp.asarray(self.amplitudes)
-        first, stop = xp.searchsorted(grid, now, side="right"), xp.searchsorted(grid, end)
+        first, stop = count_up_to(grid, xp.stack([now, xp.nextafter(end, now)]))
         gaps = nodes[:, None] - nodes + np.eye(len(nodes))
 
         def area(index: Array) -> Array:
@@ -82,7 +82,7 @@ class Clock(NamedTuple):
     def next_stop(self, now: Array) -> Array:
         """The first stop after `now`."""
         xp = namespace(self.stops, now)
-        return xp.asarray(self.stops)[xp.searchsorted(self.stops, now, side="right")]
+        return xp.asarray(self.stops)[count_up_to(self.stops, now)]
 
     def backwards_from(self, end: Array) -> "Clock":
         """The clock of a run that starts at the elapsed time `end` and goes back to 0."""

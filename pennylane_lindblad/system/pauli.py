@@ -90,6 +90,17 @@ def on_each_spin(matrices: Sequence[np.ndarray], vector: Array) -> Array:
     return vector.reshape(-1)
 
 
+def conjugated(coeffs: np.ndarray, turns: Sequence[np.ndarray]) -> np.ndarray:
+    """All 4^N coefficients of U A U†, for U the product of a 2 × 2 turn on each spin, or none."""
+    maps = [np.einsum("bij,jk,akl,il->ba", MATRICES, u, MATRICES, u.conj()).real / 2 for u in turns]
+    return on_each_spin(maps, coeffs)
+
+
+def on_spin(matrix: np.ndarray, spin: int, kets: np.ndarray) -> np.ndarray:
+    """Apply a 2 × 2 matrix to one spin of each column."""
+    return (matrix @ kets.reshape(2**spin, 2, -1)).reshape(kets.shape)
+
+
 def matrix_to_coeffs(matrix: Array) -> Array:
     """All 4^N coefficients c_P of `matrix` = Σ c_P P."""
     spins = matrix.shape[0].bit_length() - 1

@@ -52,6 +52,13 @@ def sum_by(values: Array, groups: np.ndarray, count: int) -> Array:
     return total
 
 
+def count_up_to(ascending: Array, values: Array) -> Array:
+    """How many entries are at most each value."""
+    if namespace(ascending, values) is np:
+        return np.searchsorted(ascending, values, side="right")
+    return jnp.searchsorted(ascending, values, side="right", method="scan_unrolled")
+
+
 def padded_size(size: int, least: int) -> int:
     """Round up to `least` times a power of two, so that few shapes get compiled."""
     while least < size:

@@ -28,7 +28,8 @@ class Ansatz:
     Attributes:
         num_spins: N. The circuit has 2N wires.
         rotations: The gates, in the order in which they act. Several may share a parameter.
-        starts: For each parameter, how long after `times[0]` it may begin to move.
+        starts: For each parameter, how long after `times[0]` it may begin to move. One that
+            never may is held at 1, and makes the fixed gates around a circuit on fewer spins.
         dampings: The classically computed first layer, which acts before the rotations.
     """
 
@@ -46,6 +47,11 @@ class Ansatz:
     def num_params(self) -> int:
         """The number of parameters."""
         return len(self.starts)
+
+    @property
+    def origin(self) -> np.ndarray:
+        """The parameters from which a solve starts. There too the circuit is the identity."""
+        return np.isinf(self.starts).astype(float)
 
     @functools.cached_property
     def blocks(self) -> tuple[Block, ...]:
@@ -66,7 +72,8 @@ class Ansatz:
 
     def all_at_once(self) -> "Ansatz":
         """The same circuit with every parameter free from the start."""
-        return Ansatz(self.num_spins, self.rotations, (0.0,) * self.num_params, self.dampings)
+        starts = tuple(start if start == np.inf else 0.0 for start in self.starts)
+        return Ansatz(self.num_spins, self.rotations, starts, self.dampings)
 
     def restricted(self, keep: np.ndarray) -> "Ansatz":
         """The circuit of the parameters where `keep` is true, numbered anew."""

@@ -15,10 +15,11 @@ import pennylane as qp
 from pennylane_lindblad.superstate.ansatz import preparation
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.ansatz.damping import QUATERNIONS, DampingLayer
+from pennylane_lindblad.superstate.ansatz.embedded import EmbeddedAnsatz
 from pennylane_lindblad.superstate.ansatz.gates import SITE_WORDS, Generator, Rotation, site_matrix
 from pennylane_lindblad.synthesis.builder import Builder, Gate, Word, cost
 from pennylane_lindblad.synthesis.cliffords import reduce_words
-from pennylane_lindblad.synthesis.unitaries import NEGLIGIBLE, ROW_MAJOR
+from pennylane_lindblad.synthesis.unitaries import NEGLIGIBLE, ROW_MAJOR, rotation
 from pennylane_lindblad.system.superstate import Superstate
 from pennylane_lindblad.utils.arrays import Array, is_traced
 
@@ -137,17 +138,58 @@ def synthesise(
     """
     sites = range(ansatz.num_spins)
     circuit = Builder(range(2 * ansatz.num_spins) if prepares else ())
+    is_smooth = qp.math.is_abstract(params) or qp.math.requires_grad(params)
+    if isinstance(ansatz, EmbeddedAnsatz) and prepares and not (is_smooth or is_traced(state)):
+        parts = ansatz.parts(np.array(qp.math.toarray(params), dtype=float))
+        if state is not None and parts and (start := ansatz.encoding.gathered(state)):
+            return _embedded(circuit, ansatz, start, *parts)
     if prepares and state is not None:
         preparation.prepare(circuit, state)
     else:
         for site in sites:
             circuit.site(ROW_MAJOR, site)
     anchors = state.anchors() if ansatz.dampings and state is not None else None
-    if is_traced(anchors) or qp.math.is_abstract(params) or qp.math.requires_grad(params):
+    if is_smooth or is_traced(anchors):
         _apply_smoothly(circuit, ansatz, params, anchors)
     else:
         _apply_fused(circuit, ansatz, np.array(qp.math.toarray(params), dtype=float), anchors)
-    for site in sites:
+    return _finished(circuit, ansatz.num_spins)
+
+
+def _embedded(
+    circuit: Builder,
+    ansatz: EmbeddedAnsatz,
+    start: Superstate,
+    params: np.ndarray,
+    turns: list[np.ndarray],
+) -> list[Gate]:
+    """Prepare the smaller superstate, and spread it. Here the active spins are numbered first."""
+    encoding = ansatz.encoding
+    order = [*encoding.active, *sorted(set(range(ansatz.num_spins)) - set(encoding.active))]
+    preparation.prepare(circuit, start)
+    _apply_fused(circuit, ansatz.inner, params, None)
+
+    def turn(matrix: np.ndarray, spin: int) -> None:
+        circuit.one(matrix, 2 * order.index(spin))
+        circuit.one(matrix.conj(), 2 * order.index(spin) + 1)
+
+    for name, spins, args in encoding.gates:
+        if name != "CNOT":
+            turn(rotation(name[1], *args), spins[0])
+            continue
+        for side in (0, 1):
+            circuit.cnot(*(2 * order.index(spin) + side for spin in spins))
+    for spin, matrix in enumerate(turns):
+        turn(matrix, spin)
+    return [
+        gate._replace(wires=tuple(2 * order[wire // 2] + wire % 2 for wire in gate.wires))
+        for gate in _finished(circuit, ansatz.num_spins)
+    ]
+
+
+def _finished(circuit: Builder, num_spins: int) -> list[Gate]:
+    """The gates, with the change to the Pauli basis and the global phase."""
+    for site in range(num_spins):
         circuit.site(ROW_MAJOR.conj().T, site)
     gates = circuit.finish()
     phase = math.remainder(circuit.phase, 2 * np.pi)

@@ -9,7 +9,7 @@ from pennylane_lindblad.superstate.estimator import Estimator
 from pennylane_lindblad.superstate.evolution import control
 from pennylane_lindblad.superstate.methods.base import Context, Method, Step
 from pennylane_lindblad.system.clock import Clock
-from pennylane_lindblad.utils.arrays import Array, namespace
+from pennylane_lindblad.utils.arrays import Array, namespace, to_host
 
 
 class Attempt(NamedTuple):
@@ -32,6 +32,7 @@ class Course(NamedTuple):
         duration: The length of the run.
         tol: Its tolerance.
         fixed_dt: The step, if it does not adapt.
+        usual_steps: The default of `max_steps`, far more than a sound run of this length takes.
     """
 
     method: Method
@@ -41,7 +42,29 @@ class Course(NamedTuple):
     strength: Array
     duration: Array
     tol: Array
-    fixed_dt: float | None
+    fixed_dt: Array | None
+    usual_steps: Array
+
+    @classmethod
+    def of(
+        cls,
+        method: Method,
+        estimator: Estimator,
+        clock: Clock,
+        ansatz: Ansatz,
+        strength: float,
+        duration: Array,
+        tol: float,
+        fixed_dt: float | None,
+    ) -> "Course":
+        """The course of a run with this circuit."""
+        spare = estimator.width - ansatz.num_params
+        starts = np.pad(np.array(ansatz.starts, float), (0, spare), constant_values=np.inf)
+        rate, stops = to_host((clock.rate, clock.stops))
+        pieces = 10 * rate * duration + (stops < duration).sum()
+        steps = control.FEW_STEPS + 20 * pieces * max(1e-2 / tol, 1) ** (1 / 3)
+        steps += duration / fixed_dt if fixed_dt else 0
+        return cls(method, estimator, clock, starts, strength, duration, tol, fixed_dt, steps)
 
     def first_step(self) -> Array:
         """The length to try first."""
@@ -72,20 +95,15 @@ class Course(NamedTuple):
         """Step from `now` to `end`, where a length of `planned` was meant, and judge the step."""
         dt, nodes = end - now, self.method.nodes()
         amplitudes = self.clock.amplitudes(now + dt * nodes)
-        goal = control.step_goal(dt, self.duration, norm, self.tol)
+        goal = control.step_goal(dt, self.duration, norm, self.tol, self.usual_steps)
         step = self.method.step(self._context(now), params, memory, dt, amplitudes, goal)
         if self.clock.scan is not None:
             unseen = self.clock.scan.roughness(now, end, nodes, amplitudes)
             step = step._replace(defect=step.defect + unseen, step_error=step.step_error + unseen)
-        if self.fixed_dt:
+        if self.fixed_dt is not None:
             xp = namespace(step.defect, step.log_gain)
             return Attempt(step, xp.isfinite(step.defect + xp.exp(step.log_gain)), planned)
         return Attempt(step, *control.judge(step, dt, planned, goal, self.method.error_order()))
 
     def _context(self, now: Array) -> Context:
         return Context(self.estimator, self.starts <= now, self.strength)
-
-
-def padded_starts(ansatz: Ansatz, estimator: Estimator) -> np.ndarray:
-    """The value for `Course.starts`."""
-    return np.pad(ansatz.starts, (0, estimator.width - ansatz.num_params), constant_values=np.inf)

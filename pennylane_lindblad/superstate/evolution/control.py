@@ -13,8 +13,8 @@ SAFETY = 1.15
 STEP_SHARE = 0.1
 """The share of `tol` that the steps' own errors may take."""
 
-SHORT_STEP = 2e-4
-"""A step may always err as much as one of this share of the run, so that it can cross a jump."""
+FEW_STEPS = 20_000
+"""The default budget of steps, before the run's length adds to it."""
 
 
 class ErrorBudget(NamedTuple):
@@ -61,10 +61,14 @@ def step_end(now: Array, dt: Array, stop: Array) -> Array:
     return xp.where(count > 1, now + (stop - now) / xp.maximum(count, 1), stop)
 
 
-def step_goal(dt: Array, duration: Array, norm: Array, tol: Array) -> Array:
-    """The error, between unit superstates, that a step may make through its length."""
-    xp = namespace(dt, duration, norm)
-    return STEP_SHARE * tol * xp.maximum(dt / duration, SHORT_STEP) / xp.maximum(norm, 1e-100)
+def step_goal(dt: Array, duration: Array, norm: Array, tol: Array, usual_steps: Array) -> Array:
+    """The error, between unit superstates, that a step may make through its length.
+
+    A very short step has a share of its own, so that it can cross a jump.
+    """
+    xp = namespace(dt, duration, norm, usual_steps)
+    share = xp.maximum(dt / duration, 4 / usual_steps)
+    return STEP_SHARE * tol * share / xp.maximum(norm, 1e-100)
 
 
 def judge(step: Step, dt: Array, planned: Array, goal: Array, order: int) -> tuple[Array, Array]:

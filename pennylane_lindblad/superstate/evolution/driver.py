@@ -3,10 +3,13 @@
 import dataclasses
 from collections.abc import Callable
 
+import numpy as np
+
 from pennylane_lindblad.devices.outcome import Usage
 from pennylane_lindblad.output.bar import Bar
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.ansatz.pool import Pool
+from pennylane_lindblad.superstate.evolution.compiled import CompiledStepper
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.evolution.problem import Problem, Progress
 from pennylane_lindblad.superstate.evolution.stepper import Stepper
@@ -22,6 +25,8 @@ PLANNED_SPINS = 6
 
 _LAYERS = 8
 _UNPLANNED_LAYERS = 3
+_ROOMY = 0.4
+"""A run that ends below this share of `tol` may do with fewer layers."""
 
 
 class Driver:
@@ -138,8 +143,9 @@ class Driver:
         progress: Progress,
         growth: Growth | None = None,
         tol: float | None = None,
+        rival: Progress | None = None,
     ) -> Progress:
-        """Step `progress` to the problem's last time."""
+        """Step `progress` to the last time. A run that would replace a `rival` may be given up."""
         options = self.options
         estimator = options.estimator(problem.liouvillian, problem.state, progress.ansatz)
         estimator.restore(progress.usage)
@@ -156,7 +162,16 @@ class Driver:
 
         tol = tol or options.tol
         given = problem, clock, options.method, estimator, progress, tol, options.max_steps
-        stepper = Stepper(*given, growth, on_step, self.planned_shots)
+        if isinstance(estimator, Simulator):
+            hopeless = np.inf if rival is None else tol
+            if rival is not None:  # The rival's padding saves a compilation.
+                estimator = Simulator.build(problem.liouvillian, problem.state, rival.ansatz)
+                given = *given[:3], estimator.with_ansatz(progress.ansatz), *given[4:]
+            stepper: Stepper = CompiledStepper(
+                *given, on_step, self.planned_shots, growth, hopeless
+            )
+        else:
+            stepper = Stepper(*given, on_step)
         try:
             return stepper.finish()
         finally:
@@ -190,7 +205,22 @@ class Driver:
                 problem, clock, restart(deeper), growth, 0.6 * tol**2 / best.worst_error
             )
             best = second if second.worst_error < best.worst_error and not second.stopped else best
+        if is_own and not hopeless and problem.elapsed[-1] > 0:
+            best = self._shorten(problem, clock, growth, best)
         # A gate that idles only because a rate is zero is wanted for derivatives by that rate.
         if is_own and not best.stopped and problem.elapsed[-1] > 0 and not problem.has_zero_rate:
             best.drop_idle_gates()
+        return best
+
+    def _shorten(self, problem: Problem, clock: Clock, growth: Growth, best: Progress) -> Progress:
+        """While a circuit of whole layers is far within `tol`, try it with one layer less."""
+        tol, rival, layers = self.options.tol, best, growth.layers
+        while layers > 1 and best.ansatz == growth.pool.layered(layers):
+            shorter = growth.pool.layered(layers := layers - 1)
+            if best.worst_error > _ROOMY * tol or shorter == best.ansatz:
+                break
+            trial = self.advance(problem, clock, Progress.start(problem, shorter), rival=rival)
+            if trial.stopped or trial.worst_error > tol:
+                break
+            best = trial
         return best

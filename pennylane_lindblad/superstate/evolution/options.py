@@ -39,7 +39,7 @@ class Options:
     execution: Execution | None = None
     max_params: int = 600
     max_cnots: int | None = None
-    max_steps: int = 20_000
+    max_steps: int | None = None
     checkpoint: str | os.PathLike[str] | None = None
 
     @classmethod

@@ -1,6 +1,7 @@
 """A run's input after all checks, and its output before it becomes a result."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ class Problem:
         is_density: Whether it is a density matrix. Then the first probe is the identity.
         elapsed: The returned times, counted from the start.
         probes: What is read out at each of them.
+        turning_probes: In a rotating frame, the probes at each time, in the place of `probes`.
     """
 
     liouvillian: Liouvillian
@@ -35,6 +37,11 @@ class Problem:
     is_density: bool
     elapsed: Array
     probes: tuple[Probe, ...]
+    turning_probes: Callable[[float], tuple[Probe, ...]] | None = None
+
+    def probes_at(self, now: float) -> tuple[Probe, ...]:
+        """What is read out at an elapsed time."""
+        return self.probes if self.turning_probes is None else self.turning_probes(now)
 
     def first_budget(self) -> ErrorBudget:
         """The budget at the start. An observable's errors are relative to its initial norm."""
@@ -112,8 +119,7 @@ class Progress:
     @classmethod
     def start(cls, problem: Problem, ansatz: Ansatz) -> "Progress":
         """A run that has not begun."""
-        zeros = np.zeros(ansatz.num_params)
-        return cls(ansatz, zeros, zeros, problem.first_budget())
+        return cls(ansatz, ansatz.origin, np.zeros(ansatz.num_params), problem.first_budget())
 
     def drop_idle_gates(self) -> None:
         """Remove the gates whose parameter never moved."""

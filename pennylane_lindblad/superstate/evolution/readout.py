@@ -10,10 +10,17 @@ from pennylane_lindblad.utils.arrays import Array, namespace
 
 
 def take_record(
-    problem: Problem, estimator: Estimator, method: Method, params: Array, budget: ErrorBudget
+    problem: Problem,
+    estimator: Estimator,
+    method: Method,
+    params: Array,
+    budget: ErrorBudget,
+    now: float,
 ) -> Record:
     """Read the probes, and judge the state."""
-    return record_from(problem, method, params, budget, estimator.read(params, problem.probes))
+    return record_from(
+        problem, method, params, budget, estimator.read(params, problem.probes_at(now))
+    )
 
 
 def record_from(

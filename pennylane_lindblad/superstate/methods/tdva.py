@@ -14,7 +14,7 @@ from pennylane_lindblad.superstate.methods import noise
 from pennylane_lindblad.superstate.methods.base import Context, Method, Step
 from pennylane_lindblad.superstate.methods.regularization import Regularization, Tikhonov
 from pennylane_lindblad.utils import checks
-from pennylane_lindblad.utils.arrays import Array, namespace, to_host
+from pennylane_lindblad.utils.arrays import Array, namespace
 
 
 class Point(NamedTuple):
@@ -112,15 +112,7 @@ class TDVA(Method):
         That defect is the ansatz's residual at the ends. At the midpoint it also holds 3/2 of the
         solver's local error per unit time, so Simpson's rule sums both, whatever the solver.
         """
-        if context.estimator.traceable:
-            numbers, end = _compiled_step(self, context, params, memory, dt, amplitudes)
-            numbers = to_host(numbers)
-            return Step(numbers[5:], numbers[0], end, *numbers[1:5])
-        return self._step(context, params, memory, dt, amplitudes)
-
-    def _step(
-        self, context: Context, params: Array, start: Point, dt: Array, amplitudes: Array
-    ) -> Step:
+        start = memory
         if context.estimator.traceable:
             new = _advance(self, context, params, start.velocity, dt, amplitudes)
         else:
@@ -209,19 +201,11 @@ def _simulated_point(
     return Point(geometry, _velocity(rule, geometry.metric, geometry.force, context.strength))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _compiled_step(method: TDVA, *args: Any) -> tuple[Array, Point]:
-    """A whole step, with its numbers in one array, which is the quickest to fetch."""
-    step = method._step(*args)
-    sizes = jnp.stack([step.log_gain, step.defect, step.step_error, step.misfit, step.speed])
-    return jnp.concatenate([sizes, step.params]), step.memory
-
-
 def _advance(
     method: TDVA, context: Context, params: Array, velocity: Array, dt: Array, amplitudes: Array
 ) -> Array:
     """One step of the Diffrax solver, with time in units of the step."""
-    nodes, solver = method.nodes(), method.solver
+    nodes, solver, amplitudes = method.nodes(), method.solver, jnp.asarray(amplitudes)
     # The first stage is known already, and a stage with no weight is not needed.
     needed = np.isin(nodes, _tableau(solver.__class__).times[1:])
 

@@ -83,8 +83,8 @@ class Simulator(Estimator):
         return cls(circuit, _to_device(tables.tabulate_liouvillian(liouvillian)))
 
     def with_ansatz(self, ansatz: Ansatz) -> "Simulator":
-        """The same problem with another circuit."""
-        program = _to_device(tables.tabulate_ansatz(ansatz))
+        """The same problem with another circuit, padded no less than this one."""
+        program = _to_device(tables.tabulate_ansatz(ansatz, self.circuit.program.places.shape))
         return Simulator(dataclasses.replace(self.circuit, program=program), self.table)
 
     @property

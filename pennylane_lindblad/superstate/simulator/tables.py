@@ -104,8 +104,8 @@ def _lanes(num_params: int, num_spins: int) -> tuple[int, int]:
     return lanes, 4 * math.ceil((num_params / lanes + 1) / 4)
 
 
-def tabulate_ansatz(ansatz: Ansatz) -> Program:
-    """Lay out the gates of an ansatz."""
+def tabulate_ansatz(ansatz: Ansatz, room: tuple[int, int] = (0, 0)) -> Program:
+    """Lay out the gates of an ansatz, with `places` of the shape `room` if that is large enough."""
     spins = ansatz.num_spins
     check_spins(spins)
     what = f"ansatz has {{}} parameters on {spins} spins"
@@ -130,7 +130,9 @@ def tabulate_ansatz(ansatz: Ansatz) -> Program:
                 run.append((COUPLING, param, _mask(generator, spins), row, 2 * weight))
         runs += [run[k : k + LONGEST_RUN] for k in range(0, len(run), LONGEST_RUN)]
 
-    lanes, width = _lanes(ansatz.num_params, spins)
+    lanes, width = room[0], room[1] + 1
+    if lanes * (width - 1) < max(ansatz.num_params, 1):
+        lanes, width = _lanes(ansatz.num_params, spins)
     used = [entry[1] for run in runs for entry in run]
     order = list(dict.fromkeys([*used, *range(lanes * (width - 1))]))
     rank = np.argsort(order)

@@ -26,6 +26,8 @@ _PATIENCE = 3
 """The circuit grows when this many steps in a row each leave more than `_SLOW` of the residual."""
 _FAINT = 1e-3
 """Growth takes an eigenvalue of the metric below this for a direction that the circuit lacks."""
+_POLISH = 1e-3
+"""Near the end steps gain digits quickly, so they go on to this share of the goal if they can."""
 _NUDGE = 0.05
 _DRIFTS = 40
 _ROUNDS = 12
@@ -107,6 +109,7 @@ class Descent:
                 best = self.ansatz, self._circuit, self.point
             mark, idle = (self.point.size, 0) if self.point.size < mark / 2 else (mark, idle + 1)
             if self.point.size <= goal:
+                self._descend(_POLISH * goal)
                 return None
             if self.steps >= self.max_steps:
                 obstacle: str | None = f"max_steps={self.max_steps} is spent"

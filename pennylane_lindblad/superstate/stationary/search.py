@@ -11,7 +11,7 @@ from pennylane_lindblad.errors import BudgetSpent
 from pennylane_lindblad.output.bar import Bar
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.estimator import Estimator
-from pennylane_lindblad.superstate.evolution.control import ErrorBudget
+from pennylane_lindblad.superstate.evolution.control import FEW_STEPS, ErrorBudget
 from pennylane_lindblad.superstate.evolution.driver import Driver
 from pennylane_lindblad.superstate.evolution.options import SMALLEST_TOL, Options
 from pennylane_lindblad.superstate.evolution.problem import Problem, Progress, Record
@@ -82,7 +82,14 @@ class Search:
         assert ansatz is not None
         leak = 0.25 * options.tol * spectrum.slowest if spectrum.is_singular else 0.0
         matrix = spectra.sparse_matrix(problem.liouvillian)
-        return Descent(matrix, problem.state, ansatz.all_at_once(), growth, options.max_steps, leak)
+        return Descent(
+            matrix,
+            problem.state,
+            ansatz.all_at_once(),
+            growth,
+            options.max_steps or FEW_STEPS,
+            leak,
+        )
 
     def _estimator(self, ansatz: Ansatz, usage: Usage) -> Estimator:
         estimator = self._options.estimator(self._problem.liouvillian, self._problem.state, ansatz)

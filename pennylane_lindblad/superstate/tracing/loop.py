@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
-from pennylane_lindblad.superstate.evolution.attempt import Course, padded_starts
+from pennylane_lindblad.superstate.evolution.attempt import Course
+from pennylane_lindblad.superstate.evolution.compiled import advance
 from pennylane_lindblad.superstate.evolution.control import ErrorBudget
+from pennylane_lindblad.superstate.evolution.schedule import Position
 from pennylane_lindblad.superstate.methods.base import Method
 from pennylane_lindblad.superstate.simulator.estimator import Simulator
 from pennylane_lindblad.superstate.tracing.response import Linearization, Response
@@ -22,7 +24,7 @@ class Settings(NamedTuple):
     ansatz: Ansatz
     method: Method
     tol: float
-    max_steps: int
+    max_steps: int | None
 
 
 class Snapshot(NamedTuple):
@@ -35,14 +37,9 @@ class Snapshot(NamedTuple):
 
 
 class _Carry(NamedTuple):
-    now: Array
-    dt: Array
-    attempts: Array
-    fresh: Array
-    trend: Array
+    at: Position
     memory: Any
-    params: Array
-    error_budget: ErrorBudget
+    fresh: Array
     response: Response | None
 
 
@@ -58,58 +55,49 @@ def trajectory(
     ansatz, tol, duration = settings.ansatz, settings.tol, elapsed[-1]
     method = settings.method.resolved(simulator)
     strength = method.regularization_strength(tol, None)
-    starts, zeros = padded_starts(ansatz, simulator), jnp.zeros(simulator.width)
-    course = Course(method, simulator, clock, starts, strength, duration, tol, method.dt)
-    begin = course.begin
+    course = Course.of(method, simulator, clock, ansatz, strength, duration, tol, method.dt)
+    most = (settings.max_steps or course.usual_steps) + len(elapsed)
+    switches = any(0 < start < np.inf for start in ansatz.starts)
+
+    def begin(at: Position) -> Any:
+        return course.begin(at.now, at.params, at.trend)
 
     def attempt(carry: _Carry, target: Array) -> _Carry:
-        now, params, memory = carry.now, carry.params, carry.memory
-        if any(ansatz.starts):
-            memory = jax.lax.cond(
-                carry.fresh, lambda: begin(now, params, carry.trend), lambda: memory
-            )
-        end, switch = course.step_end(now, carry.dt, target), course.next_switch(now)
-        dt, norm = end - now, carry.error_budget.norm
-        step, keep, planned = course.attempt(now, end, carry.dt, params, memory, norm)
+        old, memory, fresh, response = carry
+        if switches:
+            memory = jax.lax.cond(fresh, lambda: begin(old), lambda: carry.memory)
+        at, memory, keep = advance(course, old, memory, target)
 
-        def kept() -> _Carry:
-            response = carry.response
-            if linearization is not None and response is not None:
-                before = carry.error_budget.norm * simulator.circuit.state(params)
-                response = linearization.step(response, before, step.params, now, end)
-            trend, budget = (step.params - params) / dt, carry.error_budget.after(step)
-            return _Carry(
-                end, dt, 0, end == switch, trend, step.memory, step.params, budget, response
-            )
+        def followed() -> Response:
+            assert linearization is not None and carry.response is not None
+            before = old.error_budget.norm * simulator.circuit.state(old.params)
+            return linearization.step(carry.response, before, at.params, old.now, at.now)
 
-        def refused() -> _Carry:
-            return carry._replace(attempts=0, fresh=False, memory=memory)
-
-        return jax.lax.cond(keep, kept, refused)._replace(dt=planned, attempts=carry.attempts + 1)
+        if response is not None:
+            response = jax.lax.cond(keep, followed, lambda: carry.response)
+        return _Carry(at, memory, at.now == course.next_switch(old.now), response)
 
     def reach(carry: _Carry, target: Array) -> tuple[_Carry, Snapshot]:
         def unfinished(carry: _Carry) -> Array:
-            alive = (carry.attempts < settings.max_steps + len(elapsed)) & (
-                carry.now + carry.dt > carry.now
-            )
-            return (carry.now < target) & alive
+            at = carry.at
+            return (at.now < target) & (at.attempts < most) & (at.now + at.dt > at.now)
 
         carry = jax.lax.while_loop(unfinished, lambda carry: attempt(carry, target), carry)
-        budget = carry.error_budget._replace(
-            absolute=jnp.where(carry.now == target, carry.error_budget.absolute, np.inf)
+        at = carry.at
+        absolute = jnp.where(at.now == target, at.error_budget.absolute, np.inf)
+        budget, vector = (
+            at.error_budget._replace(absolute=absolute),
+            simulator.circuit.state(at.params),
         )
-        vector = simulator.circuit.state(carry.params)
-        return carry, Snapshot(carry.params[: ansatz.num_params], budget, vector, carry.response)
+        return carry, Snapshot(at.params[: ansatz.num_params], budget, vector, carry.response)
 
-    now = jnp.zeros(())
-    if any(ansatz.starts):
-        memory = jax.tree.map(jnp.zeros_like, jax.eval_shape(begin, now, zeros, zeros))
-    else:
-        memory = begin(now, zeros, zeros)
-    dt = jnp.asarray(course.first_step(), float)
-    budget = ErrorBudget(*(jnp.asarray(part, float) for part in error_budget))
-    response = linearization.start() if linearization else None
-    carry = _Carry(
-        now, dt, jnp.zeros((), int), jnp.asarray(True), zeros, memory, zeros, budget, response
+    zero, count = jnp.zeros(()), jnp.zeros((), int)
+    params, dt = (
+        jnp.asarray(simulator.padded(ansatz.origin)),
+        jnp.asarray(course.first_step(), float),
     )
-    return jax.lax.scan(reach, carry, elapsed)[1]
+    budget = ErrorBudget(*(jnp.asarray(part, float) for part in error_budget))
+    at = Position(zero, dt, count, params, 0 * params, budget, zero, zero, zero, count)
+    memory = jax.tree.map(jnp.zeros_like, jax.eval_shape(begin, at)) if switches else begin(at)
+    response = linearization.start() if linearization else None
+    return jax.lax.scan(reach, _Carry(at, memory, jnp.asarray(True), response), elapsed)[1]

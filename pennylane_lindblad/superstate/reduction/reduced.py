@@ -1,0 +1,218 @@
+"""A request within an encoding: its smaller problems, and their records in the user's space."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.ansatz.embedded import EmbeddedAnsatz, Encoding
+from pennylane_lindblad.superstate.ansatz.layers import structure_of
+from pennylane_lindblad.superstate.estimator import Probe
+from pennylane_lindblad.superstate.evolution.problem import Problem, Record
+from pennylane_lindblad.superstate.request import Request
+from pennylane_lindblad.system import clock as clocks
+from pennylane_lindblad.system import drives, frames, pauli, reach
+from pennylane_lindblad.system.clock import Clock
+from pennylane_lindblad.system.drives import Drive
+from pennylane_lindblad.system.frames import Matrices, Piece
+from pennylane_lindblad.system.lindbladian import Lindbladian
+from pennylane_lindblad.system.pauli import PauliSum
+from pennylane_lindblad.system.space import Space
+from pennylane_lindblad.system.superstate import Superstate
+
+FAINT = 0.01
+"""The share of `tol` that the levels which an initial operator hardly holds may make up."""
+
+_MOST_LOST = 0.2
+"""The share of `tol` that leaving them out may count in the error, with its later growth."""
+
+
+class Restriction(NamedTuple):
+    """The levels of an encoding that a model reaches.
+
+    Attributes:
+        levels: Which basis states of the smaller problem they are.
+        basis: The user's ket for each.
+        starts: Each request's initial superstate on the smaller problem's spins.
+    """
+
+    levels: np.ndarray
+    basis: np.ndarray
+    starts: list[Superstate]
+
+    @classmethod
+    def of(
+        cls, encoding: Encoding, requests: Sequence[Request], tol: float
+    ) -> "Restriction | None":
+        """The restriction, or None if the model or an initial operator leaves the encoding."""
+        first, columns = requests[0], encoding.isometry()
+        movers = reach.movers(first.model, first.adjoint)
+        images = [op @ columns for op in movers]
+        if encoding.frame:
+            images.append(_frame_times(encoding, columns) / np.abs(encoding.frame).max())
+        inner = [columns.conj().T @ image for image in images]
+        wholes = [pauli.coeffs_to_matrix(request.initial.vector()) for request in requests]
+        needed = reach.occupied([columns.conj().T @ whole for whole in wholes], FAINT * tol)
+        levels = reach.reached_levels([reach.cleaned(op, 10.0) for op in inner], needed)
+        basis = columns[:, levels]
+        for image, op in zip(images, inner, strict=True):
+            if np.abs(image[:, levels] - basis @ op[np.ix_(levels, levels)]).max(initial=0) > 1e-11:
+                return None
+        if not levels.any():
+            return None
+        starts = [_cut(r, whole, levels, basis) for r, whole in zip(requests, wholes, strict=True)]
+        pairs = zip(starts, requests, strict=True)
+        lost = max(start.repair - request.initial.repair for start, request in pairs)
+        return cls(levels, basis, starts) if lost <= _MOST_LOST * tol else None
+
+    def matrices(self, request: Request) -> Matrices:
+        """The model on these levels."""
+        times = np.linspace(request.times[0], request.times[-1], 1001)
+
+        def mean_size(drive: Drive | None) -> float:
+            return 1.0 if drive is None else np.abs(drives.sample(drive, times, "the model")).mean()
+
+        def piece(operator: PauliSum, drive: Drive | None) -> Piece:
+            whole = operator.matrix()
+            inner = reach.cleaned(self.basis.conj().T @ whole @ self.basis, np.abs(whole).max())
+            return Piece(inner, drive, mean_size(drive))
+
+        pieces = [piece(*term) for term in request.model.hamiltonian_terms]
+        one = np.eye(self.basis.shape[1])
+        constant = sum((p.matrix for p in pieces if p.drive is None), 0j * one)
+        # The unused levels have no energy, so an offset would make the model look fast.
+        constant = constant - np.trace(constant).real / len(one) * one
+        jumps = [
+            ([piece(*term) for term in jump.terms], jump, jump.rate * mean_size(jump.drive))
+            for jump in request.model.jumps
+        ]
+        return Matrices([Piece(constant), *(p for p in pieces if p.drive is not None)], jumps)
+
+
+def _frame_times(encoding: Encoding, kets: np.ndarray) -> np.ndarray:
+    """H₀ applied to each column."""
+    fields = np.tensordot(encoding.frame, pauli.MATRICES[1:], 1)
+    return sum(pauli.on_spin(field, spin, kets) for spin, field in enumerate(fields))
+
+
+def _padded(matrix: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    padded = np.zeros((len(levels),) * 2, complex)
+    padded[np.ix_(levels, levels)] = matrix
+    return padded
+
+
+def _cut(request: Request, whole: np.ndarray, levels: np.ndarray, basis: np.ndarray) -> Superstate:
+    """The initial superstate on the reached levels, with what that loses added to its `repair`."""
+    initial, inner = request.initial, basis.conj().T @ whole @ basis
+    size = np.trace if request.is_density else np.linalg.norm
+    inner = inner * (size(whole) / (size(inner) or 1)).real
+    lost = np.abs(np.linalg.eigvalsh(whole - basis @ inner @ basis.conj().T)) / np.linalg.norm(
+        whole
+    )
+    # States never gain in the trace norm, nor observables in the operator norm.
+    bound = lost.max() * len(whole) ** 0.5 if request.adjoint else lost.sum()
+    start = Superstate.from_matrix(_padded(inner, levels))
+    unit = initial.norm if request.is_density else 1.0
+    norm = initial.norm * np.linalg.norm(inner) / np.linalg.norm(whole)
+    return Superstate(
+        start.factors, norm, initial.repair + (unit * bound if bound > 1e-11 else 0.0)
+    )
+
+
+class Reduction:
+    """The runs of some requests within an encoding.
+
+    Args:
+        encoding: The encoding.
+        restriction: Its reached levels.
+        turned: The model on them, in the encoding's frame.
+    """
+
+    def __init__(self, encoding: Encoding, restriction: Restriction, turned: Matrices) -> None:
+        self.encoding, self._starts = encoding, restriction.starts
+        self._spins, self._columns = len(encoding.active), encoding.isometry()
+
+        def to_sum(matrix: np.ndarray) -> PauliSum:
+            return PauliSum.from_matrix(reach.cleaned(_padded(matrix, restriction.levels)))
+
+        self._rotating = frames.Rotating(turned, to_sum, self._spins)
+        model = Lindbladian.tree_unflatten(
+            Space.of_qubits(range(self._spins)), self._rotating.terms
+        )
+        self._structure = structure_of(model)
+        self._has_zero_rate = self._structure is not model.liouvillian()
+
+    @classmethod
+    def of(cls, encoding: Encoding, requests: Sequence[Request], tol: float) -> "Reduction | None":
+        """The reduction, or None if the requests do not fit the encoding."""
+        if (restriction := Restriction.of(encoding, requests, tol)) is None:
+            return None
+        model: Matrices | None = restriction.matrices(requests[0])
+        if encoding.frame and model is not None:
+            basis = restriction.basis
+            model = frames.rotated(model, basis.conj().T @ _frame_times(encoding, basis))
+        return model and cls(encoding, restriction, model)
+
+    def runs(self, index: int, request: Request, tol: float) -> list[tuple[Problem, Clock]]:
+        """The runs of the request with this number. An observable's frame turns the other way."""
+        whole, sign = request.problem(), -1 if request.adjoint else 1
+        first, last = request.times[[0, -1]]
+        # A given state that had to be repaired counts, even as a target.
+        start = self._starts[index]
+        start = dataclasses.replace(start, repair=start.repair + whole.repair - whole.state.repair)
+
+        def probes_at(now: float) -> tuple[Probe, ...]:
+            back = [turn.conj().T for turn in self.encoding.turns(sign * now)]
+            probes = tuple(self._probe(probe, back, request.is_density) for probe in request.probes)
+            return (PauliSum.identity(self._spins),) * request.is_density + probes
+
+        def run(elapsed: np.ndarray, backwards: bool) -> tuple[Problem, Clock]:
+            end = elapsed[-1]
+
+            def user_time(now: np.ndarray) -> np.ndarray:
+                return np.clip(first + (end - now if backwards else now), first, last)
+
+            liouvillian, grid = self._rotating.along(user_time, sign), request.scan_grid
+            if backwards:
+                grid = np.clip(end - grid[::-1], 0, end)
+            elif len(grid) == 1 and liouvillian.drives:
+                grid = clocks.scan_grid(elapsed, np.empty(0), clocks.SCAN_LEVELS)
+            amplitudes = clocks.amplitudes_along(liouvillian, 0.0, end)
+            problem = Problem(
+                liouvillian.adjoint if request.adjoint else liouvillian,
+                self._structure,
+                self._has_zero_rate,
+                start,
+                request.is_density,
+                elapsed,
+                probes_at(0.0),
+                probes_at if self.encoding.frame else None,
+            )
+            return problem, clocks.make_clock(liouvillian, amplitudes, grid, tol)
+
+        if request.runs_backwards:
+            return [run(np.array([end]), True) for end in whole.elapsed]
+        return [run(whole.elapsed, False)]
+
+    def _probe(self, probe: Probe, back: list[np.ndarray], is_density: bool) -> PauliSum:
+        """The probe whose value on the smaller superstate is that of `probe` on the whole one."""
+        coeffs = pauli.conjugated(
+            probe.dense() if isinstance(probe, PauliSum) else probe.vector(), back
+        )
+        inner = self._columns.conj().T @ pauli.coeffs_to_matrix(coeffs) @ self._columns
+        found = PauliSum.from_matrix(inner + 0j) if inner.any() else PauliSum.identity(self._spins)
+        scale = 1 if is_density else 2 ** ((self._spins - self.encoding.num_spins) / 2)
+        return found.with_coeffs(found.coeffs.real * scale * inner.any())
+
+    def lift(
+        self, index: int, request: Request, records: Record, ansatz: Ansatz
+    ) -> tuple[Request, Record, Ansatz]:
+        """The request with the initial state that was used, and its records and circuit."""
+        whole, start = EmbeddedAnsatz(ansatz, self.encoding), self._starts[index]
+        elapsed = (request.times - request.times[0])[: len(records.norm)]
+        params = whole.whole_params(records.params, -elapsed if request.adjoint else elapsed)
+        spread = Superstate.from_coeffs(self.encoding.spread(start.vector(), 0.0))
+        initial = Superstate(spread.factors, start.norm)
+        return dataclasses.replace(request, initial=initial), records._replace(params=params), whole
