@@ -4,13 +4,14 @@ Run from the checkout as `python -m benchmarks.error_estimate`.
 """
 
 import argparse
+import functools
 import time
 import warnings
 
 import numpy as np
 
 import pennylane_lindblad as qlb
-from benchmarks.random_models import draw
+from benchmarks.random_models import draw, draw_structured
 from tests.reference import distance, evolve
 
 JUDGE = 1e-10
@@ -31,13 +32,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=int, default=200, help="models of 1 to 3 spins")
     parser.add_argument("--large", type=int, default=6, help="models of 4 spins")
+    parser.add_argument("--structured", type=int, default=60, help="conserving or fast models")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--method", choices=["TDVA", "VTC"], default="TDVA")
     args = parser.parse_args()
-    seeds = [(args.first + k, None) for k in range(args.models)]
+    draws = [(draw, args.models), (functools.partial(draw, spins=4), args.large)]
+    draws += [(draw_structured, args.structured)]
     rows = []
-    for seed, spins in seeds + [(args.first + k, 4) for k in range(args.large)]:
-        case, start = draw(seed, spins), time.perf_counter()
+    for seed, make in [(args.first + k, make) for make, count in draws for k in range(count)]:
+        case, start = make(seed), time.perf_counter()
         result, true = judge(case, method=getattr(qlb, args.method)())
         least = (result.error / np.maximum(true - JUDGE, 1e-300)).min()
         # A state that never moves has no error to compare with.

@@ -82,3 +82,40 @@ def draw(seed, spins=None):
         np.linspace(0, rng.uniform(1, 3), 11),
         tol,
     )
+
+
+def draw_structured(seed):
+    """A model that conserves or only loses excitations, has large frequencies, or both."""
+    rng = np.random.default_rng([seed, 1])
+    kind = ["conserving", "fast", "conserving and fast"][seed % 3]
+    spins = int(rng.integers(2, 6) if "conserving" in kind else rng.integers(1, 3))
+    frequency = 10 ** rng.uniform(1, 2) if "fast" in kind else 0.0
+    terms = sum((frequency + rng.normal()) * place(spins, {j: PAULI[3]}) for j in range(spins))
+    if "conserving" in kind:
+        for pair in itertools.pairwise(range(spins)):
+            hop = place(spins, dict(zip(pair, (LOWER, LOWER.T), strict=True))) * gaussian(rng, 1)
+            terms = (
+                terms
+                + hop
+                + hop.conj().T
+                + rng.normal() * place(spins, dict.fromkeys(pair, PAULI[3]))
+            )
+        losses = [place(spins, {j: [LOWER, PAULI[3] / 2][rng.integers(2)]}) for j in range(spins)]
+        flips = 2**spins - 1 - 2 ** rng.integers(spins, size=2)
+        ket = gaussian(rng, 2)[0] @ np.eye(2**spins)[flips]
+        start = np.outer(ket, ket.conj()) / np.vdot(ket, ket)
+    else:
+        terms = terms + 0.3 * hamiltonian(rng, spins, "dense")
+        losses, start = jumps(rng, spins, "single"), state(rng, spins, "product")
+    if rng.random() < 0.3:  # The same physics along other axes.
+        turn = place(spins, {j: np.linalg.qr(gaussian(rng, 2))[0] for j in range(spins)})
+        terms, start, *losses = (turn @ op @ turn.conj().T for op in (terms, start, *losses))
+    rate, tol = 0.02 * 100 ** rng.uniform(), float(rng.choice([1e-2, 1e-3]))
+    return Case(
+        f"{spins} spins, {kind}, frequency {frequency:.0f}, jumps at {rate:.2g}, tol {tol:g}",
+        terms,
+        [rate**0.5 * loss for loss in losses],
+        start,
+        np.linspace(0, rng.uniform(1, 3), 11),
+        tol,
+    )

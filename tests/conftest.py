@@ -11,6 +11,7 @@ SLOW = {
     "test_checkpoint.py": ["test_a_checkpoint_of_format_1_goes_on"],
     "test_correlations_and_sweeps.py": ["test_correlation_in_the_steady_state"],
     "test_qutip_forms.py": ["test_refusals"],
+    "test_reduction.py": ["test_textbook_models_take_short_circuits"],
     "test_samples.py": [],
     "test_solves.py": [],
     "test_tolerance.py": [],

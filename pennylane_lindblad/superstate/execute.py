@@ -15,7 +15,7 @@ from pennylane_lindblad.superstate.evolution.driver import Driver
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.evolution.problem import Problem, Progress
 from pennylane_lindblad.superstate.reduction import choice
-from pennylane_lindblad.superstate.reduction.reduced import Reduction
+from pennylane_lindblad.superstate.reduction.reduced import Reduction, rounding
 from pennylane_lindblad.superstate.request import Request, join_parts
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.system import clock as clocks
@@ -61,7 +61,7 @@ def execute(requests: Sequence[Request], options: Options) -> Result:
                 options = dataclasses.replace(options, ansatz=options.ansatz.inner)
         driver = Driver(options)
         if checkpoint:
-            checkpoint.encoding = reduction and reduction.encoding
+            checkpoint.encoding = reduction.encoding if reduction else None
             driver.runs, driver.on_step = begun, checkpoint.on_step
         collect = functools.partial(_collect, requests, len(plans[0]), driver, reduction)
         try:
@@ -120,8 +120,8 @@ def _collect(
         records = [record for run in runs for record in run.records]
         whole: Progress = dataclasses.replace(runs[-1], records=records)
         stacked = to_host(whole.stacked())
-        repair = float(request.problem().repair)
-        message = diagnosis.explain(request.times, stacked.error, runs, driver.options, repair)
+        offsets = float(request.problem().repair), rounding(request) if reduction else 0.0
+        message = diagnosis.explain(request.times, stacked.error, runs, driver.options, *offsets)
         details = {"message": message, "planned": whole.planned, "_usage": whole.usage}
         ansatz = whole.ansatz
         if reduction is not None:

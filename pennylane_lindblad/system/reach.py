@@ -4,6 +4,7 @@ This reads which matrix elements the model has. It takes no step in time.
 """
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -15,7 +16,7 @@ from pennylane_lindblad.system.lindbladian import Lindbladian
 ROUNDING = 1e-13
 """The share of an operator's largest entry below which an entry is taken for rounding error."""
 
-Sparse = scipy.sparse.csr_array
+Sparse: TypeAlias = scipy.sparse.csr_array
 
 
 def cleaned(matrix: np.ndarray, scale: float = 0.0) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import math
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -56,7 +57,13 @@ def count_up_to(ascending: Array, values: Array) -> Array:
     """How many entries are at most each value."""
     if namespace(ascending, values) is np:
         return np.searchsorted(ascending, values, side="right")
-    return jnp.searchsorted(ascending, values, side="right", method="scan_unrolled")
+    # Two flat comparisons. XLA would hand a binary search's tiny operations between threads.
+    ascending, stride = jnp.asarray(ascending), math.isqrt(len(ascending))
+    values = jnp.asarray(values)[..., None]
+    first = stride * (ascending[stride::stride] <= values).sum(axis=-1, keepdims=True)
+    index = first + np.arange(stride)
+    found = (ascending.at[index].get(mode="clip") <= values) & (index < len(ascending))
+    return first[..., 0] + found.sum(axis=-1)
 
 
 def padded_size(size: int, least: int) -> int:

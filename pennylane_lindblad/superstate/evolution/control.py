@@ -13,6 +13,8 @@ SAFETY = 1.15
 STEP_SHARE = 0.1
 """The share of `tol` that the steps' own errors may take."""
 
+_LONG_RUN = 4
+
 FEW_STEPS = 20_000
 """The default budget of steps, before the run's length adds to it."""
 
@@ -64,10 +66,12 @@ def step_end(now: Array, dt: Array, stop: Array) -> Array:
 def step_goal(dt: Array, duration: Array, norm: Array, tol: Array, usual_steps: Array) -> Array:
     """The error, between unit superstates, that a step may make through its length.
 
-    A very short step has a share of its own, so that it can cross a jump.
+    A very short step has a share of its own, so that it can cross a jump. In a long run, where
+    steps are the main cost, they may take more of `tol`.
     """
     xp = namespace(dt, duration, norm, usual_steps)
     share = xp.maximum(dt / duration, 4 / usual_steps)
+    share *= xp.clip(usual_steps / FEW_STEPS / 2, 1, _LONG_RUN)
     return STEP_SHARE * tol * share / xp.maximum(norm, 1e-100)
 
 

@@ -20,6 +20,7 @@ def explain(
     runs: Sequence[Progress],
     options: Options,
     repair: float = 0.0,
+    rounding: float = 0.0,
 ) -> str | None:
     """The text of the warning, or None if all `times` were reached within the tolerance."""
     text = accuracy.missed(times, error, options.tol)
@@ -27,6 +28,11 @@ def explain(
         text += (
             f"A given state has negative eigenvalues, and making it a density matrix counts "
             f"{repair:.2g}: raise tol, or take the state from a solve with a smaller one. "
+        )
+    elif text and rounding > 0.5 * options.tol:
+        text += (
+            "The run lasts so many periods that the rounding of the largest frequency counts: "
+            "write the model in a rotating frame. "
         )
     elif text:
         text += _cause(max(runs, key=lambda run: run.worst_error), options) + " "

@@ -101,7 +101,9 @@ class Stepper:
             padded(progress.params),
             padded(progress.trend),
             control.ErrorBudget(*map(np.float64, progress.error_budget)),
-            *map(np.float64, (progress.misfit, progress.shift, progress.step_errors)),
+            np.float64(progress.misfit),
+            np.float64(progress.shift),
+            np.float64(progress.step_errors),
             np.int64(progress.unsettled),
         )
 

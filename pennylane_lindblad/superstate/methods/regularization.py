@@ -10,6 +10,9 @@ from pennylane_lindblad.superstate.methods.choice import Choice
 from pennylane_lindblad.utils import checks
 from pennylane_lindblad.utils.arrays import Array
 
+_LARGE = 100
+"""Past this many parameters, solving for θ' is most of a step's work."""
+
 
 class Regularization(Choice):
     """A rule for solving A θ' = C. A is dimensionless, so no rule depends on the user's units."""
@@ -18,6 +21,10 @@ class Regularization(Choice):
     def solve(self, metric: Array, force: Array, default: Array) -> Array:
         """Return θ'. `default` is the strength that suits the tolerance and the shots."""
 
+    def solve_exact(self, metric: Array, force: Array, default: Array) -> Array:
+        """The same for a metric that is free of noise, and so has no negative eigenvalue."""
+        return self.solve(metric, force, default)
+
 
 def tikhonov(metric: Array, force: Array, strength: Array) -> Array:
     """Apply the filter σ/(σ² + λ²) = Re 1/(σ + iλ).
@@ -25,6 +32,22 @@ def tikhonov(metric: Array, force: Array, strength: Array) -> Array:
     This form needs no eigenvectors, whose derivative is undefined where eigenvalues repeat.
     """
     return jnp.linalg.solve(metric + 1j * strength * jnp.eye(len(force)), force + 0j).real
+
+
+def quick_tikhonov(metric: Array, force: Array, strength: Array) -> Array:
+    """Nearly the same filter for a positive metric, from an eighth of the arithmetic.
+
+    With u = λσ/(σ + λ)², which is at most ¼, Tikhonov's filter is u/λ/(1 − 2u). Here 1 + 2u + 8u²
+    stands for the last factor. It is within 4% of it near σ = λ, and equal to it far from there.
+    """
+    factor = jax.scipy.linalg.cho_factor(metric + strength * jnp.eye(len(force)), lower=True)
+
+    def times_u(vector: Array) -> Array:
+        damped = strength * jax.scipy.linalg.cho_solve(factor, vector)
+        return damped - strength * jax.scipy.linalg.cho_solve(factor, damped)
+
+    first = times_u(force)
+    return (first + times_u(2 * first + 8 * times_u(first))) / strength
 
 
 def _optional(value: float | None, name: str) -> float | None:
@@ -45,6 +68,11 @@ class Tikhonov(Regularization):
 
     def solve(self, metric: Array, force: Array, default: Array) -> Array:
         return tikhonov(metric, force, self.strength or default)
+
+    def solve_exact(self, metric: Array, force: Array, default: Array) -> Array:
+        if self.strength is None and len(force) > _LARGE:
+            return quick_tikhonov(metric, force, default)
+        return self.solve(metric, force, default)
 
 
 class LCurve(Regularization):

@@ -198,7 +198,7 @@ def _simulated_point(
     rule: Regularization, context: Context, params: Array, amplitudes: Array
 ) -> Point:
     geometry = context.estimator.geometry(params, amplitudes, context.active)
-    return Point(geometry, _velocity(rule, geometry.metric, geometry.force, context.strength))
+    return Point(geometry, rule.solve_exact(geometry.metric, geometry.force, context.strength))
 
 
 def _advance(

@@ -28,6 +28,14 @@ FAINT = 0.01
 _MOST_LOST = 0.2
 """The share of `tol` that leaving them out may count in the error, with its later growth."""
 
+_ROUNDING = 5e-12
+"""The share of the model that may be taken for rounding error, when it is cut down or turned."""
+
+
+def rounding(request: Request) -> float:
+    """What that can add up to in a run, in the units of `tol`."""
+    return float(_ROUNDING * request.model.liouvillian().strengths()[0] * np.ptp(request.times))
+
 
 class Restriction(NamedTuple):
     """The levels of an encoding that a model reaches.
@@ -58,7 +66,7 @@ class Restriction(NamedTuple):
         levels = reach.reached_levels([reach.cleaned(op, 10.0) for op in inner], needed)
         basis = columns[:, levels]
         for image, op in zip(images, inner, strict=True):
-            if np.abs(image[:, levels] - basis @ op[np.ix_(levels, levels)]).max(initial=0) > 1e-11:
+            if np.abs(image[:, levels] - basis @ op[np.ix_(levels, levels)]).max(initial=0) > 2e-12:
                 return None
         if not levels.any():
             return None
@@ -94,7 +102,7 @@ class Restriction(NamedTuple):
 def _frame_times(encoding: Encoding, kets: np.ndarray) -> np.ndarray:
     """H₀ applied to each column."""
     fields = np.tensordot(encoding.frame, pauli.MATRICES[1:], 1)
-    return sum(pauli.on_spin(field, spin, kets) for spin, field in enumerate(fields))
+    return np.sum([pauli.on_spin(field, spin, kets) for spin, field in enumerate(fields)], axis=0)
 
 
 def _padded(matrix: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -160,8 +168,8 @@ class Reduction:
         whole, sign = request.problem(), -1 if request.adjoint else 1
         first, last = request.times[[0, -1]]
         # A given state that had to be repaired counts, even as a target.
-        start = self._starts[index]
-        start = dataclasses.replace(start, repair=start.repair + whole.repair - whole.state.repair)
+        start, more = self._starts[index], whole.repair - whole.state.repair
+        start = dataclasses.replace(start, repair=start.repair + more + rounding(request))
 
         def probes_at(now: float) -> tuple[Probe, ...]:
             back = [turn.conj().T for turn in self.encoding.turns(sign * now)]

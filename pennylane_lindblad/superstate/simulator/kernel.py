@@ -139,5 +139,8 @@ def geometry(program: Program, block: Array, flow: Array, active: Array) -> Geom
         return Geometry(*_run(products_call(program, block, flow, active))[:4])
     places, mean = program.places.ravel(), flow @ block[:, 0]
     flow = flow - mean * block[:, 0]
+    if len(block) <= len(places):  # Then it is quicker to reorder the tangents than the metric.
+        tangents = block.T[places] * active[:, None]
+        return Geometry(tangents @ tangents.T, tangents @ flow, mean, flow @ flow)
     metric = (block.T @ block)[places][:, places] * (active[:, None] & active)
     return Geometry(metric, (flow @ block)[places] * active, mean, flow @ flow)
