@@ -29,7 +29,9 @@ def clock_for(request: Request, tol: float) -> Clock:
     if liouvillian.drives:
         request.model.check_drives(request.scan_times)
     amplitudes = clocks.amplitudes_along(liouvillian, request.times[0], request.times[-1])
-    return clocks.make_clock(liouvillian, amplitudes, grid, tol)
+    return clocks.sharpened_clock(
+        liouvillian, amplitudes, grid, request.times - request.times[0], tol
+    )
 
 
 def runs_of(request: Request, clock: Clock) -> list[tuple[Problem, Clock]]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from pennylane_lindblad.system import drives
+from pennylane_lindblad.system import drives, edges
 from pennylane_lindblad.system.liouvillian import Liouvillian
 from pennylane_lindblad.utils.arrays import Array, count_up_to, is_traced, namespace, padded_size
 
@@ -176,6 +176,24 @@ def make_clock(
     if slopes is not None:
         values = xp.concatenate([values, tol * shapes(grid, slopes) / _SLOPE_TOL], axis=1)
     return Clock(amplitudes, find_stops(grid, values, tol), rate, Scan(grid, scanned, strengths))
+
+
+def sharpened_clock(
+    liouvillian: Liouvillian,
+    amplitudes: Callable[[Array], Array],
+    grid: np.ndarray,
+    returned: np.ndarray,
+    tol: float,
+) -> Clock:
+    """`make_clock` for concrete functions, whose hidden edges can be found and added to `grid`."""
+    clock = make_clock(liouvillian, amplitudes, grid, tol)
+    if clock.scan is None:
+        return clock
+    _, scanned, strengths = clock.scan
+    finer = edges.with_edges(
+        grid, scanned * strengths, lambda t: amplitudes(t) * strengths, returned, 1e-7 * tol
+    )
+    return clock if finer is grid else make_clock(liouvillian, amplitudes, finer, tol)
 
 
 def amplitudes_along(

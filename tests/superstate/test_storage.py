@@ -200,7 +200,7 @@ def rewrite(path, change, save=np.savez):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda h, a: h.update(format=2), "newer format 2.*upgrade"),
+        (lambda h, a: h.update(format=99), "newer format 99.*upgrade"),
         (lambda h, a: h.update(kind="checkpoint"), "holds a checkpoint"),
         (lambda h, a: h.pop("tol"), "damaged"),
         (lambda h, a: a.pop("norms"), "damaged"),

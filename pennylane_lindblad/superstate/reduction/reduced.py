@@ -198,7 +198,9 @@ class Reduction:
                 probes_at(0.0),
                 probes_at if self.encoding.frame else None,
             )
-            return problem, clocks.make_clock(liouvillian, amplitudes, grid, tol)
+            returned = request.times - first
+            returned = end - returned[returned <= end] if backwards else returned
+            return problem, clocks.sharpened_clock(liouvillian, amplitudes, grid, returned, tol)
 
         if request.runs_backwards:
             return [run(np.array([end]), True) for end in whole.elapsed]

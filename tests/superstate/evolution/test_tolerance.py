@@ -90,10 +90,15 @@ def test_a_miss_is_reported_and_still_bounded(options, text):
     assert result.resources.cnots <= options.get("max_cnots", 600)
 
 
+def test_a_billion_turns_of_one_spin_take_few_steps():
+    result = qlb.solve(qlb.Lindbladian(1e9 * qp.X(0)), "0", [0, 1e-9, 1], qp.Z(0), max_steps=50)
+    np.testing.assert_allclose(result.expect, [np.cos([0, 2, 2e9])], atol=1e-5)
+
+
 def test_no_solve_runs_without_end():
-    model = qlb.Lindbladian(1e9 * qp.X(0))
+    model = qlb.Lindbladian(1e9 * qp.X(0) @ qp.X(1))
     with pytest.warns(qlb.AccuracyWarning, match="stopped before t = 1 because max_steps=50"):
-        result = qlb.solve(model, "0", [0, 1e-9, 1], qp.Z(0), max_steps=50)
+        result = qlb.solve(model, "00", [0, 1e-9, 1], qp.Z(0), max_steps=50)
     assert not result.converged
     np.testing.assert_allclose(result.expect, [[1, np.cos(2)]], atol=1e-2)
 
