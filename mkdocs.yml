@@ -61,4 +61,4 @@ plugins:
             filters:
               - "!^(_|tree_|compute_|check_)"
               - "!^(amplitudes_at|all_at_once|blocks|liouvillian|restricted|step)$"
-              - "!^(at|covering|drive_values|has_bundles|origin|solve_exact)$"
+              - "!^(at|covering|drives|drive_values|has_bundles|origin|solve_exact)$"

@@ -1,9 +1,11 @@
 """Open quantum systems with variational circuits in PennyLane."""
 
 from pennylane_lindblad import models
+from pennylane_lindblad.channels.result import CircuitResources, CompressedResult
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.errors import AccuracyWarning
 from pennylane_lindblad.solvers.autocorrelation import autocorrelation
+from pennylane_lindblad.solvers.compress import compress
 from pennylane_lindblad.solvers.correlation import correlation
 from pennylane_lindblad.solvers.forecast import Forecast, forecast
 from pennylane_lindblad.solvers.gradient import gradient
@@ -14,6 +16,7 @@ from pennylane_lindblad.solvers.solve import solve
 from pennylane_lindblad.solvers.solve_adjoint import solve_adjoint
 from pennylane_lindblad.solvers.steady_state import steady_state
 from pennylane_lindblad.solvers.sweep import sweep
+from pennylane_lindblad.solvers.trotter_steps import trotter_steps
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.ansatz.templates import AnsatzLayers, AnsatzState, SuperstatePrep
 from pennylane_lindblad.superstate.ansatz.trotter import TrotterAnsatz
@@ -30,6 +33,8 @@ __all__ = [
     "Ansatz",
     "AnsatzLayers",
     "AnsatzState",
+    "CircuitResources",
+    "CompressedResult",
     "Execution",
     "Forecast",
     "LCurve",
@@ -43,6 +48,7 @@ __all__ = [
     "TruncatedSVD",
     "VTC",
     "autocorrelation",
+    "compress",
     "correlation",
     "forecast",
     "gradient",
@@ -54,4 +60,5 @@ __all__ = [
     "solve_adjoint",
     "steady_state",
     "sweep",
+    "trotter_steps",
 ]

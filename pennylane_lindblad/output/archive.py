@@ -24,6 +24,13 @@ Arrays = dict[str, np.ndarray]
 
 _SIGNATURE = "pennylane-lindblad"
 _FOREIGN = "it is not a file of pennylane-lindblad"
+_READERS = {
+    "result": "qlb.load",
+    "compressed result": "qlb.load",
+    "checkpoint": "solve as checkpoint=...",
+    "checkpoint of compress": "compress as checkpoint=...",
+}
+"""The kinds of file. Those that have the same reader can stand for each other."""
 _DAMAGE = (
     zipfile.BadZipFile,
     ArithmeticError,
@@ -141,9 +148,9 @@ def _read_members(archive: zipfile.ZipFile, kind: str, size: int) -> tuple[dict[
             f"it has the newer format {header['format']}, and this version reads up to {FORMAT}; "
             "upgrade pennylane-lindblad"
         )
-    if header["kind"] != kind:
-        way = "to solve as checkpoint=..." if header["kind"] == "checkpoint" else "to qlb.load"
-        raise UnreadableError(f"it holds a {header['kind']}, not a {kind}; give it {way}")
+    if _READERS[header["kind"]] != _READERS[kind]:
+        way = _READERS[header["kind"]]
+        raise UnreadableError(f"it holds a {header['kind']}, not a {kind}; give it to {way}")
     return header, {name: _read_array(archive, info) for name, info in members.items()}
 
 

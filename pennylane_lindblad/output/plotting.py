@@ -1,26 +1,27 @@
 """Drawing a result. Matplotlib is imported on first use, and none of its settings is changed."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.utils import checks
-from pennylane_lindblad.utils.arrays import is_traced, to_host
 
 _STANDARD_ERRORS = 2
 _MOST_LEGEND_ENTRIES = 12
 
 
 def plot(
-    result: Any, rows: Any, labels: Sequence[str] | None, error: bool, growth: bool, ax: Any
+    result: Any,
+    rows: Any,
+    labels: Sequence[str] | None,
+    error: bool,
+    growth: Callable[[Any, Any], None] | None,
+    ax: Any,
 ) -> Any:
-    """See `Result.plot`."""
-    if is_traced(result) or np.ndim(result.params) != 2:
-        raise ValueError("plot needs one concrete result: call it outside jit, grad and vmap.")
-    result = to_host(result)
+    """See `Result.plot`. `growth` draws that panel."""
     chosen = _read_rows(rows, len(result.labels))
     names: Any = [result.labels[row] for row in chosen] if labels is None else labels
     names = list(names) if checks.is_collection(names) or isinstance(names, dict) else [names]
@@ -30,7 +31,7 @@ def plot(
     if error or not (chosen or growth):
         panels.append(lambda axes: _draw_error(axes, result))
     if growth:
-        panels.append(lambda axes: _draw_growth(axes, result))
+        panels.append(lambda axes: growth(axes, result))
 
     grid = _new_axes(len(panels), bool(chosen)) if ax is None else _read_axes(ax, len(panels))
     for draw, axes in zip(panels, grid, strict=True):
@@ -88,6 +89,8 @@ def _draw_values(ax: Any, result: Any, rows: list[int], names: list[str]) -> Non
     for row, name in zip(rows, names, strict=True):
         values = result.expect[row]
         band = result.expect_error[row] + _STANDARD_ERRORS * result.stderr[row]
+        if np.isinf(band).any():
+            name, band = f"{name} (error unknown)", np.where(np.isinf(band), np.nan, band)
         curves = [(name, values.real, "-")]
         if values.imag.any():
             curves = [(f"Re {name}", values.real, "-"), (f"Im {name}", values.imag, "--")]
@@ -116,7 +119,17 @@ def _draw_error(ax: Any, result: Any) -> None:
     ax.legend(ncols=2)
 
 
-def _draw_growth(ax: Any, result: Any) -> None:
+def draw_cnots(ax: Any, result: Any) -> None:
+    """The length of each time's circuit."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax.plot(result.times, result.cnots, ".-", markersize=3)
+    ax.set(ylabel="CNOTs", ylim=(0, 1.1 * np.max(result.cnots, initial=1)))
+    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+
+
+def draw_parameters(ax: Any, result: Any) -> None:
+    """The number of parameters that an ansatz has switched on."""
     from matplotlib.ticker import MaxNLocator
 
     names = ["Hermitian part", "anti-Hermitian part"] if result.parts else [None]

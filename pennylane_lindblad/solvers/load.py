@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from pennylane_lindblad.channels import storage as channel_storage
+from pennylane_lindblad.channels.result import CompressedResult
+from pennylane_lindblad.output import archive
 from pennylane_lindblad.superstate import storage
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.system.inputs import (
@@ -9,7 +12,7 @@ from pennylane_lindblad.system.inputs import (
 )
 
 
-def load(path: PathLike) -> Result:
+def load(path: PathLike) -> Result | CompressedResult:
     """Read what a result's `save` wrote. A cut-off, foreign or newer file raises `ValueError`.
 
     Args:
@@ -26,4 +29,7 @@ def load(path: PathLike) -> Result:
         >>> qlb.load("decay.npz").labels
         ('z',)
     """
-    return storage.load(path, Result)
+    with archive.opened(archive.read_path(path, "path"), "result", "path") as (header, arrays):
+        if header["kind"] == "result":
+            return storage.rebuild(header, arrays, "", Result)
+        return CompressedResult(*channel_storage.rebuild_result(header, arrays))

@@ -10,8 +10,7 @@ from pennylane_lindblad.output.digest import digest
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.request import Request
 from pennylane_lindblad.superstate.storage import describe_ansatz
-from pennylane_lindblad.system.breakpoints import find_breakpoints
-from pennylane_lindblad.system.clock import SCAN_LEVELS, Clock, scan_grid
+from pennylane_lindblad.system.clock import Clock, grid_for
 
 
 def fingerprint(requests: Sequence[Request], clock: Clock, options: Options) -> dict[str, str]:
@@ -42,9 +41,7 @@ def _surface_grid(request: Request) -> np.ndarray:
     """The scan without the breakpoints inside functions, on which every checkpoint has a digest."""
     if not request.model.is_time_dependent:
         return request.scan_grid
-    start, end = request.times[[0, -1]]
-    marks = find_breakpoints(request.model.liouvillian().drives, start, end, deep=False)
-    return scan_grid(request.times - start, marks - start, SCAN_LEVELS)
+    return grid_for(request.model.liouvillian(), request.times, deep=False)
 
 
 def _how_measured(execution: Any) -> Any:

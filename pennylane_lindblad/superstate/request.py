@@ -14,7 +14,6 @@ from pennylane_lindblad.superstate.estimator import Probe
 from pennylane_lindblad.superstate.evolution.problem import Problem, Record
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.system import clock
-from pennylane_lindblad.system.breakpoints import find_breakpoints
 from pennylane_lindblad.system.lindbladian import Lindbladian
 from pennylane_lindblad.system.pauli import PauliSum
 from pennylane_lindblad.system.superstate import Superstate
@@ -57,11 +56,9 @@ class Request:
         if not self.model.is_time_dependent:
             return np.zeros(1)
         if self.breakpoints is None:
-            marks = find_breakpoints(self.model.liouvillian().drives, self.times[0], self.times[-1])
-            levels = clock.SCAN_LEVELS
-        else:
-            marks, levels = self.breakpoints(), clock.TRACED_SCAN_LEVELS
-        return clock.scan_grid(self.times - self.times[0], marks - self.times[0], levels)
+            return clock.grid_for(self.model.liouvillian(), self.times)
+        start, levels = self.times[0], clock.TRACED_SCAN_LEVELS
+        return clock.scan_grid(self.times - start, self.breakpoints() - start, levels)
 
     def covered(self) -> "Request":
         """The request, with terms for all that the model's functions return on the scan."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ import pennylane as qp
 
 from pennylane_lindblad.devices.outcome import Usage
 from pennylane_lindblad.output import plotting
+from pennylane_lindblad.output.counts import Counts
 from pennylane_lindblad.superstate import storage
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.ansatz.embedded import EmbeddedAnsatz
@@ -38,7 +39,7 @@ from pennylane_lindblad.utils.html import html_table
 
 
 @dataclasses.dataclass(frozen=True)
-class Resources(Mapping[str, int]):
+class Resources(Counts):
     """The size of a result's last circuit, and what the run executed. It also reads as a dict.
 
     Attributes:
@@ -56,15 +57,6 @@ class Resources(Mapping[str, int]):
     depth: int
     circuits: int
     shots: int
-
-    def __getitem__(self, name: str) -> int:
-        return vars(self)[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(vars(self))
-
-    def __len__(self) -> int:
-        return len(vars(self))
 
 
 def _static(default: Any = dataclasses.MISSING) -> Any:
@@ -238,7 +230,10 @@ class Result:
             >>> error.get_ylabel()
             'error'
         """
-        return plotting.plot(self, rows, labels, error, growth, ax)
+        if is_traced(self) or np.ndim(self.params) != 2:
+            raise ValueError("plot needs one concrete result: call it outside jit, grad and vmap.")
+        draw = plotting.draw_parameters if growth else None
+        return plotting.plot(to_host(self), rows, labels, error, draw, ax)
 
     def save(self, path: PathLike) -> None:
         """Write an `.npz` file with no pickle to exactly this path, atomically, for `qlb.load`.

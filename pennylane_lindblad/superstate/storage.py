@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,12 +10,12 @@ import numpy as np
 from pennylane_lindblad.devices.outcome import Usage
 from pennylane_lindblad.output import archive
 from pennylane_lindblad.output.archive import Arrays, FilePath, require
+from pennylane_lindblad.output.spaces import describe_space, rebuild_space
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.ansatz.embedded import EmbeddedAnsatz, Encoding
 from pennylane_lindblad.superstate.ansatz.gates import Damping, Generator, Rotation
 from pennylane_lindblad.synthesis.builder import Gate
 from pennylane_lindblad.system.pauli import LETTERS
-from pennylane_lindblad.system.space import Space, qubits_for
 from pennylane_lindblad.system.superstate import Superstate
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import is_traced
@@ -36,12 +36,6 @@ def save(result: Any, path: FilePath) -> None:
     archive.write(target, "result", version, _describe(result, arrays, ""), arrays)
 
 
-def load(path: FilePath, build: Callable[..., Built]) -> Built:
-    """Read a result, and hand its fields to `build`."""
-    with archive.opened(archive.read_path(path, "path"), "result", "path") as (header, arrays):
-        return _rebuild(header, arrays, "", build)
-
-
 def _describe(result: Any, arrays: Arrays, prefix: str) -> dict[str, Any]:
     """The header of a result. Its arrays are added to `arrays`."""
     own = {name: getattr(result, name) for name in _PUBLIC_ARRAYS}
@@ -49,8 +43,7 @@ def _describe(result: Any, arrays: Arrays, prefix: str) -> dict[str, Any]:
     own |= {f"initial_{k}": factor for k, factor in enumerate(result._initial.factors)}
     arrays.update({prefix + name: np.asarray(array) for name, array in own.items()})
     return {
-        "wires": [_describe_wire(wire) for wire in result._space.wires],
-        "dims": [int(size) for size in result._space.dims],
+        **describe_space(result._space),
         "factors": len(result._initial.factors),
         "is_density": bool(result._is_density),
         "ansatz": describe_ansatz(result.ansatz),
@@ -64,10 +57,11 @@ def _describe(result: Any, arrays: Arrays, prefix: str) -> dict[str, Any]:
     }
 
 
-def _rebuild(
+def rebuild(
     header: dict[str, Any], arrays: Arrays, prefix: str, build: Callable[..., Built]
 ) -> Built:
-    space, ansatz = _rebuild_space(header), rebuild_ansatz(header["ansatz"])
+    """Check what a file holds of a result, and hand its fields to `build`."""
+    space, ansatz = rebuild_space(header), rebuild_ansatz(header["ansatz"])
     labels, count = tuple(header["labels"]), len(arrays[prefix + "times"])
 
     def take(name: str, *shape: int) -> np.ndarray:
@@ -117,42 +111,9 @@ def _rebuild(
         planned=header["planned"],
         _usage=Usage(*header["usage"]),
         parts=tuple(
-            _rebuild(part, arrays, f"part{k}_", build) for k, part in enumerate(header["parts"])
+            rebuild(part, arrays, f"part{k}_", build) for k, part in enumerate(header["parts"])
         ),
     )
-
-
-def _rebuild_space(header: dict[str, Any]) -> Space:
-    wires, dims = tuple(map(_rebuild_wire, header["wires"])), tuple(header["dims"])
-    require(0 < len(wires) <= limits.MODEL_SPINS, f"it claims {len(wires):,} spins")
-    require(all(type(size) is int and size > 1 for size in dims), "the subsystems' sizes")
-    require(sum(map(qubits_for, dims)) == len(wires), "the subsystems do not fit the wires")
-    return Space(wires, dims)
-
-
-def _describe_wire(wire: Hashable) -> Any:
-    """JSON has no tuples, sets, bytes or complex numbers, so those are tagged."""
-    if isinstance(wire, np.generic):
-        wire = wire.item()
-    if isinstance(wire, str | int | float | None):
-        return wire
-    if isinstance(wire, tuple | frozenset):
-        return {"tuple" if isinstance(wire, tuple) else "set": list(map(_describe_wire, wire))}
-    if isinstance(wire, bytes):
-        return {"bytes": wire.hex()}
-    if isinstance(wire, complex):
-        return {"complex": [wire.real, wire.imag]}
-    return repr(wire)
-
-
-def _rebuild_wire(item: Any) -> Hashable:
-    if isinstance(item, str | int | float | None):
-        return item
-    ((tag, value),) = item.items()
-    if tag in ("tuple", "set"):
-        return (tuple if tag == "tuple" else frozenset)(map(_rebuild_wire, value))
-    require(tag in ("bytes", "complex"), "a wire's label")
-    return bytes.fromhex(value) if tag == "bytes" else complex(*value)
 
 
 def describe_ansatz(ansatz: Ansatz) -> dict[str, Any]:

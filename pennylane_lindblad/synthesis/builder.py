@@ -18,7 +18,7 @@ _ONE = PAULI["I"]
 _HADAMARD = (PAULI["X"] + PAULI["Z"]) / np.sqrt(2)
 # Gates that turn each Pauli into Z, and into X.
 TO_Z = {"X": rotation("Y", -np.pi / 2), "Y": rotation("X", np.pi / 2), "Z": _ONE}
-_TO_X = {"X": _ONE, "Y": rotation("Z", -np.pi / 2), "Z": rotation("Y", np.pi / 2)}
+TO_X = {"X": _ONE, "Y": rotation("Z", -np.pi / 2), "Z": rotation("Y", np.pi / 2)}
 
 
 class Gate(NamedTuple):
@@ -92,10 +92,10 @@ class Builder:
             self.append(Gate("CNOT" if flip == "X" else "C" + flip, (control, target)))
             return
         self.one(TO_Z[test], control)
-        self.one(_TO_X[flip], target)
+        self.one(TO_X[flip], target)
         self.cnot(control, target)
         self.one(TO_Z[test].conj().T, control)
-        self.one(_TO_X[flip].conj().T, target)
+        self.one(TO_X[flip].conj().T, target)
 
     def words(self, words: Sequence[Word], angles: Sequence[Any]) -> None:
         """Apply exp(−i · angle · word / 2) for one word, or for two that commute."""

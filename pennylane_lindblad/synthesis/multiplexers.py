@@ -1,8 +1,9 @@
-"""Rotations whose angle other wires select, and the preparation of kets from them."""
+"""Rotations whose angle other wires select, and the kets and unitaries made of them."""
 
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.linalg
 
 from pennylane_lindblad.synthesis.builder import Builder
 from pennylane_lindblad.synthesis.unitaries import NEGLIGIBLE
@@ -32,6 +33,27 @@ def prepare_vector(
     for position, (tilts, twists) in enumerate(levels[::-1], len(controls) - len(wires)):
         multiplex(circuit, "Y", tilts, controls[:position], controls[position])
         multiplex(circuit, "Z", twists, controls[:position], controls[position])
+
+
+def apply_unitary(circuit: Builder, unitary: np.ndarray, wires: list[int]) -> None:
+    """The quantum Shannon decomposition, several times faster than PennyLane's on many wires."""
+    if len(wires) == 1:
+        circuit.one(unitary, wires[0])
+        return
+    half = len(unitary) // 2
+    after, tilts, before = scipy.linalg.cossin(unitary, half, half, separate=True)
+    _select(circuit, *before, wires)
+    multiplex(circuit, "Y", 2 * tilts, wires[1:], wires[0], fresh=False)
+    _select(circuit, *after, wires)
+
+
+def _select(circuit: Builder, low: np.ndarray, high: np.ndarray, wires: list[int]) -> None:
+    """Apply one of two unitaries to the later wires, as the first is 0 or 1."""
+    diagonal, basis = scipy.linalg.schur(low @ high.conj().T, output="complex")
+    phases = np.angle(diagonal.diagonal())
+    apply_unitary(circuit, np.exp(0.5j * phases)[:, None] * basis.conj().T @ high, wires[1:])
+    multiplex(circuit, "Z", -phases, wires[1:], wires[0], fresh=False)
+    apply_unitary(circuit, basis, wires[1:])
 
 
 def multiplex(

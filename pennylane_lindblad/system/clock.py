@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from pennylane_lindblad.system import drives, edges
+from pennylane_lindblad.system.breakpoints import find_breakpoints
 from pennylane_lindblad.system.liouvillian import Liouvillian
 from pennylane_lindblad.utils.arrays import Array, count_up_to, is_traced, namespace, padded_size
 
@@ -108,6 +109,12 @@ def scan_grid(elapsed: Array, breakpoints: Array, levels: int) -> Array:
     dense = xp.interp(where, np.arange(len(elapsed)), elapsed)
     even = np.linspace(0, 1, half + 1) * end
     return xp.sort(xp.concatenate([even, dense, xp.clip(xp.nan_to_num(near), 0, end)]))
+
+
+def grid_for(liouvillian: Liouvillian, times: np.ndarray, deep: bool = True) -> np.ndarray:
+    """The scan of a run with concrete functions. If `deep`, their sample tables are read too."""
+    marks = find_breakpoints(liouvillian.drives, times[0], times[-1], deep=deep)
+    return scan_grid(times - times[0], marks - times[0], SCAN_LEVELS)
 
 
 def find_stops(grid: Array, values: Array, tol: float) -> Array:

@@ -145,7 +145,7 @@ class _Varying:
 
     def __init__(self, constant: _Parts, driven: list[tuple[_Parts, Drive]], what: str) -> None:
         self._parts = [constant, *(parts for parts, _ in driven)]
-        self._drives, self._what = [drive for _, drive in driven], what
+        self.drives, self._what = [drive for _, drive in driven], what
         scaled = np.array([p.rates / (np.abs(p.rates).max() or 1) for p in self._parts])
         adjoints = scaled.conj().swapaxes(1, 2)
         stacked = np.hstack([*scaled, *adjoints])
@@ -169,9 +169,9 @@ class _Varying:
 
     def terms(self) -> tuple[list[RawTerm], list[list[RawTerm]]]:
         """The driven terms of H, and the jumps. Calling their drives checks the form."""
-        bundle = Bundle(self._values, self._drives)
+        bundle = Bundle(self._values, self.drives)
         hamiltonian = [(p.hamiltonian, bundle.drive(k)) for k, p in enumerate(self._parts[1:])]
-        index = iter(range(len(self._drives), 2**31))
+        index = iter(range(len(self.drives), 2**31))
         return list(hamiltonian), [
             [(self._basis[:, row], bundle.drive(next(index))) for row in block]
             for block in self._blocks
@@ -180,7 +180,7 @@ class _Varying:
 
     def _values(self, times: np.ndarray) -> np.ndarray:
         """The coefficients, and then the square root of each block, column by column."""
-        found = [drives.sample(drive, times, self._what) for drive in self._drives]
+        found = [drives.sample(drive, times, self._what) for drive in self.drives]
         weights = np.stack([np.ones(len(times)), *found], axis=1)
         slack = _SLACK * np.abs(weights) @ [parts.size for parts in self._parts]
         _check_trace(weights @ self._leaks, slack, self._what)

@@ -111,22 +111,23 @@ class Lindbladian:
     @property
     def is_time_dependent(self) -> bool:
         """Whether the Hamiltonian, a jump or a rate is a function of time."""
-        return bool(self._drives)
+        return bool(self.drives)
 
     @property
-    def _drives(self) -> list[Drive]:
+    def drives(self) -> list[Drive]:
+        """All functions of time, in H, in the jumps and in the rates."""
         terms = [*self.hamiltonian_terms, *(term for jump in self.jumps for term in jump.terms)]
         functions = [term.drive for term in terms] + [jump.drive for jump in self.jumps]
         return [function for function in functions if function is not None]
 
     def drive_values(self, times: Array, traced: bool = False) -> Array:
         """The values of all functions of time, a row for each time."""
-        return drives.tabulate(self._drives, ["the model"] * len(self._drives), times, traced)
+        return drives.tabulate(self.drives, ["the model"] * len(self.drives), times, traced)
 
     @property
     def has_bundles(self) -> bool:
         """Whether some drives are derived from the user's functions, and not those themselves."""
-        return any(map(drives.bundle_of, self._drives))
+        return any(map(drives.bundle_of, self.drives))
 
     def covering(self, times: np.ndarray) -> Lindbladian:
         """The model with terms for all that its operator-valued functions return at `times`."""

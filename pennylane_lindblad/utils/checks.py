@@ -60,6 +60,14 @@ def index(value: Any, name: str, count: int, what: str) -> int:
     return value
 
 
+def switch(value: Any, name: str) -> bool | None:
+    """Return `value` if it is True, False or None."""
+    value = _scalar(value)
+    if not isinstance(value, numbers.Number | None) or value not in (None, True, False):
+        raise TypeError(f"{name} must be True, False or None, got {brief(value)}.")
+    return None if value is None else bool(value)
+
+
 def one_of(value: Any, name: str, choices: Collection[str]) -> str:
     """Return `value` if it is among `choices`."""
     if not isinstance(value, str) or value not in choices:

@@ -6,6 +6,15 @@ SIMULATOR_SPINS = 10
 MODEL_SPINS = 1000
 """Spins in a model."""
 
+CHAIN_BOND = 1024
+"""The bond dimension of a matrix product."""
+
+PACE = 1_000_000
+"""The angle by which a model turns its fastest spin, where a classical target takes steps."""
+
+CHAIN_PACE = 10_000
+"""The same on a chain."""
+
 DIMENSION = 2**SIMULATOR_SPINS
 """Rows of an operator or a state that is given as a matrix."""
 
@@ -20,6 +29,9 @@ GATES = 200_000
 
 TIMES = 1_000_000
 """Returned times."""
+
+CIRCUITS = 10_000
+"""Times that each get a fitted circuit."""
 
 SAMPLES = 4_000_000
 """Sample times of the functions of time, within one run."""

@@ -15,7 +15,6 @@ from pennylane_lindblad.superstate.methods.base import Method
 from pennylane_lindblad.superstate.methods.tdva import TDVA
 from pennylane_lindblad.superstate.simulator import tables
 from pennylane_lindblad.superstate.simulator.estimator import Simulator
-from pennylane_lindblad.system import operators
 from pennylane_lindblad.system.lindbladian import Lindbladian, check_model
 from pennylane_lindblad.system.liouvillian import Liouvillian
 from pennylane_lindblad.system.superstate import Superstate
@@ -65,8 +64,7 @@ class Options:
     def _check_choices(self, model: Lindbladian) -> None:
         if not isinstance(self.method, Method):
             raise TypeError(f"method must be TDVA(...) or VTC(...), got {brief(self.method)}.")
-        if operators.num_axes(self.progress) or self.progress not in (None, True, False):
-            raise TypeError(f"progress must be True, False or None, got {brief(self.progress)}.")
+        checks.switch(self.progress, "progress")
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise TypeError(f"checkpoint must be the path of a file, got {brief(self.checkpoint)}.")
         if self.ansatz is None:

@@ -94,7 +94,7 @@ def lift_drives(model: Lindbladian) -> Lindbladian:
 
 def lift_breakpoints(model: Lindbladian, times: Array) -> Callable[[], Array]:
     """A function, and a pytree, that gives the breakpoints of a model that is not yet lifted."""
-    distinct = {identity_of(drive): drive for drive in model._drives}
+    distinct = {identity_of(drive): drive for drive in model.drives}
     span = (times, times) if is_traced(times) else (times[0], times[-1])
     with double_precision():
         closed = jax.make_jaxpr(lambda: jnp.asarray(find_breakpoints(distinct.values(), *span)))()

@@ -1,0 +1,1 @@
+"""Short circuits of channels on the physical spins, fitted classically."""

@@ -1,0 +1,126 @@
+"""Circuits on a chain, compared with a target on every word of six neighbours."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pennylane_lindblad.channels.chain import mps, reading, sweeps
+from pennylane_lindblad.channels.chain.line import WINDOW, Chain, Line
+from pennylane_lindblad.channels.chain.mps import Change, Mps
+from pennylane_lindblad.channels.chain.pieces import Pieces
+from pennylane_lindblad.channels.chain.sweeps import Accuracy
+from pennylane_lindblad.channels.circuits.blocks import BONDS, Block, Circuit
+from pennylane_lindblad.channels.circuits.tensors import ZERO, Tensors
+from pennylane_lindblad.channels.circuits.transfer import Maps, Transfer
+from pennylane_lindblad.channels.fitting.curvature import Patches, Spread, typical
+from pennylane_lindblad.channels.fitting.engine import Curvature, Effort
+from pennylane_lindblad.utils import limits
+
+GRADIENT_CUTOFF = 0.02
+GRADIENT_BOND = 48
+_DEEPEST = 64
+"""Bonds for each spin."""
+
+
+class Reading(NamedTuple):
+    """The values of the windows and of further words, each with how far it may be off."""
+
+    windows: np.ndarray
+    error: float
+    words: np.ndarray
+    word_errors: np.ndarray
+
+
+def read(state: Mps, line: Line) -> Reading:
+    """What one simulation gives. Its error is what it dropped, which is only a lower estimate."""
+    reader = reading.Reader(state, line)
+    dropped = np.convolve(state.dropped, np.ones(WINDOW)).max()
+    errors = np.where(line.is_sound, state.dropped.sum(), np.inf)
+    return Reading(reader.windows(), float(dropped), reader.words(), errors)
+
+
+def judged(fine: Reading, coarse: Reading) -> Reading:
+    """A reading with the distance from a coarser one added to its errors."""
+    error = fine.error + float(np.abs(fine.windows - coarse.windows).max())
+    errors = fine.word_errors + np.abs(fine.words - coarse.words)
+    return fine._replace(error=error if error < 2 else 2.0, word_errors=errors)
+
+
+def _zeros(line: Line, accuracy: Accuracy) -> Mps:
+    return Mps.product([ZERO * mps.weights(4)] * len(line.sites), accuracy.cutoff, accuracy.bond)
+
+
+class ChainEngine:
+    """See `fitting.engine.Engine`. It starts from |0…0⟩, so circuits have no fixed blocks.
+
+    Args:
+        chain: The order of the spins.
+        target: The values of the windows.
+        accuracy: That of the simulations in a fit.
+        tensors: The noise.
+        spread: Shares out work between threads.
+    """
+
+    def __init__(
+        self, chain: Chain, target: np.ndarray, accuracy: Accuracy, tensors: Tensors, spread: Spread
+    ) -> None:
+        self.chain, self.target, self.accuracy = chain, target, accuracy
+        self.tensors, self.spread = tensors, spread
+        self.num_spins, self.work = len(chain.order), 0.0
+        pruning = 0.1 * self.num_spins
+        self.effort = Effort(steps=8, patience=4, failures=1, pruning=pruning, is_thorough=False)
+
+    def holds(self, circuit: Circuit) -> bool:
+        """Whether the circuit is shallow enough for the band of its Gauss–Newton matrix."""
+        angles = sum(len(block.angles) for block in circuit.free)
+        band = 8 * angles * (WINDOW * angles / self.num_spins) * (1 + self.chain.is_ring)
+        bonds = sum(block.kind in BONDS for block in circuit.free)
+        return bonds <= _DEEPEST * self.num_spins and band <= limits.ARRAY_BYTES / 2
+
+    def point(self, maps: Maps, fixed: tuple[Block, ...]) -> "_Point":
+        """The state after the steps of `maps`."""
+        return _Point(self, maps)
+
+    def examine(self, circuit: Circuit, accuracy: Accuracy, words: Sequence[np.ndarray]) -> Reading:
+        """What a circuit gives, from two simulations."""
+        transfer = Transfer(circuit.blocks, self.tensors)
+        pieces = Pieces(Maps(transfer, transfer.start, slopes=False))
+
+        def simulate(accuracy: Accuracy) -> Reading:
+            line = Line(self.chain, accuracy.margin, words)
+            state = _zeros(line, accuracy)
+            sweeps.run(state, line.moves(pieces.sites), pieces.matrices)
+            return read(state, line)
+
+        return judged(*self.spread(simulate, [accuracy, accuracy.coarser()]))
+
+
+class _Point:
+    def __init__(self, engine: ChainEngine, maps: Maps) -> None:
+        self._engine, self._maps, self._pieces = engine, maps, Pieces(maps)
+        self._line = line = Line(engine.chain, engine.accuracy.margin)
+        self._moves = line.moves(self._pieces.sites)
+        # Each move leaves three tensors in the history, and a descent holds two points.
+        room = math.isqrt(limits.ARRAY_BYTES // (2 * 3 * 32 * max(len(self._moves), 1)))
+        self._state = _zeros(line, engine.accuracy._replace(bond=min(engine.accuracy.bond, room)))
+        self._history: list[list[Change]] = []
+        engine.work += 3 * sweeps.run(
+            self._state, self._moves, self._pieces.matrices, self._history
+        )
+        reader = reading.Reader(self._state, line)
+        self._trace = reader.trace
+        self.residual = np.nan_to_num(reader.windows() - engine.target, nan=2).ravel()
+
+    def pull(self, weights: np.ndarray) -> np.ndarray:
+        rows = weights.reshape(self._engine.target.shape)
+        operator = reading.sum_of_words(rows, self._line, GRADIENT_CUTOFF, GRADIENT_BOND)
+        given = self._state, self._moves, self._pieces.matrices, self._history
+        return self._pieces.pull(sweeps.pull(operator, *given)) / self._trace
+
+    def curvature(self, weights: np.ndarray, damping: float) -> Curvature:
+        engine = self._engine
+        engine.work += 0.02 * engine.num_spins
+        scale = typical(weights, self.residual)
+        return Patches(self._maps, engine.num_spins, damping, engine.spread, scale)

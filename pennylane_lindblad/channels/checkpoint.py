@@ -1,0 +1,59 @@
+"""Keeping each time's circuit as soon as it is fitted."""
+
+import itertools
+
+import numpy as np
+
+from pennylane_lindblad.channels import storage
+from pennylane_lindblad.channels.request import Entry, Request
+from pennylane_lindblad.output import archive
+from pennylane_lindblad.output.digest import digest
+
+_KIND = "checkpoint of compress"
+
+
+class Checkpoint:
+    """A file for one request. `max_bond` may change, so that a run can go on with more."""
+
+    def __init__(self, path: archive.FilePath, request: Request, engine: str) -> None:
+        self._path = archive.read_path(path, "checkpoint")
+        archive.check_writable(self._path, "checkpoint")
+        terms = request.terms
+        self._shape = terms.num_spins, len(request.labels)
+        spans = itertools.pairwise(request.times)
+        aspects = {
+            "model": (terms.num_spins, terms.parts),
+            "functions of time": [digest(terms.timeline.quadrature(*span)) for span in spans],
+            "initial state": request.state.factors,
+            "times": request.times,
+            "observables": [(op.words, op.coeffs) for op in request.observables],
+            "tol": request.tol,
+            "noise": request.tensors.noise,
+            "max_cnots": request.max_cnots,
+            "seed": request.seed,
+            "engine": engine,
+        }
+        self._digests = {name: digest(value) for name, value in aspects.items()}
+
+    def read(self) -> dict[int, Entry]:
+        """The finished times, by their index."""
+        if not self._path.exists() or not self._path.stat().st_size:
+            return {}
+        with archive.opened(self._path, _KIND, "checkpoint") as (header, arrays):
+            if changed := [
+                name for name, own in self._digests.items() if header["digests"][name] != own
+            ]:
+                raise archive.UnreadableError(
+                    f"it is from a call that differs in: {', '.join(changed)}. Give another path, "
+                    "or delete the file"
+                )
+            entries = storage.rebuild_entries(header, arrays, *self._shape)
+            return dict(zip(arrays["indices"].tolist(), entries, strict=True))
+
+    def write(self, entries: dict[int, Entry]) -> None:
+        """Replace the file."""
+        header, arrays = storage.describe_entries(list(entries.values()), self._shape[1])
+        arrays["indices"] = np.array(list(entries), dtype=np.int64)
+        archive.write(
+            self._path, _KIND, storage.FORMAT, header | {"digests": self._digests}, arrays
+        )

@@ -1,0 +1,1 @@
+"""Circuits as lists of blocks: their gates, their rewriting, and their Pauli transfer maps."""

@@ -1,0 +1,116 @@
+"""The blocks that circuits are made of, and their gates. Saved files rely on these definitions."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pennylane_lindblad.synthesis.builder import Gate
+
+ANCILLA = -1
+"""The site of the ancilla. From its first gate to its reset, no other block borrows it."""
+
+
+class Block(NamedTuple):
+    """A few gates with up to three free angles.
+
+    | Kind | Action |
+    |---|---|
+    | "XYZ", "ZXY", … | A turn: rotations about these axes, in this order |
+    | "link" | A CNOT |
+    | "bond2" | exp(−i (a XX + b ZZ) / 2) |
+    | "bond3" | exp(−i (a XX + b YY + c ZZ) / 2) |
+    | "flip" | (x, y, z) → (x, y cos v, z cos v) |
+    | "damp" | (x, y, z) → (x cos u, y cos v, z cos u cos v − sin u sin v) |
+    | "reset" | Ends a run of blocks that name the ancilla as a site |
+    """
+
+    kind: str
+    sites: tuple[int, ...]
+    angles: tuple[float, ...] = ()
+
+
+class Circuit(NamedTuple):
+    """From |0…0⟩, the `fixed` blocks, which a fit leaves alone, and then the `free` ones."""
+
+    free: tuple[Block, ...]
+    fixed: tuple[Block, ...] = ()
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        """All blocks, in order."""
+        return self.fixed + self.free
+
+    @property
+    def cnots(self) -> int:
+        """The number of CNOTs."""
+        return count_cnots(self.blocks)
+
+
+class Pattern(NamedTuple):
+    """A gate on a block's sites 0 and 1, with the angle `offset` + `sign` · angles[`index`]."""
+
+    name: str
+    places: tuple[int, ...]
+    index: int | None = None
+    offset: float = 0.0
+    sign: int = 1
+
+
+_RIGHT = np.pi / 2
+TURNS = tuple(map("".join, itertools.permutations("XYZ")))
+PATTERNS: dict[str, tuple[Pattern, ...]] = {
+    **{kind: tuple(Pattern("R" + axis, (0,), k) for k, axis in enumerate(kind)) for kind in TURNS},
+    "link": (Pattern("CNOT", (0, 1)),),
+    "bond2": (
+        Pattern("CNOT", (0, 1)),
+        Pattern("RX", (0,), 0),
+        Pattern("RZ", (1,), 1),
+        Pattern("CNOT", (0, 1)),
+    ),
+    "bond3": (
+        Pattern("RZ", (1,), None, _RIGHT),
+        Pattern("CNOT", (1, 0)),
+        Pattern("RZ", (0,), 2, _RIGHT),
+        Pattern("RY", (1,), 0, _RIGHT),
+        Pattern("CNOT", (0, 1)),
+        Pattern("RY", (1,), 1, -_RIGHT, -1),
+        Pattern("CNOT", (1, 0)),
+        Pattern("RZ", (0,), None, -_RIGHT),
+    ),
+    "flip": (Pattern("RY", (1,), 0), Pattern("CNOT", (1, 0)), Pattern("Reset", (1,))),
+    "damp": (
+        Pattern("RY", (1,), 0, _RIGHT),
+        Pattern("CNOT", (0, 1)),
+        Pattern("RY", (1,), 1, -_RIGHT),
+        Pattern("CNOT", (1, 0)),
+        Pattern("Reset", (1,)),
+    ),
+    "reset": (Pattern("Reset", (0,)),),
+}
+"""In a flip or a damp, place 1 is the ancilla."""
+
+BONDS = ("link", "bond2", "bond3")
+CHANNELS = ("flip", "damp")
+CNOTS = {kind: sum(p.name == "CNOT" for p in gates) for kind, gates in PATTERNS.items()}
+ANGLES = {kind: sum(p.index is not None for p in gates) for kind, gates in PATTERNS.items()}
+RESET = Block("reset", (ANCILLA,))
+
+
+def count_cnots(blocks: Iterable[Block]) -> int:
+    """The CNOTs of these blocks."""
+    return sum(CNOTS[block.kind] for block in blocks)
+
+
+def gates_of(blocks: Iterable[Block], keep_idle: bool = False) -> Iterator[Gate]:
+    """CNOTs, rotations and resets. Under noise, even a rotation by zero must be kept."""
+    for kind, sites, angles in blocks:
+        wires = (*sites, ANCILLA)
+        for name, places, index, offset, sign in PATTERNS[kind]:
+            on = tuple(wires[place] for place in places)
+            angle = offset if index is None else offset + sign * angles[index]
+            if name in ("CNOT", "Reset"):
+                yield Gate(name, on)
+            elif keep_idle or abs(angle) > 1e-13:
+                yield Gate(name, on, (angle,))

@@ -1,0 +1,1 @@
+"""The engine that holds all 4^N Pauli coefficients."""

@@ -1,0 +1,148 @@
+"""The loop over times: threads, workers, the checkpoint, the bar, and what is said of a miss."""
+
+import contextlib
+import itertools
+import os
+import pickle
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import threadpoolctl
+
+from pennylane_lindblad.channels.checkpoint import Checkpoint
+from pennylane_lindblad.channels.fitting.engine import Fit
+from pennylane_lindblad.channels.request import Course, Entry, Request, Tools
+from pennylane_lindblad.channels.result import CompressedResult
+from pennylane_lindblad.errors import BudgetSpent, import_extra
+from pennylane_lindblad.output import accuracy
+from pennylane_lindblad.output.bar import Bar
+from pennylane_lindblad.utils.arrays import concrete_double_precision
+
+_MOST_THREADS = 8
+
+
+@contextlib.contextmanager
+def _threads() -> Iterator[Any]:
+    """A `map` over the cores. The matrices are too small for threads within BLAS to pay."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    pool = ThreadPoolExecutor(min(cores or 1, _MOST_THREADS))
+    try:
+        with threadpoolctl.threadpool_limits(1, "blas"):
+            yield pool.map
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _fit_on_worker(payload: bytes) -> Entry:
+    course, *arguments = pickle.loads(payload)
+    with concrete_double_precision():
+        return course.fit(*arguments, None, Tools())
+
+
+class _Run:
+    def __init__(
+        self, request: Request, course: Course, checkpoint: Checkpoint | None, client: Any
+    ) -> None:
+        self._request, self._course = request, course
+        self._checkpoint, self._client = checkpoint, client
+        self._entries = checkpoint.read() if checkpoint else {}
+        self._futures: dict[Any, int] = {}
+        # A time that repeats has the circuit of its first appearance.
+        self._sources = np.searchsorted(request.times, request.times).tolist()
+        self.stopped: str | None = None
+
+    def finish(self, bar: Bar) -> None:
+        """Fit the times that the checkpoint lacks."""
+        missing = set(self._sources) - self._entries.keys()
+
+        def report(fit: Fit | Entry) -> None:
+            share = len(self._entries) / len(set(self._sources))
+            bar.show(share, f"{fit.circuit.cnots} CNOTs, error {fit.error:.2g}")
+
+        with _threads() as spread:
+            tools = Tools(spread, report)
+            targets = itertools.islice(self._course.targets(tools), max(missing, default=-1) + 1)
+            try:
+                try:
+                    for index, target in enumerate(targets):
+                        if index in missing:
+                            self._fit(index, target, tools)
+                except BudgetSpent as reason:
+                    self.stopped = str(reason)
+                if self._futures:
+                    for future in import_extra("distributed", "dask").as_completed(self._futures):
+                        self._keep(self._futures[future], future.result(), tools)
+            finally:
+                for future in self._futures:
+                    future.cancel()
+
+    def _fit(self, index: int, target: Any, tools: Tools) -> None:
+        first = self._entries.get(0)
+        if self._client is None or first is None:
+            previous = self._entries.get(self._sources[index - 1]) if index else None
+            self._keep(index, self._course.fit(index, target, first, previous, tools), tools)
+            return
+        payload = import_extra("cloudpickle", "dask").dumps((self._course, index, target, first))
+        self._futures[self._client.submit(_fit_on_worker, payload, pure=False)] = index
+        for future in [future for future in self._futures if future.done()]:
+            self._keep(self._futures.pop(future), future.result(), tools)
+
+    def _keep(self, index: int, entry: Entry, tools: Tools) -> None:
+        self._entries[index] = entry
+        if self._checkpoint:
+            self._checkpoint.write(self._entries)
+        tools.report(Fit(entry.circuit, entry.error))
+
+    def result(self) -> CompressedResult:
+        """The times up to the first one that is not finished."""
+        request = self._request
+        done = itertools.takewhile(self._entries.__contains__, self._sources)
+        entries = tuple(map(self._entries.__getitem__, done))
+        times = request.times[: len(entries)]
+        message = accuracy.missed(times, np.array([entry.error for entry in entries]), request.tol)
+        message += _advice(request) if message else ""
+        if len(times) < len(request.times):
+            reason = self.stopped or "it was interrupted"
+            message += (
+                f"The run stopped before t = {request.times[len(times)]:g}, because {reason}."
+            )
+        given = entries, request.terms.timeline.model.space, request.tensors.noise
+        return CompressedResult(times, request.labels, request.tol, message.strip() or None, *given)
+
+
+def _advice(request: Request) -> str:
+    causes = []
+    if request.state.repair > request.tol / 2:
+        causes.append("The given state is that far from a density matrix: raise tol.")
+    if request.max_cnots is not None:
+        causes.append(f"No better circuit was found within max_cnots={request.max_cnots}.")
+    if request.tensors.noise:
+        causes.append("Under this noise more layers do not help: raise tol, or end earlier.")
+    fallback = "More layers did not help: raise tol, try another seed, or end earlier."
+    return " ".join(causes or [fallback]) + " "
+
+
+def execute(
+    request: Request,
+    course: Course,
+    checkpoint: Checkpoint | None,
+    client: Any,
+    progress: bool | None,
+) -> CompressedResult:
+    """Fit all times. Whatever interrupts that is raised again, with the finished ones as `result`."""
+    run, bar = _Run(request, course, checkpoint, client), Bar(progress)
+    try:
+        run.finish(bar)
+    except BaseException as error:
+        if len((partial := run.result()).times):
+            error.result = partial  # type: ignore[attr-defined]
+            error.add_note("The times that were finished are in this exception's `result`.")
+        raise
+    finally:
+        bar.close()
+    result = run.result()
+    if result.message:
+        accuracy.warn(result.message)
+    return result

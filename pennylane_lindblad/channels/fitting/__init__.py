@@ -1,0 +1,1 @@
+"""The search for a short circuit, written once for both engines."""

@@ -1,0 +1,1 @@
+"""A model as local terms, and the circuits that its splitting gives."""

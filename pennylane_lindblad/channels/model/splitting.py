@@ -1,0 +1,177 @@
+"""Products of a model's terms: Trotter's, and the layers that a fit starts from."""
+
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pennylane_lindblad.channels.circuits.blocks import ANCILLA, RESET, Block
+from pennylane_lindblad.channels.circuits.tensors import dissipator
+from pennylane_lindblad.channels.model import factors
+from pennylane_lindblad.channels.model.terms import Local, Terms, split_by_sites
+from pennylane_lindblad.system import pauli
+
+Group = list[Local]
+"""Terms that commute."""
+
+Slot = tuple[Group, float, float]
+"""A group, and the interval of time that it stands for."""
+
+
+def _commute(first: Local, second: Local) -> bool:
+    """Whether two terms that share a spin are known to commute."""
+    if first.is_jump:
+        if len(first.sites) + len(second.sites) + len(first.table) + len(second.table) > 4:
+            return False
+        a, b = (dissipator(part.dense(part.table[0])) for part in (first, second))
+        return bool(np.abs(a @ b - b @ a).max() <= 1e-13 * np.abs(a).max() * np.abs(b).max())
+    shared = set(first.sites) & set(second.sites)
+    a, b = (part.codes[:, list(map(part.sites.index, shared))] for part in (first, second))
+    return not np.any(pauli.product_phase(a[:, None], b[None]).imag)
+
+
+def _grouped(parts: Sequence[Local]) -> list[Group]:
+    """Greedy groups. Within each, terms on distinct spins come together, for a shallow circuit."""
+    groups: list[dict[int, list[Local]]] = []
+    members: list[list[tuple[int, int, Local]]] = []
+    for number, part in enumerate(parts):
+        for by_site, listed in [*zip(groups, members, strict=True), ({}, [])]:
+            met = {id(other): other for site in part.sites for other in by_site.get(site, [])}
+            if all(_commute(part, other) for other in met.values()):
+                if not listed:
+                    groups.append(by_site)
+                    members.append(listed)
+                taken = {level for level, _, other in listed if id(other) in met} if met else set()
+                level = next(k for k in itertools.count() if k not in taken)
+                listed.append((level, number, part))
+                for site in part.sites:
+                    by_site.setdefault(site, []).append(part)
+                break
+    return [[part for _, _, part in sorted(listed)] for listed in members]
+
+
+def _single_words(part: Local) -> Iterator[Local]:
+    if len(part.sites) < 3:
+        yield part
+    else:
+        for k in range(len(part.codes)):
+            yield part._replace(codes=part.codes[k : k + 1], table=part.table[:, k : k + 1])
+
+
+def rough_cnots(part: Local) -> int:
+    """About the CNOTs that one use of a term takes."""
+    if part.is_jump:
+        return 2 if len(part.sites) == 1 else 4 * int(np.count_nonzero(part.codes))
+    if len(part.sites) == 2:
+        return 2 + (min(len(set(letters)) for letters in part.codes.T.tolist()) == 3)
+    return 2 * (len(part.sites) - 1) * len(part.codes)
+
+
+class Splitting:
+    """A model's terms in groups that commute. One-spin fields cost nothing, and stay apart."""
+
+    def __init__(self, terms: Terms) -> None:
+        self.terms = terms
+        self._rank = {site: k for k, site in enumerate(terms.order)} | {ANCILLA: terms.num_spins}
+        self.cnots = sum(map(rough_cnots, terms.parts))
+        self._fields = [p for p in terms.parts if len(p.sites) == 1 and not p.is_jump]
+
+    def _in_order(self, parts: Sequence[Local]) -> list[Group]:
+        """Sorted along the walk, the bonds of a chain fall into two groups."""
+        ranks = [sorted(map(self._rank.__getitem__, part.sites)) for part in parts]
+        keys = [(len(r), r[-1] - r[0], r[0], k) for k, r in enumerate(ranks)]
+        return _grouped([parts[key[-1]] for key in sorted(keys)])
+
+    @functools.cached_property
+    def groups(self) -> list[Group]:
+        """Those of the jumps, then those of H."""
+        parts = self.terms.parts
+        words = [w for p in parts if len(p.sites) > 1 and not p.is_jump for w in _single_words(p)]
+        return self._in_order([p for p in parts if p.is_jump]) + self._in_order(words)
+
+    def trotter(self, start: float, end: float, steps: int) -> list[Block]:
+        """Strang's splitting. The outermost and the innermost group act once in each step."""
+        ranked = sorted(self.groups, key=lambda group: -sum(map(rough_cnots, group)))
+        dearest = [group for group in self.groups if any(group is top for top in ranked[:2])]
+        order = [*dearest[:1], self._fields, *ranked[2:], *dearest[1:]]
+        slots: list[Slot] = []
+        is_half = False
+        for now, then in itertools.pairwise(np.linspace(start, end, steps + 1).tolist()):
+            middle = (now + then) / 2
+            halves = [(g, now, middle) for g in order] + [(g, middle, then) for g in order[::-1]]
+            for group, first, last in (half for half in halves if half[0]):
+                is_half = not (is_half and slots[-1][0] is group)
+                slots.append((group, first if is_half else slots.pop()[1], last))
+        return [block for slot in slots for block in self._blocks(*slot)]
+
+    def layers(self, start: float, end: float, count: int, scale: float = 1.0) -> list[Block]:
+        """`count` groups in turn, each for the time that is nearest to it, and fields between.
+
+        With two groups and an odd count this is Strang's splitting. `scale` weakens all terms.
+        """
+        groups, cycle = self.groups, max(len(self.groups), 1)
+        if not groups or count < 2:
+            slots = [(group, start, end) for group in [self._fields, *groups[:count]]]
+            return [block for slot in slots for block in self._blocks(*slot, scale)]
+        times = np.linspace(start, end, count).tolist()
+        blocks: list[Block] = []
+        for k, now in enumerate(times):
+            first = (times[k - cycle] + now) / 2 if k >= cycle else start
+            last = (times[k + cycle] + now) / 2 if k + cycle < count else end
+            blocks += self._blocks(self._fields, times[k - 1], now, scale) if k else []
+            blocks += self._blocks(groups[k % cycle], first, last, scale)
+        return blocks
+
+    def faint(self, start: float, end: float, places: range) -> list[Block]:
+        """The layers at these places, so weak that they can be added to a fitted circuit."""
+        scale = 0.05 / max(self.terms.pace(start, end), 0.2)
+        groups = [self.groups[place % len(self.groups)] for place in places]
+        return [block for group in groups for block in self._blocks(group, start, end, scale)]
+
+    def _blocks(self, group: Group, start: float, end: float, scale: float = 1.0) -> list[Block]:
+        timeline, blocks = self.terms.timeline, []
+        for part in group:
+            if not part.is_jump:
+                blocks += self._unitary(part, scale * part.hamiltonian(timeline, start, end))
+                continue
+            coeffs = np.sqrt(scale) * part.jumps(timeline, start, end)[0]
+            if len(part.sites) == 1:
+                blocks += factors.site_jump(part.dense(coeffs), part.sites[0])
+            else:
+                blocks += self._dilation(part, coeffs)
+        return blocks
+
+    def _unitary(self, part: Local, coeffs: np.ndarray) -> list[Block]:
+        if len(part.sites) == 1:
+            return factors.field(part.dense(coeffs)[1:], part.sites[0])
+        if len(part.sites) > 2:
+            return factors.word(part.codes[0], coeffs[0], part.sites)
+        couplings = part.dense(coeffs).reshape(4, 4)[1:, 1:]
+        # All bonds of a ring point the same way round, so that they can share their angles.
+        gap = self._rank[part.sites[1]] - self._rank[part.sites[0]]
+        if ANCILLA not in part.sites and (gap == -1 or gap > 1):
+            return factors.bond(couplings.T, part.sites[::-1])
+        return factors.bond(couplings, part.sites)
+
+    def _dilation(self, jump: Local, coeffs: np.ndarray) -> list[Block]:
+        """exp(−i (L ⊗ |1⟩⟨0| + h.c.)) with the ancilla, and a reset.
+
+        The angles go as the root of the time, so only a mirrored product converges.
+        """
+        if len(jump.sites) <= 4:
+            coeffs = coeffs * factors.dilation_scale(jump.dense(coeffs))
+        peak = coeffs[np.abs(coeffs).argmax()]
+        coeffs = coeffs * np.exp(-1j * np.angle(peak))
+        row = np.concatenate([coeffs.real, coeffs.imag])
+        codes = np.vstack([np.insert(jump.codes, len(jump.sites), k, axis=1) for k in (1, 2)])
+        used, sites = np.abs(row) > 1e-13 * abs(peak), (*jump.sites, ANCILLA)
+        parts = [
+            word._replace(sites=tuple(sites[k] for k in word.sites))
+            for part in split_by_sites(codes[used], np.zeros(1, int), row[None, used])
+            for word in _single_words(part)
+        ]
+        *outer, inner = _grouped(parts) or [[]]
+        halves = [(part, 0.5) for group in outer for part in group]
+        product = [*halves, *((part, 1.0) for part in inner), *halves[::-1]]
+        return [*(b for p, share in product for b in self._unitary(p, share * p.table[0])), RESET]

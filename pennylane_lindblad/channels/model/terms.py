@@ -1,0 +1,175 @@
+"""A model as terms on few spins, and what each of them does in an interval of time."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import networkx as nx
+import numpy as np
+
+from pennylane_lindblad.channels.model.timeline import Timeline
+from pennylane_lindblad.system import pauli
+from pennylane_lindblad.system.drives import Term
+from pennylane_lindblad.system.lindbladian import Lindbladian
+from pennylane_lindblad.utils.arrays import is_traced
+
+Sites = tuple[int, ...]
+
+
+class Local(NamedTuple):
+    """The words of H that act on exactly these sites, or one jump.
+
+    Attributes:
+        sites: Ascending.
+        codes: The words, on those sites.
+        columns: The functions of time that it has, as columns of the timeline.
+        table: For each of them, the coefficient of each word. A jump's holds the root of its rate.
+        rate: For a jump, the column of its rate. None in H.
+    """
+
+    sites: Sites
+    codes: np.ndarray
+    columns: np.ndarray
+    table: np.ndarray
+    rate: int | None = None
+
+    @property
+    def is_jump(self) -> bool:
+        """Whether it is a jump."""
+        return self.rate is not None
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it has no function of time."""
+        return not (self.columns.any() or self.rate)
+
+    def moved(self, places: Mapping[int, int]) -> "Local":
+        """The same term on other sites."""
+        sites = [places[site] for site in self.sites]
+        return self._replace(sites=tuple(sorted(sites)), codes=self.codes[:, np.argsort(sites)])
+
+    def hamiltonian(self, timeline: Timeline, start: float, end: float) -> np.ndarray:
+        """The coefficients of ∫ H dt."""
+        weights, values = timeline.quadrature(start, end)
+        return (weights @ values[:, self.columns] @ self.table).real
+
+    def jumps(self, timeline: Timeline, start: float, end: float) -> np.ndarray:
+        """Rows of coefficients of constant jumps, whose dissipators add up to ∫ 𝒟 dt.
+
+        The first is the strongest. The others are of third order in the interval.
+        """
+        weights, values = timeline.quadrature(start, end)
+        own = values[:, self.columns]
+        gram = own.T * (weights * values[:, self.rate].real) @ own.conj()
+        if len(gram) == 1:
+            return np.sqrt(max(gram[0, 0].real, 0)) * self.table
+        basis, rows = np.linalg.qr(self.table.T)
+        sizes, mixes = np.linalg.eigh(rows @ gram @ rows.conj().T)
+        return (basis @ mixes * np.sqrt(np.maximum(sizes, 0))).T[::-1]
+
+    def strength(self, timeline: Timeline, start: float, end: float) -> float:
+        """The integral of the rate at which it changes a state, roughly."""
+        weights, values = timeline.quadrature(start, end)
+        sizes = np.abs(values[:, self.columns]) @ np.linalg.norm(self.table, axis=1)
+        return float(
+            2 * weights @ (sizes**2 * values[:, self.rate].real if self.is_jump else sizes)
+        )
+
+    def dense(self, coeffs: np.ndarray) -> np.ndarray:
+        """The coefficients of all words on its sites."""
+        full = np.zeros(4 ** len(self.sites), dtype=coeffs.dtype)
+        full[pauli.to_index(self.codes)] = coeffs
+        return full
+
+
+def _table(terms: Sequence[Term], timeline: Timeline) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct words and columns of some terms, and the coefficient for each pair of them."""
+    codes = np.concatenate([term.operator.codes for term in terms])
+    own = np.concatenate([[timeline.column(t.drive)] * len(t.operator.words) for t in terms])
+    first, word = pauli.unique_rows(codes)
+    columns, column = np.unique(own.astype(int), return_inverse=True)
+    table = np.zeros((len(columns), len(first)), dtype=complex)
+    np.add.at(table, (column, word), np.concatenate([term.operator.coeffs for term in terms]))
+    used = table.any(axis=0)
+    return codes[first[used]], columns, table[:, used]
+
+
+def split_by_sites(codes: np.ndarray, columns: np.ndarray, table: np.ndarray) -> list[Local]:
+    """The parts of a Hamiltonian, by the sites that their words act on."""
+    rows: dict[Sites, list[int]] = {}
+    for row, word in enumerate(codes):
+        rows.setdefault(tuple(np.flatnonzero(word).tolist()), []).append(row)
+    parts = []
+    for sites, own in sorted(rows.items()):
+        used = table[:, own].any(axis=1)
+        if sites:
+            parts.append(
+                Local(sites, codes[np.ix_(own, sites)], columns[used], table[used][:, own])
+            )
+    return parts
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Terms:
+    """The `parts` of the timeline's model, or of a piece of it."""
+
+    timeline: Timeline
+    num_spins: int
+    parts: list[Local]
+
+    @classmethod
+    def of(cls, timeline: Timeline) -> "Terms":
+        """The whole model."""
+        model, parts = timeline.model, []
+        if terms := [term for term in model.hamiltonian_terms if term.operator.words]:
+            parts += split_by_sites(*_table(terms, timeline))
+        for jump in model.jumps:
+            if (terms := [term for term in jump.terms if term.operator.words]) and jump.rate:
+                codes, columns, table = _table(terms, timeline)
+                if sites := tuple(np.flatnonzero(codes.any(axis=0)).tolist()):
+                    table, rate = table * np.sqrt(float(jump.rate)), timeline.column(jump.drive)
+                    parts.append(Local(sites, codes[:, sites], columns, table, rate))
+        return cls(timeline, model.num_spins, parts)
+
+    @functools.cached_property
+    def graph(self) -> nx.Graph:
+        """The spins, joined where a term joins them. A wider term gives a path through its spins."""
+        graph = nx.empty_graph(self.num_spins)
+        for part in self.parts:
+            nx.add_path(graph, part.sites)
+        return graph
+
+    @functools.cached_property
+    def order(self) -> list[int]:
+        """The spins in the order of a walk, which follows a chain from its end."""
+        order: list[int] = []
+        for group in sorted(nx.connected_components(self.graph), key=min):
+            end = min(group, key=lambda spin: (self.graph.degree[spin] != 1, spin))
+            order += nx.dfs_preorder_nodes(self.graph, end, sort_neighbors=sorted)
+        return order
+
+    def pace(self, start: float, end: float) -> float:
+        """The angle by which the terms on one spin turn it in the interval, for the fastest spin."""
+        squares = np.zeros(self.num_spins)
+        for part in self.parts:
+            squares[list(part.sites)] += part.strength(self.timeline, start, end) ** 2
+        return float(np.sqrt(squares.max()))
+
+    def restricted(self, spins: Sequence[int]) -> "Terms":
+        """The terms that act within these spins, which are numbered anew."""
+        places = {spin: k for k, spin in enumerate(spins)}
+        inside = [part.moved(places) for part in self.parts if places.keys() >= set(part.sites)]
+        return Terms(self.timeline, len(spins), inside)
+
+
+def read_terms(model: Lindbladian, times: np.ndarray, tol: float, caller: str) -> Terms:
+    """Scan a user's model over a run, and split it."""
+    refusal = TypeError(f"{caller} needs concrete numbers: call it outside jit, grad and vmap.")
+    if is_traced(model):
+        raise refusal
+    try:
+        return Terms.of(Timeline(model, times, tol))
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise refusal from error

@@ -1,0 +1,202 @@
+"""What `compress` returns."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pennylane_lindblad.channels import storage
+from pennylane_lindblad.channels.circuits import template
+from pennylane_lindblad.channels.circuits.blocks import gates_of
+from pennylane_lindblad.channels.circuits.tensors import Noise, Tensors
+from pennylane_lindblad.channels.circuits.walk import simulate
+from pennylane_lindblad.channels.request import Entry
+from pennylane_lindblad.errors import brief
+from pennylane_lindblad.output import archive, plotting
+from pennylane_lindblad.output.counts import Counts
+from pennylane_lindblad.synthesis.builder import Gate, cost
+from pennylane_lindblad.system.inputs import PathLike, WiresLike
+from pennylane_lindblad.system.pauli import coeffs_to_matrix
+from pennylane_lindblad.system.space import Space
+from pennylane_lindblad.utils import checks, limits
+from pennylane_lindblad.utils.html import html_table
+
+
+@dataclasses.dataclass(frozen=True)
+class CircuitResources(Counts):
+    """The size of the last time's circuit, with one ancilla. It also reads as a dict.
+
+    Attributes:
+        wires: The spins, and the ancilla if there are resets.
+        cnots: Its CNOTs, which more ancillas do not change.
+        depth: Its depth. More ancillas lower it.
+        resets: Its resets.
+        parameters: Its rotations, each of which has one angle.
+    """
+
+    wires: int
+    cnots: int
+    depth: int
+    resets: int
+    parameters: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class CompressedResult:
+    """A circuit on the physical spins for each time, and what those circuits give.
+
+    Attributes:
+        times: The times, as given. A run that had to stop has only those that it reached.
+        labels: A name for each row of `expect`.
+        tol: The tolerance that was asked for.
+        message: Why the run did not converge, as in its warning.
+    """
+
+    times: np.ndarray
+    labels: tuple[str, ...]
+    tol: float
+    message: str | None
+    _entries: tuple[Entry, ...]
+    _space: Space
+    _noise: Noise
+
+    def _table(self, name: str) -> np.ndarray:
+        columns = [getattr(entry, name) for entry in self._entries]
+        return np.array(columns).reshape(len(self.times), len(self.labels)).T
+
+    @property
+    def converged(self) -> bool:
+        """Whether all times were reached with `error` within `tol`."""
+        return self.message is None
+
+    @functools.cached_property
+    def expect(self) -> np.ndarray:
+        """Shape (observables, times): the circuits' values, under the noise if one was given."""
+        return self._table("expect")
+
+    @functools.cached_property
+    def expect_error(self) -> np.ndarray:
+        """How far each value of `expect` may be off. It is infinite where that is not known."""
+        return self._table("expect_error")
+
+    @property
+    def stderr(self) -> np.ndarray:
+        """Zeros, since nothing is sampled."""
+        return np.zeros(self.expect.shape)
+
+    @functools.cached_property
+    def error(self) -> np.ndarray:
+        """For each time, from above, what `tol` bounds: the fit's error plus the target's own."""
+        return np.array([entry.error for entry in self._entries])
+
+    @functools.cached_property
+    def cnots(self) -> np.ndarray:
+        """The CNOTs of each time's circuit."""
+        return np.array([entry.circuit.cnots for entry in self._entries], dtype=int)
+
+    @functools.cached_property
+    def states(self) -> np.ndarray:
+        """Shape (times, d, d): the circuits' density matrices, simulated on request."""
+        space, spins = self._space, self._space.num_spins
+        advice = "Give compress the observables that you need, or run `template` on a device."
+        limits.check_limit(spins, limits.SIMULATOR_SPINS, "states would be of {} spins", advice)
+        size = 16 * len(self.times) * 4**spins
+        limits.check_limit(size, limits.ARRAY_BYTES, "states would take {} bytes", advice)
+        tensors = Tensors(self._noise)
+        vectors = (simulate(entry.circuit.blocks, spins, tensors) for entry in self._entries)
+        matrices = [space.restrict_state(coeffs_to_matrix(v) / 2**spins) for v in vectors]
+        return np.array(matrices).reshape(-1, space.dimension, space.dimension)
+
+    def _gates(self, i: int) -> list[Gate]:
+        entry = self._entries[checks.index(i, "i", len(self.times), "times")]
+        return list(gates_of(entry.circuit.blocks, keep_idle=bool(self._noise)))
+
+    def template(self, i: int, wires: WiresLike = None, ancillas: WiresLike = None) -> None:
+        """Queue the circuit that prepares the state at `times[i]` from |0…0⟩. It has no noise.
+
+        Args:
+            i: The index of the time. Negative ones count from the end.
+            wires: A label for each spin. By default the model's own.
+            ancillas: None gives gates and channels on the spins, for `default.mixed`. A list of
+                wires in |0⟩ gives only CNOTs, rotations and resets. One is always enough, and
+                more make the circuit shallower. With one for each spin, the j-th serves spin j.
+
+        Examples:
+            >>> import pennylane as qp
+            >>> import pennylane_lindblad as qlb
+            >>> short = qlb.compress(qlb.Lindbladian(None, qlb.models.decay(1)), "0", [0, 1])
+            >>> @qp.qnode(qp.device("default.mixed", wires=1))
+            ... def circuit():
+            ...     short.template(-1)
+            ...     return qp.expval(qp.Z(0))
+            >>> print(f"{circuit():.1f}")
+            -0.3
+        """
+        template.queue(self._gates(i), *template.read_labels(self._space.wires, wires, ancillas))
+
+    @functools.cached_property
+    def resources(self) -> CircuitResources:
+        """`wires`, `cnots`, `depth`, `resets` and `parameters`."""
+        gates = self._gates(-1) if self._entries else []
+        resets = sum(gate.name == "Reset" for gate in gates)
+        wires, angles = self._space.num_spins + (resets > 0), sum(len(g.args) for g in gates)
+        return CircuitResources(wires, *cost(gates), resets, angles)
+
+    def plot(
+        self,
+        rows: int | Sequence[int] | None = None,
+        *,
+        labels: Sequence[str] | None = None,
+        error: bool = False,
+        growth: bool = False,
+        ax: Any = None,
+    ) -> Any:
+        """Draw `expect`, as `Result.plot` does. `growth` adds a panel with the CNOTs.
+
+        Returns:
+            The axes, or an array of them if there are several panels.
+
+        Examples:
+            >>> import pennylane as qp
+            >>> import pennylane_lindblad as qlb
+            >>> model = qlb.Lindbladian(None, qlb.models.decay(1))
+            >>> values, cnots = qlb.compress(model, "0", [0, 1], [qp.Z(0)]).plot(growth=True)
+            >>> cnots.get_ylabel()
+            'CNOTs'
+        """
+        return plotting.plot(self, rows, labels, error, plotting.draw_cnots if growth else None, ax)
+
+    def save(self, path: PathLike) -> None:
+        """Write an `.npz` file with no pickle to exactly this path, atomically, for `qlb.load`.
+
+        Examples:
+            >>> import pennylane_lindblad as qlb
+            >>> qlb.compress(qlb.Lindbladian(None, qlb.models.decay(1)), "0", [0, 1]).save("a.npz")
+            >>> qlb.load("a.npz").cnots
+            array([0, 1])
+        """
+        target = archive.read_path(path, "path")
+        archive.check_writable(target, "path")
+        storage.save_result(self, target)
+
+    def _summary(self) -> dict[str, str]:
+        summary = {"wires": brief(list(self._space.wires)), "times": "0"}
+        if len(self.times):
+            summary |= {
+                "times": f"{len(self.times)} from {self.times[0]:g} to {self.times[-1]:g}",
+                "cnots": str(self.cnots[-1]),
+                "expect": brief(list(self.labels)),
+                "error": f"{self.error.max():.2g}",
+            }
+        return summary | {"tol": f"{self.tol:g}", "converged": str(self.converged)}
+
+    def __repr__(self) -> str:
+        return f"CompressedResult({', '.join(f'{k}={v}' for k, v in self._summary().items())})"
+
+    def _repr_html_(self) -> str:
+        why = {"why": self.message} if self.message else {}
+        return html_table("CompressedResult", self._summary() | why)

@@ -1,0 +1,72 @@
+"""The textbook circuit for a master equation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pennylane_lindblad.channels.circuits import template
+from pennylane_lindblad.channels.circuits.blocks import gates_of
+from pennylane_lindblad.channels.circuits.rewriting import shorten
+from pennylane_lindblad.channels.model.splitting import Splitting
+from pennylane_lindblad.channels.model.terms import read_terms
+from pennylane_lindblad.system.inputs import WiresLike
+from pennylane_lindblad.system.lindbladian import Lindbladian, check_model
+from pennylane_lindblad.utils import checks, limits
+from pennylane_lindblad.utils.arrays import concrete_double_precision
+
+_SCAN_TOL = 1e-4
+
+
+def trotter_steps(
+    model: Lindbladian,
+    start: float,
+    end: float,
+    steps: int,
+    wires: WiresLike = None,
+    ancillas: WiresLike = None,
+) -> None:
+    r"""Queue second-order Trotter steps, which move any state from `start` to `end`.
+
+    $$
+    e^{\delta(\mathcal{A} + \mathcal{B})} \approx
+    e^{\delta\mathcal{A}/2}\, e^{\delta\mathcal{B}}\, e^{\delta\mathcal{A}/2}
+    $$
+
+    Nothing estimates their error: double `steps` until the answer settles. It falls as 1 / steps²,
+    but in general only as 1 / steps for a jump on several spins. Functions of time are integrated
+    over each step.
+
+    Args:
+        model: The master equation.
+        start: The first time.
+        end: The last, which is not earlier.
+        steps: How many equal steps to take.
+        wires: A label for each spin. By default the model's own.
+        ancillas: None gives gates and channels on the spins, for `default.mixed`. A list of wires
+            in |0⟩ gives only CNOTs, rotations and resets.
+
+    Examples:
+        >>> import pennylane as qp
+        >>> import pennylane_lindblad as qlb
+        >>> model = qlb.Lindbladian(qp.X(0), qlb.models.decay(1, 0.5))
+        >>> @qp.qnode(qp.device("default.mixed", wires=1))
+        ... def circuit():
+        ...     qlb.trotter_steps(model, 0, 2, steps=40)
+        ...     return qp.expval(qp.Z(0))
+        >>> print(f"{circuit():.2f}")
+        -0.24
+    """
+    check_model(model)
+    start, end = checks.real_number(start, "start"), checks.real_number(end, "end")
+    if end < start:
+        raise ValueError(
+            f"end = {end:g} is before start = {start:g}; dissipation cannot be undone."
+        )
+    steps = checks.whole_number(steps, "steps")
+    labels = template.read_labels(model.space.wires, wires, ancillas)
+    with concrete_double_precision():
+        splitting = Splitting(read_terms(model, np.array([start, end]), _SCAN_TOL, "trotter_steps"))
+        count = steps * max(splitting.cnots, model.num_spins)
+        limits.check_limit(count, limits.GATES, "The steps take about {} gates", "Take fewer.")
+        blocks = shorten(splitting.trotter(start, end, steps))
+    template.queue(gates_of(blocks), *labels)
