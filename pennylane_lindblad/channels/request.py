@@ -11,8 +11,9 @@ import numpy as np
 from pennylane_lindblad.channels.circuits.blocks import Circuit
 from pennylane_lindblad.channels.circuits.tensors import Tensors
 from pennylane_lindblad.channels.fitting.curvature import Spread
-from pennylane_lindblad.channels.fitting.engine import Engine, Fit, Tie
+from pennylane_lindblad.channels.fitting.engine import Engine, Fit
 from pennylane_lindblad.channels.fitting.search import Search
+from pennylane_lindblad.channels.fitting.starts import OwnLayers
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.channels.model.terms import Terms
 from pennylane_lindblad.system.pauli import PauliSum
@@ -61,21 +62,13 @@ class Request:
         return (self.tol - taken) * (1 - 1e-9) if taken < 0.95 * self.tol else self.tol / 2
 
     def search(
-        self,
-        index: int,
-        engine: Engine,
-        origin: Circuit,
-        goal: float,
-        tie: Tie | None,
-        tools: Tools,
+        self, index: int, engine: Engine, origin: Circuit, goal: float, tools: Tools
     ) -> Search:
         """The search for one time, whose random numbers depend on nothing else."""
-        span = float(self.times[0]), float(self.times[index])
+        layers = OwnLayers(self.splitting, origin, (float(self.times[0]), float(self.times[index])))
         rng = np.random.default_rng([self.seed, index])
         most = math.inf if self.max_cnots is None else self.max_cnots
-        return Search(
-            engine, self.splitting, origin, span, goal, rng, tie, True, most, tools.report
-        )
+        return Search(engine, layers, goal, rng, most, tools.report)
 
     def sums(
         self, values: list[np.ndarray], errors: list[np.ndarray]

@@ -10,6 +10,7 @@ import numpy as np
 
 from pennylane_lindblad.channels.chain.engine import ChainEngine, Reading
 from pennylane_lindblad.channels.chain.line import WINDOW, Chain
+from pennylane_lindblad.channels.chain.search import search_chain
 from pennylane_lindblad.channels.chain.sweeps import Accuracy
 from pennylane_lindblad.channels.chain.target import ChainTarget
 from pennylane_lindblad.channels.chain.uniform import Miniature
@@ -17,6 +18,7 @@ from pennylane_lindblad.channels.circuits import conversion
 from pennylane_lindblad.channels.circuits.blocks import Circuit
 from pennylane_lindblad.channels.fitting.engine import Fit
 from pennylane_lindblad.channels.fitting.search import Search
+from pennylane_lindblad.channels.fitting.starts import OwnLayers
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.channels.request import Entry, Request, Tools
 from pennylane_lindblad.system import pauli
@@ -28,6 +30,7 @@ _RESERVE = 0.03
 _SMALL_SHARE = 0.9
 """The share of the goal that a miniature is fitted to, since the long chain has more windows."""
 
+_SMALL_PRUNING = 6.0
 _CHECKS = 4
 
 
@@ -81,46 +84,46 @@ class ChainCourse:
     ) -> Entry:
         """Fit, and then check with a finer simulation, until the two agree that `tol` is met."""
         request, whole = self._request, target.whole
-        accuracy = Accuracy(0.03 * request.tol, request.max_bond, target.accuracy.margin)
+        accuracy = Accuracy(0.04 * request.tol, request.max_bond, target.accuracy.margin)
         engine = ChainEngine(self._chain, whole.windows, accuracy, request.tensors, tools.spread)
         goal = request.goal(whole.error + _RESERVE * request.tol)
-        search = request.search(index, engine, _origin(self._start), goal, None, tools)
+        origin = _origin(self._start)
+        search = request.search(index, engine, origin, goal, tools)
         warm = previous and Fit(previous.circuit, math.inf, previous.depth)
-        if first is None and not request.tensors.noise and search.origin.cnots <= search.most:
-            fit = Fit(search.origin, 0.0)
-        elif (fit := self._from_small(search, target, warm, tools)) is None:
-            fit = search.run(warm, depth=search.likely_depth())
+        if first is None and not request.tensors.noise and origin.cnots <= search.most:
+            fit = Fit(origin, 0.0)
+        else:
+            fit = self._from_small(search, engine, target) or search_chain(search, warm)
         for check in range(_CHECKS):
-            finer = engine.accuracy._replace(cutoff=engine.accuracy.cutoff / 9)
-            own = engine.examine(fit.circuit, finer.finer(), self._words)
+            own = engine.examine(
+                fit.circuit,
+                engine.accuracy._replace(cutoff=engine.accuracy.cutoff / 4),
+                self._words,
+            )
             error = float(np.abs(own.windows - whole.windows).max()) + own.error + whole.error
             if error <= request.tol or not search.meets(fit) or check + 1 == _CHECKS:
                 break
-            engine.accuracy = (
-                engine.accuracy.finer() if check or self._small is None else engine.accuracy
-            )
+            if check or self._small is None:
+                engine.accuracy = engine.accuracy.finer()
             search.goal = request.goal(whole.error + own.error + _RESERVE * request.tol)
-            fit = search.run(fit, prune=False)
+            fit = search_chain(search, fit)
         return self._entry(fit, min(error, 2.0), own, whole)
 
-    def _from_small(
-        self, search: Search, target: _Target, warm: Fit | None, tools: Tools
-    ) -> Fit | None:
-        small = self._small
-        if small is None or target.small is None:
+    def _from_small(self, search: Search, engine: ChainEngine, target: _Target) -> Fit | None:
+        if (small := self._small) is None or target.small is None:
             return None
-        assert isinstance(search.engine, ChainEngine)
-        given = target.small.windows, search.engine.accuracy, self._request.tensors, tools.spread
+        given = target.small.windows, engine.accuracy, engine.tensors, engine.spread
+        own = ChainEngine(small.chain, *given)
+        own.effort = dataclasses.replace(own.effort, pruning=_SMALL_PRUNING)
         inner = dataclasses.replace(
             search,
-            engine=ChainEngine(small.chain, *given),
-            splitting=Splitting(small.terms),
-            origin=_origin(small.start),
+            engine=own,
+            layers=OwnLayers(Splitting(small.terms), _origin(small.start), search.layers.span),
             goal=_SMALL_SHARE * search.goal,
             tie=small.tie,
             may_untie=False,
         )
-        fit = inner.run(depth=max(inner.likely_depth(), warm.depth - 1 if warm else 0))
+        fit = search_chain(inner, None)
         circuit = small.stretched(fit.circuit) if inner.meets(fit) else None
         return circuit and fit._replace(circuit=circuit)
 

@@ -18,8 +18,13 @@ from pennylane_lindblad.channels.fitting.curvature import Patches, Spread, typic
 from pennylane_lindblad.channels.fitting.engine import Curvature, Effort
 from pennylane_lindblad.utils import limits
 
-GRADIENT_CUTOFF = 0.02
-GRADIENT_BOND = 48
+_GRADIENT_CUTOFF = 0.04
+"""A share of one window's typical norm. The gradient only steers, so it may be rough."""
+
+_GRADIENT_BOND = 32
+_ROUGH, _ROUGHEST = 0.015, 4e-3
+"""Times the error, the cutoff far from the goal, and its largest value."""
+
 _DEEPEST = 64
 """Bonds for each spin."""
 
@@ -63,14 +68,16 @@ class ChainEngine:
         spread: Shares out work between threads.
     """
 
+    effort = Effort(
+        steps=7, damping=2, trust=0.5, patience=4, growing=np.inf, failures=1, pruning=0
+    )
+
     def __init__(
         self, chain: Chain, target: np.ndarray, accuracy: Accuracy, tensors: Tensors, spread: Spread
     ) -> None:
         self.chain, self.target, self.accuracy = chain, target, accuracy
         self.tensors, self.spread = tensors, spread
         self.num_spins, self.work = len(chain.order), 0.0
-        pruning = 0.1 * self.num_spins
-        self.effort = Effort(steps=8, patience=4, failures=1, pruning=pruning, is_thorough=False)
 
     def holds(self, circuit: Circuit) -> bool:
         """Whether the circuit is shallow enough for the band of its Gauss–Newton matrix."""
@@ -79,9 +86,9 @@ class ChainEngine:
         bonds = sum(block.kind in BONDS for block in circuit.free)
         return bonds <= _DEEPEST * self.num_spins and band <= limits.ARRAY_BYTES / 2
 
-    def point(self, maps: Maps, fixed: tuple[Block, ...]) -> "_Point":
+    def point(self, maps: Maps, fixed: tuple[Block, ...], error: float = 0.0) -> "_Point":
         """The state after the steps of `maps`."""
-        return _Point(self, maps)
+        return _Point(self, maps, max(self.accuracy.cutoff, min(_ROUGH * error, _ROUGHEST)))
 
     def examine(self, circuit: Circuit, accuracy: Accuracy, words: Sequence[np.ndarray]) -> Reading:
         """What a circuit gives, from two simulations."""
@@ -98,26 +105,37 @@ class ChainEngine:
 
 
 class _Point:
-    def __init__(self, engine: ChainEngine, maps: Maps) -> None:
+    def __init__(self, engine: ChainEngine, maps: Maps, cutoff: float) -> None:
         self._engine, self._maps, self._pieces = engine, maps, Pieces(maps)
         self._line = line = Line(engine.chain, engine.accuracy.margin)
         self._moves = line.moves(self._pieces.sites)
         # Each move leaves three tensors in the history, and a descent holds two points.
         room = math.isqrt(limits.ARRAY_BYTES // (2 * 3 * 32 * max(len(self._moves), 1)))
-        self._state = _zeros(line, engine.accuracy._replace(bond=min(engine.accuracy.bond, room)))
+        self._state = _zeros(line, Accuracy(cutoff, min(engine.accuracy.bond, room)))
         self._history: list[list[Change]] = []
-        engine.work += 3 * sweeps.run(
-            self._state, self._moves, self._pieces.matrices, self._history
-        )
+        engine.work += sweeps.run(self._state, self._moves, self._pieces.matrices, self._history)
         reader = reading.Reader(self._state, line)
         self._trace = reader.trace
         self.residual = np.nan_to_num(reader.windows() - engine.target, nan=2).ravel()
 
     def pull(self, weights: np.ndarray) -> np.ndarray:
-        rows = weights.reshape(self._engine.target.shape)
-        operator = reading.sum_of_words(rows, self._line, GRADIENT_CUTOFF, GRADIENT_BOND)
+        """Stretches of the chain are swept back apart, each within its own light cone."""
+        rows, line = weights.reshape(self._engine.target.shape), self._line
         given = self._state, self._moves, self._pieces.matrices, self._history
-        return self._pieces.pull(sweeps.pull(operator, *given)) / self._trace
+        cutoff = _GRADIENT_CUTOFF * float(np.linalg.norm(rows)) / len(rows) ** 0.5
+
+        def stretch(members: np.ndarray) -> list[np.ndarray]:
+            windows = [line.windows[k] for k in members]
+            operator = reading.sum_of_words(
+                rows[members], windows, len(line.sites), cutoff, _GRADIENT_BOND
+            )
+            return sweeps.pull(operator, range(np.min(windows), np.max(windows) + 1), *given)
+
+        stretches = np.array_split(
+            np.arange(len(rows)), 2 * (1 + len(rows) // 100) if len(rows) > 9 else 1
+        )
+        parts = zip(*self._engine.spread(stretch, stretches), strict=True)
+        return self._pieces.pull([np.sum(own, axis=0) for own in parts]) / self._trace
 
     def curvature(self, weights: np.ndarray, damping: float) -> Curvature:
         engine = self._engine

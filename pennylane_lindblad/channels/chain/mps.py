@@ -19,7 +19,7 @@ class Mps:
         tensors: In that form.
         cutoff: Each cut drops singular values with at most this norm together.
         bond: It also keeps at most this many.
-        relative: Whether `cutoff` is a share of the whole norm.
+        is_rough: For a gradient: `cutoff` is no share of the norm, and the best cut is not sought.
 
     Attributes:
         dropped: For each cut, the sum of the shares of the squared norm that it has dropped.
@@ -28,10 +28,10 @@ class Mps:
     """
 
     def __init__(
-        self, tensors: list[np.ndarray], cutoff: float, bond: int, relative: bool = True
+        self, tensors: list[np.ndarray], cutoff: float, bond: int, is_rough: bool = False
     ) -> None:
         self.tensors, self.centre = tensors, 0
-        self.cutoff, self.bond, self.relative = cutoff, bond, relative
+        self.cutoff, self.bond, self.is_rough = cutoff, bond, is_rough
         self.dropped, self.is_capped = np.zeros(len(tensors)), False
         self.changes: list[Change] | None = None
 
@@ -95,21 +95,30 @@ class Mps:
         self.centre = 0
 
     def _split(self, matrix: np.ndarray, cut: int) -> tuple[np.ndarray, np.ndarray]:
-        """An isometry and a remainder. The smaller Gram matrix is several times faster than an SVD."""
+        """An isometry and a remainder, from the smaller Gram matrix. An SVD is far slower."""
         is_tall = len(matrix) > 1.3 * matrix.shape[1]
         gram = matrix.T @ matrix if is_tall else matrix @ matrix.T
-        try:
-            squares, vectors = np.linalg.eigh(gram)
-        except np.linalg.LinAlgError:
-            squares, vectors = scipy.linalg.eigh(gram, driver="ev")
+        squares, vectors = _leading(gram, self.bond + 4 if self.is_rough else len(gram))
         sums = np.cumsum(np.maximum(squares, 0))
-        limit = max(self.cutoff**2 * (sums[-1] if self.relative else 1), 1e-14 * sums[-1])
+        limit = max(self.cutoff**2 * (1 if self.is_rough else sums[-1]), 1e-14 * sums[-1])
         drop = min(int(np.searchsorted(sums, limit)), len(sums) - 1)
         self.is_capped |= len(sums) - drop > self.bond
         if drop := max(drop, len(sums) - self.bond):
             self.dropped[cut] += sums[drop - 1] / max(sums[-1], 1e-300)
         basis = np.linalg.qr(matrix @ vectors[:, drop:])[0] if is_tall else vectors[:, drop:].copy()
         return basis, basis.T @ matrix
+
+
+def _leading(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues, ascending, and their vectors. If few are wanted, subspace iteration will do."""
+    if len(gram) > 1.5 * count:
+        span = np.linalg.qr(gram @ gram[:, np.argsort(gram.diagonal())[: -count - 1 : -1]])[0]
+        squares, vectors = _leading(span.T @ gram @ span, count)
+        return squares, span @ vectors
+    try:
+        return np.linalg.eigh(gram)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.eigh(gram, driver="ev")
 
 
 def joined(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -80,14 +80,15 @@ def _factors(window: tuple[int, ...], coeffs: np.ndarray) -> dict[int, np.ndarra
     return dict(zip(ordered, heads + middle + tails, strict=True))
 
 
-def sum_of_words(coeffs: np.ndarray, line: Line, cutoff: float, bond: int) -> Mps:
-    """Σ coeffs · word over all windows. `cutoff` is a share of one window's typical norm.
+def sum_of_words(
+    coeffs: np.ndarray, windows: list[tuple[int, ...]], length: int, cutoff: float, bond: int
+) -> Mps:
+    """Σ coeffs · word over some windows, on `length` positions.
 
     Channel 0 of each bond is "no letter yet", and channel 1 is "the word has ended".
     """
-    length = len(line.sites)
     used, pieces = [2] * (length + 1), []
-    for window, row in zip(line.windows, coeffs, strict=True):
+    for window, row in zip(windows, coeffs, strict=True):
         factors, rows, last = _factors(window, row), slice(0, 1), max(window)
         for position in range(min(window), last + 1):
             if (tensor := factors.get(position)) is None:
@@ -104,6 +105,6 @@ def sum_of_words(coeffs: np.ndarray, line: Line, cutoff: float, bond: int) -> Mp
         tensors[position][rows, :, columns] += tensor
     tensors[0] = tensors[0][:1]
     tensors[-1] = tensors[-1][:, :, 1:2]
-    operator = Mps(tensors, cutoff * np.linalg.norm(coeffs) / len(coeffs) ** 0.5, bond, False)
+    operator = Mps(tensors, cutoff, bond, is_rough=True)
     operator.compress()
     return operator

@@ -87,12 +87,16 @@ class _Overlap:
 
 def pull(
     operator: Mps,
+    reach: range,
     state: Mps,
     moves: Sequence[Move],
     matrices: Sequence[np.ndarray],
     history: list[list[Change]],
 ) -> list[np.ndarray]:
-    """The gradient of ⟨operator|state⟩ by each matrix. The operator is moved back to the start."""
+    """The gradient of ⟨operator|state⟩ by each matrix. The operator is moved back to the start.
+
+    Outside its `reach` it is the identity, which no step changes.
+    """
     tensors, found = list(state.tensors), [np.zeros_like(matrix) for matrix in matrices]
     overlap = _Overlap(operator, tensors)
     for move, changes in zip(moves[::-1], history[::-1], strict=True):
@@ -100,8 +104,12 @@ def pull(
             tensors[position] = tensor
             overlap.forget(position)
         matrix = _matrix(move, matrices)
+        first, stop = move.position, move.position + 1 + len(matrix) // 16
+        if stop <= reach.start or first >= reach.stop:
+            continue
+        reach = range(min(first, reach.start), max(stop, reach.stop))
         if move.source != SWAP:
-            own = overlap.around(move.position, len(matrix) // 16 + 1)
+            own = overlap.around(first, stop - first)
             found[move.source] += swapped(own) if move.flipped else own
         operator.changes = []
         operator.apply(move.position, matrix.T, not move.rightwards)

@@ -21,7 +21,7 @@ from pennylane_lindblad.channels.fitting.curvature import Spread
 from pennylane_lindblad.channels.model.terms import Local, Terms
 from pennylane_lindblad.errors import BudgetSpent
 
-CUTOFF = 0.02
+CUTOFF = 0.007
 """Times `tol`, the first cutoff."""
 
 _SHARE = 0.1
@@ -129,7 +129,8 @@ class ChainTarget:
 
     def at(self, times: np.ndarray) -> Iterator[Reading]:
         """The target at each time. `BudgetSpent` ends it if the bond dimension does not suffice."""
-        done = 0
+        margin = min(4 + round(self._terms.pace(times[0], times[-1]) / 2), 8)
+        self.accuracy, done = self.accuracy._replace(margin=margin), 0
         for attempt in range(_ATTEMPTS):
             for k, target in enumerate(self._march(times, attempt + 1 == _ATTEMPTS)):
                 if k == done:

@@ -61,7 +61,8 @@ class DenseCourse:
         # Layers gain nothing after a start that is as long as any state's exact circuit.
         is_short = first is not None and first.circuit.cnots <= 2 ** (engine.num_spins + 2)
         origin = first.circuit if first is not None and is_short else Circuit(())
-        search = request.search(index, engine, origin, request.goal(own_error), self._tie, tools)
+        search = request.search(index, engine, origin, request.goal(own_error), tools)
+        search.tie = self._tie
         if first is None:
             fit = self._start(search, coeffs)
         else:
@@ -113,12 +114,12 @@ class DenseCourse:
         """Trotter's circuit with the fewest steps, or else the target's exact preparation."""
         mixture = preparation.Mixture(coeffs, search.goal / 4)
         longest = min(_LONGEST_EXACT, search.most)
-        splitting, failing, passing = search.splitting, 0, None
+        splitting, failing, passing = search.layers.splitting, 0, None
         while has_origin and (passing is None or passing - failing > 1 + passing // 16):
             steps = max(2 * failing, 1) if passing is None else (failing + passing) // 2
             if not 0 < steps * splitting.cnots <= min(longest, mixture.rough_cnots):
                 break
-            blocks = [*search.origin.blocks, *splitting.trotter(*search.span, steps)]
+            blocks = [*search.layers.origin.blocks, *splitting.trotter(*search.layers.span, steps)]
             yield (fit := self._judged(Circuit((), tuple(shorten(blocks, True))), coeffs))
             failing, passing = (failing, steps) if fit.error <= search.goal else (steps, passing)
         if passing is None and mixture.rough_cnots <= longest:

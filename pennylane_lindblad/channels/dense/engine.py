@@ -24,7 +24,15 @@ class DenseEngine:
         spread: Shares out work between threads.
     """
 
-    effort = Effort(steps=30, patience=8, failures=8, pruning=20.0, is_thorough=True)
+    effort = Effort(
+        steps=30,
+        damping=0.03,
+        trust=1,
+        patience=8,
+        growing=300,
+        failures=8,
+        pruning=20,
+    )
 
     def __init__(self, target: np.ndarray, tensors: Tensors, spread: Spread = map) -> None:
         self.target, self.tensors, self.spread = target, tensors, spread
@@ -42,7 +50,7 @@ class DenseEngine:
             and sum(len(block.angles) for block in circuit.free) <= limits.PARAMETERS
         )
 
-    def point(self, maps: Maps, fixed: tuple[Block, ...]) -> "_Point":
+    def point(self, maps: Maps, fixed: tuple[Block, ...], error: float = 0.0) -> "_Point":
         """The state after the `fixed` blocks and then the steps of `maps`."""
         if self._start is None or self._start[0] is not fixed:
             self._start = fixed, simulate(fixed, self.num_spins, self.tensors)

@@ -39,6 +39,7 @@ class Whole:
     """A dense matrix, inverted."""
 
     def __init__(self, matrix: np.ndarray, damping: float) -> None:
+        self._matrix = matrix
         damped = matrix + np.diag(_shift(matrix.diagonal(), damping))
         half, failed = scipy.linalg.lapack.dpotrf(damped)
         if failed:
@@ -53,6 +54,10 @@ class Whole:
     def freedom(self, site: int, params: np.ndarray) -> np.ndarray:
         """A part of the inverse."""
         return self._inverse[np.ix_(params, params)]
+
+    def stiffness(self, site: int, params: np.ndarray) -> np.ndarray:
+        """A part of the matrix."""
+        return self._matrix[np.ix_(params, params)]
 
 
 class Patches:
@@ -147,6 +152,14 @@ class Patches:
         if patch not in self._inverses:
             self._inverses[patch] = Whole(matrix.astype(float), self._damping)
         return self._inverses[patch].freedom(site, np.searchsorted(known, params))
+
+    def stiffness(self, site: int, params: np.ndarray) -> np.ndarray:
+        """A part of the matrix, summed over the patches that hold the site."""
+        total = np.zeros((len(params),) * 2)
+        for known, matrix in map(self._parts.__getitem__, sorted(self._holders[site])):
+            places = np.minimum(np.searchsorted(known, params), len(known) - 1)
+            total += matrix[np.ix_(places, places)] * np.array_equal(known[places], params)
+        return total
 
 
 def _nearest(graph: nx.Graph, site: int, count: int) -> tuple[int, ...]:

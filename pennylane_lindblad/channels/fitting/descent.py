@@ -6,17 +6,14 @@ gradients, and the updates follow the curved valleys in which Levenberg–Marqua
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pennylane_lindblad.channels.circuits.blocks import Circuit
 from pennylane_lindblad.channels.circuits.transfer import Maps, Transfer
-from pennylane_lindblad.channels.fitting.engine import Curvature, Engine, Fit, Point
-
-DAMPING = 0.03
-"""Times the error, the damping of the Gauss–Newton matrix."""
+from pennylane_lindblad.channels.fitting.engine import Engine, Fit, Point
 
 _LONGEST_STEP = 0.6
 _MOST_ROUNDS = 40
@@ -40,16 +37,13 @@ def powered(residual: np.ndarray, power: int) -> tuple[float, np.ndarray]:
 
 
 def _direction(
-    gradient: np.ndarray, memory: list[tuple[np.ndarray, np.ndarray, float]], metric: Curvature
+    gradient: np.ndarray, memory: list[tuple[np.ndarray, np.ndarray, float]], solve: Callable
 ) -> np.ndarray:
     vector, shares = gradient.copy(), []
     for step, change, inverse in reversed(memory):
         shares.append(inverse * (step @ vector))
         vector -= shares[-1] * change
-    vector = metric.solve(vector)
-    if memory:
-        _, change, inverse = memory[-1]
-        vector /= inverse * (change @ metric.solve(change))
+    vector = solve(vector)
     for (step, change, inverse), share in zip(memory, reversed(shares), strict=True):
         vector += (share - inverse * (change @ vector)) * step
     return -vector
@@ -59,9 +53,14 @@ class _Descent:
     def __init__(self, engine: Engine, transfer: Transfer, circuit: Circuit, goal: float) -> None:
         self.engine, self.transfer, self.fixed, self.goal = engine, transfer, circuit.fixed, goal
         self.best: tuple[float, np.ndarray] = math.inf, transfer.start
+        self._trust = engine.effort.trust
+
+    def _expected(self) -> float:
+        """The error that the next point may have. Near the goal, it must be exact."""
+        return self.best[0] if 2 * self.goal < self.best[0] < math.inf else 0.0
 
     def visit(self, params: np.ndarray) -> _Place:
-        point = self.engine.point(Maps(self.transfer, params), self.fixed)
+        point = self.engine.point(Maps(self.transfer, params), self.fixed, self._expected())
         error = float(np.abs(point.residual).max())
         if error < self.best[0]:
             self.best = error, params
@@ -72,10 +71,11 @@ class _Descent:
         first, weights = value, _ = powered(at.point.residual, power)
         gradient = at.point.pull(weights * at.point.residual)
         rows = (power - 1) * (weights + 0.1 * (weights @ weights) / weights.sum() * (power > 2))
-        metric = at.point.curvature(rows, DAMPING * at.error)
+        metric = at.point.curvature(rows, self.engine.effort.damping * at.error)
         memory: list[tuple[np.ndarray, np.ndarray, float]] = []
+        self._trust = min(self._trust, 1)
         for _ in range(self.engine.effort.steps):
-            step = _direction(gradient, memory, metric)
+            step = _direction(gradient, memory, lambda v: self._trust * metric.solve(v))
             step *= min(1, _LONGEST_STEP / max(np.abs(step).max(), 1e-300))
             for _ in range(4):
                 trial, slope = self.visit(at.params + step), float(gradient @ step)
@@ -88,8 +88,9 @@ class _Descent:
             else:
                 break
             following = trial.point.pull(weights * trial.point.residual)
-            if (overlap := float(step @ (following - gradient))) > 0:
-                memory.append((step, following - gradient, 1 / overlap))
+            if (overlap := float(step @ (change := following - gradient))) > 0:
+                memory.append((step, change, 1 / overlap))
+                self._trust = overlap / float(change @ metric.solve(change))
             at, value, gradient = trial, lower, following
         return at, math.log(first / value) / 2
 
@@ -125,11 +126,8 @@ def descend(
         at, gain = descent.round(at, power)
         lacking = math.log(max(descent.best[0] / goal, 1))
         if gain * patience < max(lacking, 0.01):
-            if (
-                power == 8
-                or lacking
-                > math.log(3.5 if power == 2 else 1.6) * patience / engine.effort.patience
-            ):
+            # A higher power can lower the largest residual by about this factor.
+            if power == 8 or lacking > math.log(3.5 if power == 2 else 1.6):
                 break
             power *= 2
     error, params = descent.best

@@ -23,6 +23,9 @@ class Curvature(Protocol):
     def freedom(self, site: int, params: np.ndarray) -> np.ndarray:
         """The part of its inverse for a few parameters of one site, roughly."""
 
+    def stiffness(self, site: int, params: np.ndarray) -> np.ndarray:
+        """The same part of the matrix itself, without the damping."""
+
 
 class Point(Protocol):
     """A circuit's state. `residual` is its Pauli coefficients less those of the target."""
@@ -42,17 +45,21 @@ class Effort:
 
     Attributes:
         steps: Steps of descent for each new curvature.
+        damping: Times the error, that of the curvature.
+        trust: The share of the Gauss–Newton step that is tried first.
         patience: A fit ends once its pace would need more than this many such rounds.
+        growing: No layers are added after this much work.
         failures: Pruning ends after this many failures in a row.
-        pruning: It also ends after this much work.
-        is_thorough: Whether fits are cheap enough to try several starts for each depth.
+        pruning: It also ends after this much work. With none, only idle blocks are removed.
     """
 
     steps: int
+    damping: float
+    trust: float
     patience: float
+    growing: float
     failures: int
     pruning: float
-    is_thorough: bool
 
 
 class Engine(Protocol):
@@ -67,8 +74,8 @@ class Engine(Protocol):
     effort: Effort
     work: float
 
-    def point(self, maps: Maps, fixed: tuple[Block, ...]) -> Point:
-        """The state after the `fixed` blocks and then the steps of `maps`."""
+    def point(self, maps: Maps, fixed: tuple[Block, ...], error: float = 0.0) -> Point:
+        """The state after `fixed` and then `maps`. Where `error` is large, it may be rough."""
 
     def holds(self, circuit: Circuit) -> bool:
         """Whether there is room to fit this circuit."""

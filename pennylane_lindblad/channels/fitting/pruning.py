@@ -15,8 +15,13 @@ from pennylane_lindblad.channels.circuits import conversion
 from pennylane_lindblad.channels.circuits.blocks import BONDS, CHANNELS, Block, Circuit
 from pennylane_lindblad.channels.circuits.rewriting import tidy
 from pennylane_lindblad.channels.circuits.transfer import Maps, Transfer
-from pennylane_lindblad.channels.fitting.descent import DAMPING, descend
+from pennylane_lindblad.channels.fitting.descent import descend
 from pennylane_lindblad.channels.fitting.engine import Engine, Fit, Tie
+
+_DAMPING = 0.03
+_IDLE = 0.25
+_CHEAP = 0.3
+"""Cuts with a price below this many squared goals are first tried all at once."""
 
 _X_TO_Y = conversion.frame(np.array([0, 1.0, 0]), np.array([1.0, 0, 0]))
 
@@ -59,13 +64,16 @@ def _reduced(block: Block) -> list[Block]:
 
 
 class _Ranking:
-    """The cuts of one circuit, cheapest first."""
+    """The cuts of one circuit, cheapest first. Other angles may make up for them, or stay."""
 
-    def __init__(self, engine: Engine, fit: Fit, ties: Sequence[Hashable] | None) -> None:
+    def __init__(
+        self, engine: Engine, fit: Fit, ties: Sequence[Hashable] | None, is_made_up: bool = True
+    ) -> None:
+        self._is_made_up = is_made_up
         self._circuit, self._spins = fit.circuit, engine.num_spins
         self._transfer = transfer = Transfer(fit.circuit.free, engine.tensors, ties)
-        point = engine.point(Maps(transfer, transfer.start), fit.circuit.fixed)
-        self._metric = point.curvature(np.ones(len(point.residual)), DAMPING * fit.error)
+        point = engine.point(Maps(transfer, transfer.start), fit.circuit.fixed, 10 * fit.error)
+        self._metric = point.curvature(np.ones(len(point.residual)), _DAMPING * fit.error)
         sharing: dict[int, list[int]] = {}
         for k, block in enumerate(transfer.blocks):
             if block.angles and block.kind in BONDS + CHANNELS:
@@ -84,17 +92,24 @@ class _Ranking:
             moves = (
                 moves / 2 if block.kind in CHANNELS and len(which) == len(block.angles) else moves
             )
-            price = moves @ np.linalg.solve(self._metric.freedom(max(block.sites), params), moves)
+            if self._is_made_up:
+                price = moves @ np.linalg.solve(
+                    self._metric.freedom(max(block.sites), params), moves
+                )
+            else:
+                price = moves @ self._metric.stiffness(max(block.sites), params) @ moves
             name = block.kind, block.sites, number, *np.round(np.array(block.angles) / 0.3).tolist()
             yield _Cut(price / (saved * len(blocks)), name, blocks, params, values, moves)
 
     def after(self, cuts: list[_Cut]) -> Circuit:
-        """The circuit with these cuts, and with the other angles moved to make up for them."""
+        """The circuit with these cuts."""
         params, values, moves = (np.concatenate([cut[k] for cut in cuts]) for k in (3, 4, 5))
-        units = np.zeros((len(self._transfer.start), len(params)))
-        units[params, np.arange(len(params))] = 1
-        responses = self._metric.solve(units)
-        angles = self._transfer.start + responses @ np.linalg.solve(responses[params], moves)
+        angles = self._transfer.start.copy()
+        if self._is_made_up:
+            units = np.zeros((len(angles), len(params)))
+            units[params, np.arange(len(params))] = 1
+            responses = self._metric.solve(units)
+            angles += responses @ np.linalg.solve(responses[params], moves)
         angles[params] = values
         cut = {k for cut in cuts for k in cut.blocks}
         blocks = enumerate(self._transfer.with_params(angles))
@@ -102,12 +117,12 @@ class _Ranking:
         return tidy(self._circuit._replace(free=tuple(free)), self._spins)
 
 
-def _apart(cuts: list[_Cut], count: int) -> list[_Cut]:
+def _apart(cuts: list[_Cut]) -> list[_Cut]:
     """The first cuts that touch distinct blocks."""
     firsts: dict[int, _Cut] = {}
     for cut in cuts:
         firsts.setdefault(cut.blocks[0], cut)
-    return list(firsts.values())[:count]
+    return list(firsts.values())
 
 
 def prune(engine: Engine, fit: Fit, goal: float, tie: Tie | None, share: float = 1.0) -> Fit:
@@ -120,13 +135,18 @@ def prune(engine: Engine, fit: Fit, goal: float, tie: Tie | None, share: float =
         tie: Says which blocks share their angles, and are cut together.
         share: Of the engine's effort.
     """
+    if not engine.effort.pruning:
+        return _without_idle(engine, fit, goal)
     limit, failures = engine.work + share * engine.effort.pruning, 0
     failed: set[Hashable] = set()
-    count = max(fit.circuit.cnots // 40, 1) if tie is None else 1
-    ranking = None
+    ranking, count = None, None
     while fit.circuit.cnots and engine.work < limit and failures < share * engine.effort.failures:
         ranking = ranking or _Ranking(engine, fit, tie and tie(fit.circuit.free))
-        if not (cuts := _apart([cut for cut in ranking.cuts if cut.name not in failed], count)):
+        cuts = _apart([cut for cut in ranking.cuts if cut.name not in failed])
+        if count is None:
+            cheap = sum(cut.price <= _CHEAP * goal**2 for cut in cuts)
+            count = max(cheap, 1, fit.circuit.cnots // 40 * (tie is None))
+        if not (cuts := cuts[:count]):
             break
         shorter = ranking.after(cuts)
         trial = descend(engine, shorter, goal, tie and tie(shorter.free))
@@ -140,11 +160,25 @@ def prune(engine: Engine, fit: Fit, goal: float, tie: Tie | None, share: float =
     return fit
 
 
+def _without_idle(engine: Engine, fit: Fit, goal: float) -> Fit:
+    """Make all cuts that hardly change the state, if they are enough to pay for one more fit."""
+    if not fit.circuit.cnots:
+        return fit
+    ranking = _Ranking(engine, fit, None, is_made_up=False)
+    cuts = _apart([cut for cut in ranking.cuts if cut.price < (_IDLE * goal) ** 2])
+    if len(cuts) <= fit.circuit.cnots // 100:
+        return fit
+    trial = descend(engine, ranking.after(cuts), goal, patience=0.5)
+    return trial._replace(depth=fit.depth) if trial.error <= goal else fit
+
+
 def trim(engine: Engine, fit: Fit, goal: float, most: int) -> Fit:
     """Cut down to `most` CNOTs, whatever the error, or as far as cuts go."""
     while (excess := fit.circuit.cnots - most) > 0:
         ranking = _Ranking(engine, fit, None)
-        if not (cuts := _apart(ranking.cuts, max(excess // 4, 1))):
+        if not (
+            cuts := _apart(ranking.cuts)[: min(max(excess // 3, 1), 1 + fit.circuit.cnots // 16)]
+        ):
             break
         fit = descend(engine, ranking.after(cuts), goal)._replace(depth=fit.depth)
     return fit
