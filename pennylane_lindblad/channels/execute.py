@@ -24,7 +24,7 @@ _MOST_THREADS = 8
 
 
 @contextlib.contextmanager
-def _threads() -> Iterator[Any]:
+def threads() -> Iterator[Any]:
     """A `map` over the cores. The matrices are too small for threads within BLAS to pay."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     pool = ThreadPoolExecutor(min(cores or 1, _MOST_THREADS))
@@ -61,7 +61,7 @@ class _Run:
             share = len(self._entries) / len(set(self._sources))
             bar.show(share, f"{fit.circuit.cnots} CNOTs, error {fit.error:.2g}")
 
-        with _threads() as spread:
+        with threads() as spread:
             tools = Tools(spread, report)
             targets = itertools.islice(self._course.targets(tools), max(missing, default=-1) + 1)
             try:
@@ -131,7 +131,7 @@ def execute(
     client: Any,
     progress: bool | None,
 ) -> CompressedResult:
-    """Fit all times. Whatever interrupts that is raised again, with the finished ones as `result`."""
+    """Fit all times. An interruption is raised again, with the finished ones as `result`."""
     run, bar = _Run(request, course, checkpoint, client), Bar(progress)
     try:
         run.finish(bar)

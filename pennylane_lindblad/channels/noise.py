@@ -35,8 +35,8 @@ def from_model(model: qp.NoiseModel, terms: Terms) -> Noise:
     """Ask a noise model about each gate, as `qp.add_noise` would."""
     if model.meas_map:
         raise ValueError(
-            "noise has read-out noise (meas_map), which is no part of a state and cannot be fitted. "
-            'Leave it out, and give measure Execution(mitigation="readout").'
+            "noise has read-out noise (meas_map), which is no part of a state and cannot be "
+            'fitted. Leave it out, and give measure Execution(mitigation="readout").'
         )
     wires = terms.timeline.model.space.wires
     labels = (*wires, ANCILLA_LABEL if ANCILLA_LABEL not in wires else (ANCILLA_LABEL,))
@@ -85,8 +85,8 @@ def _after(model: qp.NoiseModel, gates: list[Gate], labels: Sequence[Hashable]) 
         found.append((total, next((part.name for part in ops if part.name != op.name), op.name)))
     if any(np.abs(total - found[0][0]).max() > 1e-12 for total, _ in found):
         raise ValueError(
-            f"noise has a {found[0][1]} whose effect depends on the angle of {gates[0].name}, which "
-            "cannot be modelled. Use channels of a fixed strength, after the gate."
+            f"noise has a {found[0][1]} whose effect depends on the angle of {gates[0].name}, "
+            "which cannot be modelled. Use channels of a fixed strength, after the gate."
         )
     return found[0][0]
 

@@ -109,6 +109,10 @@ class ChainTarget:
         tol: That of the whole fit.
         bond: The largest bond dimension.
         spread: Shares out work between threads.
+
+    Attributes:
+        accuracy: The settings that have sufficed so far.
+        largest_bond: The largest bond dimension that they have needed.
     """
 
     def __init__(
@@ -124,7 +128,7 @@ class ChainTarget:
         self._terms, self._chain, self._start, self._words = terms, chain, start, words
         self._tol, self._spread = tol, spread
         self._generators = _Generators(terms, chain)
-        self.accuracy = Accuracy(CUTOFF * tol, bond)
+        self.accuracy, self.largest_bond = Accuracy(CUTOFF * tol, bond), 1
         self._angle = min(1.2 * (tol / 1e-2) ** 0.25, 1.5)
 
     def at(self, times: np.ndarray) -> Iterator[Reading]:
@@ -170,6 +174,7 @@ class ChainTarget:
                 fine, middle, coarse, rough = self._spread(_advance, states, lines, programs)
                 target, steps_error, truncation = _extrapolated(judged(fine, coarse), middle, rough)
                 is_capped = states[0].is_capped
+                self.largest_bond = max(self.largest_bond, states[0].largest_bond)
                 if (is_capped or is_last) and not truncation < 5 * _SHARE * self._tol:
                     raise BudgetSpent(
                         f"by t = {coarsest[-1]:g} the entanglement outgrows "

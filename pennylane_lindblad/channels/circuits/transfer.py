@@ -26,7 +26,7 @@ class Step(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """`matrices[k]` is the derivative of step `steps[k]`, which ascend, by parameter `params[k]`."""
+    """`matrices[k]` is the derivative of step `steps[k]`, which ascend, by `params[k]`."""
 
     steps: np.ndarray
     params: np.ndarray

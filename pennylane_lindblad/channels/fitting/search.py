@@ -54,7 +54,7 @@ class Search:
         return fit.error <= self.goal and fit.circuit.cnots <= self.most
 
     def run(self, previous: Fit | None, own: bool = True, ceiling: float = math.inf) -> Fit:
-        """Try the `previous` circuit, the model's `own` layers, and plain ones below a `ceiling`."""
+        """Try the `previous` circuit, the model's `own` layers, and plain ones to a `ceiling`."""
         found, depth, splitting = [], 0, self.layers.splitting
         if previous is not None and self.engine.holds(previous.circuit):
             found.append(self.refine(previous.circuit, previous.depth, shake=False))

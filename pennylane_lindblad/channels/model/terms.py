@@ -135,7 +135,7 @@ class Terms:
 
     @functools.cached_property
     def graph(self) -> nx.Graph:
-        """The spins, joined where a term joins them. A wider term gives a path through its spins."""
+        """The spins, joined where a term joins them. A wider term gives a path through them."""
         graph = nx.empty_graph(self.num_spins)
         for part in self.parts:
             nx.add_path(graph, part.sites)
@@ -151,7 +151,7 @@ class Terms:
         return order
 
     def pace(self, start: float, end: float) -> float:
-        """The angle by which the terms on one spin turn it in the interval, for the fastest spin."""
+        """The angle by which the fastest spin is turned in the interval, by all its terms."""
         squares = np.zeros(self.num_spins)
         for part in self.parts:
             squares[list(part.sites)] += part.strength(self.timeline, start, end) ** 2
