@@ -59,8 +59,8 @@ def circuits(names):
         result, seconds, (memory, _), target, bond = timed(chain)
         print(f"{name}: {seconds:.1f} s, {target:.1f} s, bond {bond}", flush=True)
         trotter = spin_chains.Trotter(chain)
-        if not np.any(chain.fields):  # The two end channels then cost nothing wherever they stand.
-            trotter.orders = trotter.orders[:2]
+        if not np.any(chain.fields):  # Two cheap channels are best between the groups of bonds.
+            trotter.orders = [order for order in trotter.orders if order[1] is trotter.orders[0][0]]
 
         def windows(steps, start=chain.start, bond=bond):
             return windows_after(steps, start, 2 * bond)

@@ -1,6 +1,7 @@
 """Open quantum systems with variational circuits in PennyLane."""
 
 from pennylane_lindblad import models
+from pennylane_lindblad.channels.measuring.result import MeasuredResources, MeasuredResult
 from pennylane_lindblad.channels.result import CircuitResources, CompressedResult
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.errors import AccuracyWarning
@@ -39,6 +40,8 @@ __all__ = [
     "Forecast",
     "LCurve",
     "Lindbladian",
+    "MeasuredResources",
+    "MeasuredResult",
     "Resources",
     "Result",
     "SuperstatePrep",

@@ -55,7 +55,7 @@ def liouvillian(hamiltonian, jumps, spins):
 
 def evolve(hamiltonian, jumps, state, times, spins=None, adjoint=False):
     """QuTiP's density matrices, or its evolved observables."""
-    ops = [qutip.Qobj(dense(op, spins)) for op in (hamiltonian, *jumps)]
+    ops = [qutip.Qobj(dense(op, spins)).to("csr") for op in (hamiltonian, *jumps)]
     generator = qutip.liouvillian(ops[0], ops[1:])
     if isinstance(state, str):
         state = np.eye(2 ** len(state))[int(state, 2)]

@@ -108,7 +108,7 @@ class _Run:
             message += (
                 f"The run stopped before t = {request.times[len(times)]:g}, because {reason}."
             )
-        given = entries, request.terms.timeline.model.space, request.tensors.noise
+        given = entries, request.terms.timeline.model.space, request.tensors.noise, request.places
         return CompressedResult(times, request.labels, request.tol, message.strip() or None, *given)
 
 

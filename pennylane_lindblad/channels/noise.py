@@ -18,7 +18,14 @@ from pennylane_lindblad.utils.arrays import is_traced
 ANCILLA_LABEL = "ancilla"
 """The wire on which a noise model's conditions see the ancilla."""
 
+WHY_WIRES = "one for each spin, and an ancilla if there are jumps"
+
 _ANGLES = (0.7, 0.0, -2.3)
+
+
+def labels_with_ancilla(wires: Sequence[Hashable]) -> tuple[Hashable, ...]:
+    """The model's wires, and then the ancilla's."""
+    return (*wires, ANCILLA_LABEL if ANCILLA_LABEL not in wires else (ANCILLA_LABEL,))
 
 
 def possible_gates(terms: Terms) -> list[tuple[str, tuple[int, ...]]]:
@@ -38,8 +45,7 @@ def from_model(model: qp.NoiseModel, terms: Terms) -> Noise:
             "noise has read-out noise (meas_map), which is no part of a state and cannot be "
             'fitted. Leave it out, and give measure Execution(mitigation="readout").'
         )
-    wires = terms.timeline.model.space.wires
-    labels = (*wires, ANCILLA_LABEL if ANCILLA_LABEL not in wires else (ANCILLA_LABEL,))
+    labels = labels_with_ancilla(terms.timeline.model.space.wires)
     table = {}
     with qp.QueuingManager.stop_recording():
         reset = qp.ops.MidMeasure(qp.wires.Wires([labels[-1]]), reset=True)

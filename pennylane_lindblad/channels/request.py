@@ -16,8 +16,12 @@ from pennylane_lindblad.channels.fitting.search import Search
 from pennylane_lindblad.channels.fitting.starts import OwnLayers
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.channels.model.terms import Terms
+from pennylane_lindblad.devices.needs import Places
 from pennylane_lindblad.system.pauli import PauliSum
 from pennylane_lindblad.system.superstate import Superstate
+
+MARGIN = 1e-4
+"""The share of `tol` that is added to a target's error, for what its estimate may miss."""
 
 
 class Entry(NamedTuple):
@@ -51,6 +55,7 @@ class Request:
     max_cnots: int | None
     max_bond: int
     seed: int
+    places: Places | None
 
     @functools.cached_property
     def splitting(self) -> Splitting:

@@ -8,21 +8,30 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pennylane as qp
 
 from pennylane_lindblad.channels import storage
 from pennylane_lindblad.channels.circuits import template
 from pennylane_lindblad.channels.circuits.blocks import gates_of
 from pennylane_lindblad.channels.circuits.tensors import Noise, Tensors
 from pennylane_lindblad.channels.circuits.walk import simulate
+from pennylane_lindblad.channels.measuring.batch import Batch
+from pennylane_lindblad.channels.measuring.checkpoint import kept
+from pennylane_lindblad.channels.measuring.result import MeasuredResult
 from pennylane_lindblad.channels.request import Entry
+from pennylane_lindblad.devices.execution import Execution
+from pennylane_lindblad.devices.needs import Places
+from pennylane_lindblad.devices.runner import Runner
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.output import archive, plotting
 from pennylane_lindblad.output.counts import Counts
 from pennylane_lindblad.synthesis.builder import Gate, cost
-from pennylane_lindblad.system.inputs import PathLike, WiresLike
+from pennylane_lindblad.system.inputs import DeviceLike, ObservablesLike, PathLike, WiresLike
+from pennylane_lindblad.system.observables import read_observables
 from pennylane_lindblad.system.pauli import coeffs_to_matrix
 from pennylane_lindblad.system.space import Space
 from pennylane_lindblad.utils import checks, limits
+from pennylane_lindblad.utils.arrays import concrete_double_precision, is_traced, to_host
 from pennylane_lindblad.utils.html import html_table
 
 
@@ -63,6 +72,8 @@ class CompressedResult:
     _entries: tuple[Entry, ...]
     _space: Space
     _noise: Noise
+    _places: Places | None
+    _unfinished: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def _table(self, name: str) -> np.ndarray:
         columns = [getattr(entry, name) for entry in self._entries]
@@ -145,6 +156,55 @@ class CompressedResult:
         resets = sum(gate.name == "Reset" for gate in gates)
         wires, angles = self._space.num_spins + (resets > 0), sum(len(g.args) for g in gates)
         return CircuitResources(wires, *cost(gates), resets, angles)
+
+    def measure(
+        self,
+        observables: ObservablesLike,
+        *,
+        device: DeviceLike,
+        shots: int | None,
+        seed: int | None = None,
+        execution: Execution | None = None,
+        checkpoint: PathLike | None = None,
+    ) -> MeasuredResult:
+        """Run the circuits of all times on a device, in one batch.
+
+        Words that commute on every spin share a circuit. On a Qiskit backend, the batch is one job
+        if it fits. If a job fails for good, the same call does not repeat those that finished.
+
+        Args:
+            observables: As for `compress`. They need not be the same ones.
+            device: A PennyLane device, or a Qiskit backend, on which good qubits are chosen.
+            shots: For each circuit. None gives exact values on a simulator that has them.
+            seed: Makes a simulator's samples repeatable.
+            execution: The mitigation, the cluster and the budgets.
+            checkpoint: A file that keeps a backend's jobs, for the same call in another process.
+
+        Returns:
+            The values, their standard errors, and what was run.
+
+        Examples:
+            >>> import pennylane as qp
+            >>> import pennylane_lindblad as qlb
+            >>> short = qlb.compress(qlb.Lindbladian(None, qlb.models.decay(1)), "0", [0, 1])
+            >>> device = qp.device("default.mixed")
+            >>> found = short.measure([qp.Z(0)], device=device, shots=10_000, seed=0)
+            >>> found.expect.round(1), found.stderr.round(2)
+            (array([[ 1. , -0.3]]), array([[0.  , 0.01]]))
+        """
+        with concrete_double_precision(), qp.QueuingManager.stop_recording():
+            targets, labels = read_observables(observables, self._space)
+            if is_traced(targets):
+                raise TypeError(
+                    "measure needs concrete numbers: call it outside jit, grad and vmap."
+                )
+            if not targets or device is None:
+                raise ValueError("measure needs a device, and at least one observable.")
+            circuits = list(map(self._gates, range(len(self.times))))
+            batch = Batch(circuits, self._space.wires, to_host(targets), self._places)
+            runner = Runner(device, batch.needs, shots, seed, execution)
+            with kept(runner, self._unfinished, checkpoint):
+                return MeasuredResult(self.times, labels, *batch.run(runner), self.converged)
 
     def plot(
         self,

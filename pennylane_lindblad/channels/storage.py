@@ -17,6 +17,7 @@ from pennylane_lindblad.channels.circuits.blocks import (
 )
 from pennylane_lindblad.channels.circuits.tensors import Noise
 from pennylane_lindblad.channels.request import Entry
+from pennylane_lindblad.devices.needs import Places
 from pennylane_lindblad.output import archive
 from pennylane_lindblad.output.archive import Arrays, require
 from pennylane_lindblad.output.spaces import describe_space, rebuild_space
@@ -91,7 +92,7 @@ def save_result(result: Any, path: pathlib.Path) -> None:
     """Write a `CompressedResult`."""
     header, arrays = describe_entries(result._entries, len(result.labels))
     header |= describe_space(result._space) | {"labels": list(result.labels), "tol": result.tol}
-    header |= {"message": result.message, "noise": list(result._noise)}
+    header |= {"message": result.message, "noise": list(result._noise), "places": result._places}
     padded = [np.pad(matrix, (0, 16 - len(matrix))) for matrix in result._noise.values()]
     arrays |= {"times": result.times, "noise": np.array(padded, float).reshape(-1, 16, 16)}
     archive.write(path, "compressed result", FORMAT, header, arrays)
@@ -99,7 +100,9 @@ def save_result(result: Any, path: pathlib.Path) -> None:
 
 def rebuild_result(
     header: dict[str, Any], arrays: Arrays
-) -> tuple[np.ndarray, tuple[str, ...], float, str | None, tuple[Entry, ...], Space, Noise]:
+) -> tuple[
+    np.ndarray, tuple[str, ...], float, str | None, tuple[Entry, ...], Space, Noise, Places | None
+]:
     """The fields of a `CompressedResult`."""
     space, labels, times = rebuild_space(header), tuple(header["labels"]), arrays["times"]
     entries = rebuild_entries(header, arrays, space.num_spins, len(labels))
@@ -114,4 +117,10 @@ def rebuild_result(
         (name, tuple(sites)): matrix[: 4 ** len(sites), : 4 ** len(sites)]
         for (name, sites), matrix in zip(header["noise"], matrices, strict=True)
     }
-    return times, labels, float(header["tol"]), header["message"], tuple(entries), space, noise
+    places = None
+    if header["places"] is not None:
+        places = str(header["places"][0]), tuple(map(int, header["places"][1]))
+        own, rest = places[1][: space.num_spins], places[1][space.num_spins :]
+        require(len(set(own) - set(rest)) == space.num_spins, "the qubits of the chip")
+    tol, message = float(header["tol"]), header["message"]
+    return times, labels, tol, message, tuple(entries), space, noise, places

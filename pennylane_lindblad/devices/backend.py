@@ -1,12 +1,18 @@
 """Running tapes on a copy of a device, with randomness that depends only on each tape's number."""
 
 import copy
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pennylane as qp
 from pennylane.tape import QuantumScript as Tape
+
+from pennylane_lindblad.devices import resets
+from pennylane_lindblad.devices.outcome import Usage
+
+_BRANCHING = ("default.qubit", "lightning.")
 
 Seed = tuple[int, int]
 """The run's entropy, and the number of circuits that came before."""
@@ -27,30 +33,7 @@ def detached(device: qp.devices.Device) -> qp.devices.Device:
         if "_original_device" in vars(device):
             twin._original_device = detached(device._original_device)
         return twin
-    return copy.copy(device) if _is_local_qiskit(device) else device
-
-
-def _is_local_qiskit(device: qp.devices.Device) -> bool:
-    backend = vars(device).get("_backend")
-    module = type(backend).__module__
-    return "_transpile_args" in vars(device) and ("fake" in module or "qiskit_aer" in module)
-
-
-class _QiskitBarrier(qp.Barrier):
-    """pennylane-qiskit 0.45 builds a gate from its parameters, and a barrier needs its width."""
-
-    @property
-    def name(self) -> str:
-        return "Barrier"
-
-    @property
-    def parameters(self) -> list[int]:
-        return [len(self.wires)]
-
-
-def _for_qiskit(tape: Tape) -> Tape:
-    gates = [_QiskitBarrier(op.wires) if op.name == "Barrier" else op for op in tape.operations]
-    return tape.copy(operations=gates)
+    return device
 
 
 class _SeededBatch(tuple):
@@ -68,10 +51,22 @@ class _SeededBatch(tuple):
 def _reseed(device: qp.devices.Device, seed: np.random.SeedSequence) -> None:
     if "_rng" in vars(device):
         device._rng.bit_generator.state = np.random.PCG64(seed).state
-    elif _is_local_qiskit(device):
-        number = int(seed.generate_state(1)[0] >> 1)
-        device._kwargs = device._kwargs | {"simulator": {"seed_simulator": number}}
-        device._transpile_args = {"seed_transpiler": 0} | device._transpile_args
+
+
+def preprocess(
+    device: qp.devices.Device, tapes: Sequence[Tape], native: bool
+) -> tuple[list[tuple[Sequence[Tape], Any]], Any]:
+    """For each tape, its parts and the map from their results. Then the device's configuration."""
+    config = None
+    if not native and device.name != "default.mixed":
+        measured = list(map(resets.as_measurements, tapes))
+        if any(map(operator.is_not, measured, tapes)) and device.name.startswith(_BRANCHING):
+            # Deferring would take a wire for each reset, and "one-shot" a run for each shot.
+            branches = qp.devices.MCMConfig(mcm_method="tree-traversal")
+            config = qp.devices.ExecutionConfig(mcm_config=branches)
+        tapes = measured
+    program, config = device.preprocess() if config is None else device.preprocess(config)
+    return [((tape,), _only) if native else program((tape,)) for tape in tapes], config
 
 
 def execute(
@@ -81,11 +76,8 @@ def execute(
     sampled = any(tape.shots for tape in tapes)
     if sampled:
         device = detached(device)
-    program, config = device.preprocess()
-    parts = [((tape,), _only) if native else program((tape,)) for tape in tapes]
+    parts, config = preprocess(device, tapes, native)
     batch: tuple[Tape, ...] = tuple(tape for part, _ in parts for tape in part)
-    if "_transpile_args" in vars(device):
-        batch = tuple(map(_for_qiskit, batch))
     if sampled:
         batch = _SeededBatch(batch)
         batch.device = device
@@ -96,6 +88,14 @@ def execute(
         ]
     results = iter(device.execute(batch, config))
     return [combine(tuple(next(results) for _ in part))[0] for part, combine in parts]
+
+
+def track(device: qp.devices.Device, usage: Usage) -> None:
+    """Tell the device's tracker of a batch that has gone another way."""
+    if device.tracker.active:
+        shots = {"shots": usage.shots} if usage.shots else {}
+        device.tracker.update(batches=usage.jobs, executions=usage.circuits, **shots)
+        device.tracker.record()
 
 
 def _only(results: Sequence[Any]) -> Sequence[Any]:

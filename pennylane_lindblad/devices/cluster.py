@@ -10,6 +10,7 @@ import pennylane as qp
 
 from pennylane_lindblad.devices import backend
 from pennylane_lindblad.devices.backend import Seed, Tape
+from pennylane_lindblad.devices.outcome import Usage
 from pennylane_lindblad.errors import brief, import_extra
 
 _CHUNKS_PER_THREAD = 2
@@ -42,10 +43,7 @@ def execute(
         for start, stop in itertools.pairwise(edges)
     ]
     results = [result for chunk in client.gather(futures) for result in chunk]
-    if device.tracker.active:
-        shots = {"shots": sum(tape.shots.total_shots for tape in tapes)} if tapes[0].shots else {}
-        device.tracker.update(batches=1, executions=len(tapes), **shots)
-        device.tracker.record()
+    backend.track(device, Usage.of(tapes))
     return results
 
 

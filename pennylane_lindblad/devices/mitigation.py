@@ -1,6 +1,5 @@
 """Error mitigation by PennyLane's transforms, and the sampling variance that it adds."""
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,16 +8,14 @@ import numpy as np
 import pennylane as qp
 from pennylane.tape import QuantumScript as Tape
 
-from pennylane_lindblad.devices.outcome import Outcome
+from pennylane_lindblad.devices import resets
+from pennylane_lindblad.devices.outcome import Outcome, Run
 from pennylane_lindblad.errors import brief
 
 _BASIC = {"CNOT", "RX", "RY", "RZ", "Barrier"}
-_ZNE = functools.partial(
-    qp.noise.mitigate_with_zne,
-    scale_factors=[1, 3],
-    folding=qp.noise.fold_global,
-    extrapolate=qp.noise.richardson_extrapolate,
-)
+
+Value = Callable[[int, Run], np.ndarray]
+"""The numbers that a run gives for the tape with this index."""
 
 
 def to_basic_gates(tape: Tape) -> Tape:
@@ -38,20 +35,45 @@ def _basic(op: qp.operation.Operator) -> list[qp.operation.Operator]:
     return [part for part in tape.operations if part.name != "GlobalPhase"]
 
 
+def _fold(tape: Tape, factor: int, barriers: bool) -> Tape:
+    """A reset has no inverse, so a circuit with resets has each CNOT repeated instead."""
+    if not any(map(resets.is_reset, tape.operations)):
+        return qp.noise.fold_global(tape, factor)[0][0]
+    operations = []
+    for op in tape.operations:
+        again = [qp.Barrier(op.wires), op] if barriers else [op]
+        operations += [op, *again * (factor - 1) * (op.name == "CNOT")]
+    return tape.copy(operations=operations)
+
+
+def _zne(tape: Tape, barriers: bool) -> tuple[list[Tape], Callable[[Sequence[Any]], Any]]:
+    def extrapolate(results: Sequence[Any]) -> Any:
+        return qp.noise.richardson_extrapolate([1, 3], np.array(results, dtype=float))
+
+    return [_fold(tape, factor, barriers) for factor in (1, 3)], extrapolate
+
+
 def mitigate(
-    tapes: Sequence[Tape], mitigation: str | Callable[..., Any], barriers: bool
-) -> tuple[list[Tape], Callable[[Sequence[Any]], list[Outcome]]]:
-    """The tapes to run, and the map from their results to mitigated outcomes.
+    tapes: Sequence[Tape],
+    transform: str | Callable[..., Any] | None,
+    barriers: bool,
+    value: Value | None = None,
+) -> tuple[list[Tape], Callable[[Sequence[Run]], list[Outcome]]]:
+    """The tapes to run, and the map from their runs to outcomes. `transform` may be "zne".
 
     `barriers` at both ends keep a compiler from cancelling a folded circuit against its inverse.
     """
-    transform = _ZNE if isinstance(mitigation, str) else mitigation
+    read = value or (lambda _, run: run.corrected)
+    if transform is None:
+        return list(tapes), lambda runs: [
+            Outcome(read(index, run), ((1.0, run),)) for index, run in enumerate(runs)
+        ]
     parts = []
     for tape in tapes:
         if barriers:
             barrier = qp.Barrier(tape.wires)
             tape = tape.copy(operations=[barrier, *tape.operations, barrier])
-        part = transform(tape)
+        part = _zne(tape, barriers) if isinstance(transform, str) else transform(tape)
         if not (isinstance(part, tuple) and len(part) == 2 and callable(part[1])):
             raise TypeError(
                 "mitigation must map a tape to tapes and a post-processing function, as a "
@@ -59,21 +81,25 @@ def mitigate(
             )
         parts.append(part)
 
-    def combine(results: Sequence[Any]) -> list[Outcome]:
-        stream = iter(results)
-        return [_outcome(fn, tuple(itertools.islice(stream, len(runs)))) for runs, fn in parts]
+    def combine(runs: Sequence[Run]) -> list[Outcome]:
+        stream, outcomes = iter(runs), []
+        for index, (own, mix) in enumerate(parts):
+            found = list(itertools.islice(stream, len(own)))
+            outcomes.append(_outcome(mix, found, [read(index, run) for run in found]))
+        return outcomes
 
     return [to_basic_gates(run) for runs, _ in parts for run in runs], combine
 
 
-def _outcome(combine: Callable[..., Any], results: tuple[Any, ...]) -> Outcome:
-    """Find each run's weight in the mixture by scaling that run a little."""
-    value = np.array(combine(results), dtype=float)
-    runs = [np.array(result, dtype=float) for result in results]
-    if value.ndim != 1 or any(run.shape != value.shape for run in runs):
-        return Outcome(value, np.abs(value), len(runs))
-    squares = np.zeros(len(runs))
-    for k, run in enumerate(runs):
-        change = np.array(combine((*runs[:k], run * (1 + 1e-6), *runs[k + 1 :]))) - value
-        squares[k] = np.sum(change**2) / np.sum((1e-6 * run) ** 2)
-    return Outcome(value, squares @ runs / squares.sum(), squares.sum())
+def _outcome(mix: Callable[..., Any], runs: list[Run], results: list[Any]) -> Outcome:
+    """Find each run's weight in the mixture by changing that run a little."""
+    value = np.array(mix(tuple(results)), dtype=float)
+    arrays = [np.array(result, dtype=float) for result in results]
+    if value.ndim != 1 or any(array.shape != value.shape for array in arrays):
+        return Outcome(value, ((len(runs) ** 0.5, Run(np.abs(value))),))
+    weights = []
+    for k, array in enumerate(arrays):
+        step = 1e-6 * (array if array.any() else array + 1)
+        change = np.array(mix((*arrays[:k], array + step, *arrays[k + 1 :]))) - value
+        weights.append(np.copysign(np.linalg.norm(change) / np.linalg.norm(step), change @ step))
+    return Outcome(value, tuple(zip(weights, runs, strict=True)))

@@ -1,17 +1,40 @@
 """What comes back from a device, and what it cost."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
+
+from pennylane.tape import QuantumScript as Tape
+
+from pennylane_lindblad.devices.misreads import Misreads
+
+
+class Run(NamedTuple):
+    """What one executed circuit returned, and how its bits are misread, if that was measured."""
+
+    raw: Any
+    misreads: Misreads | None = None
+
+    @property
+    def corrected(self) -> Any:
+        """Its probabilities without the misreads."""
+        return self.raw if self.misreads is None else self.misreads.correct(self.raw)
 
 
 class Outcome(NamedTuple):
-    """What a circuit returned: probabilities, samples or expectation values.
-
-    Mitigation mixes several runs. Their sampling variance is `gain` times that of `spread`.
-    """
+    """Probabilities, samples or expectation values. Mitigation makes them a `mixture` of runs."""
 
     result: Any
-    spread: Any = None
-    gain: float = 1.0
+    mixture: tuple[tuple[float, Run], ...] = ()
+
+    @property
+    def runs(self) -> tuple[tuple[float, Run], ...]:
+        """The independent runs behind the result, each after its weight."""
+        return self.mixture or ((1.0, Run(self.result)),)
+
+    @property
+    def gain(self) -> float:
+        """The factor by which mixing raises the sampling variance."""
+        return sum(weight**2 for weight, _ in self.runs)
 
 
 class Usage(NamedTuple):
@@ -19,3 +42,13 @@ class Usage(NamedTuple):
 
     circuits: int = 0
     shots: int = 0
+    jobs: int = 0
+
+    @classmethod
+    def of(cls, tapes: Sequence[Tape]) -> "Usage":
+        """One job of these tapes."""
+        return cls(len(tapes), sum(tape.shots.total_shots or 0 for tape in tapes), 1)
+
+    def plus(self, *others: "Usage") -> "Usage":
+        """The sum."""
+        return Usage(*map(sum, zip(self, *others, strict=True)))

@@ -1,64 +1,88 @@
 """The one place where circuits reach a device: its checks, the budget and the count."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pennylane as qp
 
-from pennylane_lindblad.devices import backend, cluster, mitigation
+from pennylane_lindblad.devices import backend, cluster, misreads, mitigation, resets
 from pennylane_lindblad.devices.backend import Tape
+from pennylane_lindblad.devices.chips.access import access_of, as_device, is_backend
+from pennylane_lindblad.devices.chips.jobs import Chip
+from pennylane_lindblad.devices.chips.journal import Journal
 from pennylane_lindblad.devices.execution import Execution
-from pennylane_lindblad.devices.outcome import Outcome, Usage
+from pennylane_lindblad.devices.needs import Needs
+from pennylane_lindblad.devices.outcome import Outcome, Run, Usage
 from pennylane_lindblad.errors import BudgetSpent, brief
 from pennylane_lindblad.utils import checks
 
 
-def read_sampling(device: Any, shots: Any, seed: Any) -> tuple[int | None, int | None]:
-    """Check a device, or None for the simulator, and return its shots and its seed."""
+def read_sampling(device: Any, shots: Any, seed: Any) -> tuple[Any, int | None, int | None]:
+    """Check a device, a Qiskit backend, or None for the simulator, with its shots and its seed."""
+    device = as_device(device) if is_backend(device) else device
     if not isinstance(device, qp.devices.Device | None):
         raise TypeError(
-            "device must be a PennyLane device, such as qp.device('lightning.qubit'); "
-            f"got {brief(device)}."
+            "device must be a PennyLane device, such as qp.device('lightning.qubit'), or a Qiskit "
+            f"backend; got {brief(device)}."
         )
     return (
+        device,
         None if shots is None else checks.whole_number(shots, "shots", 2),
         None if seed is None else checks.whole_number(seed, "seed", 0),
     )
 
 
+def _labels(device: qp.devices.Device, needs: Needs, is_chip: bool) -> list[Hashable]:
+    count = needs.wires + bool(needs.scratch)
+    wanted = list(needs.labels or range(count))[:count]
+    if device.wires is not None and len(device.wires) < count:
+        raise ValueError(
+            f"device has {len(device.wires)} wires, but this run needs {count}: {needs.why}."
+        )
+    if device.wires is not None and (is_chip or not needs.labels):
+        wanted = list(device.wires[:count])
+    elif device.wires is not None:
+        fits = all(wire in device.wires for wire in wanted[: needs.wires])
+        own = wanted[: needs.wires] if fits else list(device.wires[: needs.wires])
+        spare = [wire for wire in (*wanted[needs.wires :], *device.wires) if wire not in own]
+        wanted = own + [wire for wire in spare if wire in device.wires][:1]
+    scratch = [("scratch", k) if is_chip else wanted[-1] for k in range(needs.scratch)]
+    return wanted[: needs.wires] + scratch
+
+
 class Runner:
-    """Runs batches on the first `num_wires` wires of a device.
+    """Runs batches on a device.
 
     Attributes:
-        labels: The device's names for those wires.
+        labels: The device's name for each wire. Scratch wires may all have the same one.
         whole: Whether gates may stay whole. If not, they become CNOTs and one-qubit rotations, so
             that a noise model sees each.
+        journal: The finished jobs of a Qiskit backend.
+        compiled: The most qubits, two-qubit gates and depth that such a backend was given.
     """
 
     def __init__(
-        self,
-        device: Any,
-        num_wires: int,
-        shots: int | None,
-        seed: int | None,
-        execution: Execution,
+        self, device: Any, needs: Needs, shots: int | None, seed: int | None, execution: Any
     ) -> None:
-        shots, self.seed = read_sampling(device, shots, seed)
-        if device.wires is not None and len(device.wires) < num_wires:
-            raise ValueError(
-                f"device has {len(device.wires)} wires, but this run needs {num_wires}: two for "
-                "each spin, twice over for the SWAP test, and one ancilla."
-            )
-        self.device, self.execution, self.usage = device, execution, Usage()
+        device, shots, self.seed = read_sampling(device, shots, seed)
+        self.execution = Execution() if execution is None else execution
+        if not isinstance(self.execution, Execution):
+            raise TypeError(f"execution must be an Execution(...), got {brief(execution)}.")
+        self.device, self.usage, self.journal = device, Usage(), Journal()
         self.shots: int | None = shots or device.shots.total_shots
-        if execution.max_shots is not None and self.shots is None:
+        access = access_of(device) if self.shots else None
+        self.labels = _labels(device, needs, access is not None)
+        if self.execution.max_shots is not None and self.shots is None:
             raise ValueError("max_shots needs shots=...; without shots, use max_circuits.")
         self.ideal = backend.is_ideal(device)
         self.compiles = not device.name.startswith(("default.", "lightning."))
-        self.labels = list(range(num_wires) if device.wires is None else device.wires[:num_wires])
-        self.whole = self.ideal and execution.mitigation is None
-        self._check_device()
+        self.whole = self.ideal and self.execution.mitigation is None
+        self.compiled: tuple[int, int, int] | None = None
+        self._chip = None
+        if access and self.shots:
+            self._chip = Chip(access, needs, self.labels, self.shots, self.execution.calibrates)
+        self._check_device(needs)
 
     @property
     def entropy(self) -> int:
@@ -68,56 +92,110 @@ class Runner:
             self.seed = int(source.integers(2**63))
         return self.seed
 
-    def expand(self, tapes: Sequence[Tape], raw: bool = False) -> tuple[list[Tape], Any]:
-        """The tapes that the device will see, and the map from their results to outcomes."""
+    @property
+    def position(self) -> int:
+        """The circuits that come before the next one. With the seed, it fixes random numbers."""
+        return self.usage.circuits - self.journal.unused.circuits
+
+    def expand(
+        self, tapes: Sequence[Tape], raw: bool = False, value: mitigation.Value | None = None
+    ) -> tuple[list[Tape], Callable[[list[Run]], list[Outcome]]]:
+        """The tapes that the device will see, and the map from their runs to outcomes."""
         if not self.whole:
             tapes = [mitigation.to_basic_gates(tape) for tape in tapes]
-        if self.execution.mitigation is not None and not raw:
-            return mitigation.mitigate(tapes, self.execution.mitigation, self.compiles)
-        return list(tapes), lambda results: [Outcome(result) for result in results]
+        transform = None if raw else self.execution.transform
+        tapes, combine = mitigation.mitigate(tapes, transform, self.compiles, value)
+        if self._chip is None:
+            return tapes, combine
+        tapes, join = self._chip.prepare(tapes)
+        return tapes, lambda runs: combine(join(runs))
+
+    def usage_after(self, tapes: Sequence[Tape]) -> Usage:
+        """The count once these expanded tapes have run too."""
+        if self._chip is None:
+            return self.usage.plus(Usage.of([*tapes, *self._calibrations(tapes)]))
+        chip, journal = self._chip, self.journal
+        unpaid = (job for job in chip.split(tapes) if not (journal and journal.has(chip.key(job))))
+        return self.usage.plus(*map(chip.cost, unpaid))
 
     def run(
-        self, tapes: Sequence[Tape], *, native: bool = True, raw: bool = False
+        self,
+        tapes: Sequence[Tape],
+        *,
+        native: bool = True,
+        raw: bool = False,
+        lasts: bool = False,
+        value: mitigation.Value | None = None,
     ) -> list[Outcome]:
-        """Execute one batch. `native` tapes need no preprocessing; `raw` skips mitigation."""
+        """Execute one batch.
+
+        Args:
+            tapes: They all have the runner's shots.
+            native: Whether an ideal simulator can take them without preprocessing.
+            raw: Skip the mitigation's transform. Misreads are still corrected.
+            lasts: Whether a resumed run will ask for this batch again, even after its step.
+            value: What is to be mitigated, if not the runs' own results.
+        """
         if not tapes:
             return []
-        tapes, combine = self.expand(tapes, raw)
+        tapes, combine = self.expand(tapes, raw, value)
         after = self.usage_after(tapes)
-        for name, spent in zip(("circuits", "shots"), after, strict=True):
-            budget = getattr(self.execution, f"max_{name}")
+        for name in ("circuits", "shots"):
+            spent, budget = getattr(after, name), getattr(self.execution, f"max_{name}")
             if budget is not None and spent > budget:
                 raise BudgetSpent(
                     f"the next batch would make {spent:,} {name}, past max_{name}={budget:,}"
                 )
-        seed = (self.entropy if self.shots else 0, self.usage.circuits)
-        job = (self.device, tapes, seed, native and self.whole)
-        if self.execution.client is None:
-            results = backend.execute(*job)
-        else:
-            results = cluster.execute(self.execution.client, *job)
-        self.usage = after
-        return combine(results)
+        if self._chip is None:
+            return combine(self._on_device(tapes, native and self.whole))
+        jobs = self._chip.split(tapes)
+        return combine([run for job in jobs for run in self._on_chip(self._chip, job, lasts)])
 
-    def usage_after(self, tapes: Sequence[Tape]) -> Usage:
-        """The count once these expanded tapes have run too."""
-        shots = sum(tape.shots.total_shots or 0 for tape in tapes)
-        return Usage(self.usage.circuits + len(tapes), self.usage.shots + shots)
+    def _calibrations(self, tapes: Sequence[Tape]) -> list[Tape]:
+        return misreads.calibration_tapes(tapes) if self.execution.calibrates else []
 
-    def _check_device(self) -> None:
+    def _on_device(self, tapes: list[Tape], native: bool) -> list[Run]:
+        extra = self._calibrations(tapes)
+        seed = (self.entropy if self.shots else 0, self.position)
+        job = (self.device, [*tapes, *extra], seed, native)
+        client = self.execution.client
+        results = backend.execute(*job) if client is None else cluster.execute(client, *job)
+        self.usage = self.usage.plus(Usage.of(job[1]))
+        if not extra:
+            return list(map(Run, results))
+        qubits = extra[0].measurements[0].wires
+        calibration = misreads.Calibration(qubits, results[len(tapes) :], self.shots)
+        pairs = zip(tapes, results, strict=False)
+        return [Run(result, calibration.of(tape.measurements[0].wires)) for tape, result in pairs]
+
+    def _on_chip(self, chip: Chip, job: Sequence[Tape], lasts: bool) -> list[Run]:
+        if not (self.journal and (receipt := self.journal.take(chip.key(job)))):
+            number = np.random.SeedSequence([self.entropy, self.position]).generate_state(1)[0]
+            receipt = chip.run(job, int(number >> 2) + 1, lasts)
+            self.usage = self.usage.plus(receipt.usage)
+            self.journal.add(receipt)
+            backend.track(self.device, receipt.usage)
+        self.compiled = tuple(np.maximum(self.compiled or 0, receipt.size).tolist())
+        return chip.read(job, receipt)
+
+    def _check_device(self, needs: Needs) -> None:
         """Pass a small tape through the device's preprocessing, without running it."""
         program, _ = self.device.preprocess()
         steps = {getattr(step.tape_transform, "__name__", "") for step in program}
         if self.shots is None and steps & {"analytic_warning", "no_analytic"}:
             raise ValueError(f"device {self.device.name!r} has no analytic mode; give shots=...")
-        pair = self.labels[:2]
+        wires = list(dict.fromkeys(self.labels))[:2]
         with qp.QueuingManager.stop_recording():
-            gates = [qp.RX(1.0, pair[0]), qp.RY(1.0, pair[0]), qp.RZ(1.0, pair[0]), qp.CNOT(pair)]
-            tapes, _ = self.expand([Tape(gates, [qp.probs(wires=pair)], self.shots)])
+            gates = [kind(1.0, wires[0]) for kind in (qp.RX, qp.RY, qp.RZ)]
+            gates += [qp.CNOT(wires)] if len(wires) == 2 else []
+            gates += [resets.reset(self.labels[-1])] if needs.scratch else []
+            tapes, _ = self.expand([Tape(gates, [qp.probs(wires=wires)], self.shots)])
             try:
-                program(tuple(tapes))
+                if self._chip is None:
+                    backend.preprocess(self.device, tapes, native=False)
             except qp.exceptions.DeviceError as error:
+                task = "reset a wire and " * bool(needs.scratch) + "measure probabilities"
                 mode = "with shots" if self.shots else "without shots"
                 raise ValueError(
-                    f"device {self.device.name!r} cannot measure probabilities {mode}: {error}"
+                    f"device {self.device.name!r} cannot {task} {mode}: {error}"
                 ) from error

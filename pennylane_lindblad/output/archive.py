@@ -29,6 +29,7 @@ _READERS = {
     "compressed result": "qlb.load",
     "checkpoint": "solve as checkpoint=...",
     "checkpoint of compress": "compress as checkpoint=...",
+    "checkpoint of measure": "measure as checkpoint=...",
 }
 """The kinds of file. Those that have the same reader can stand for each other."""
 _DAMAGE = (

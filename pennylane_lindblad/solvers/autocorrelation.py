@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from pennylane.devices import Device
-
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.solvers.requests import dispatch
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
@@ -12,6 +10,7 @@ from pennylane_lindblad.superstate.methods.base import Method
 from pennylane_lindblad.superstate.request import Request
 from pennylane_lindblad.system import operators
 from pennylane_lindblad.system.inputs import (
+    DeviceLike,
     OperatorLike,
     PathLike,
     TimesLike,
@@ -32,7 +31,7 @@ def autocorrelation(
     tol: float = 1e-2,
     ansatz: Ansatz | None = None,
     method: Method | None = None,
-    device: Device | None = None,
+    device: DeviceLike | None = None,
     shots: int | None = None,
     seed: int | None = None,
     progress: bool | None = None,

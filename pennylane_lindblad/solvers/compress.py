@@ -7,6 +7,7 @@ from typing import Any
 
 import pennylane as qp
 
+from pennylane_lindblad.channels import chip_noise
 from pennylane_lindblad.channels import noise as noises
 from pennylane_lindblad.channels.chain.course import ChainCourse
 from pennylane_lindblad.channels.chain.line import obstacle
@@ -17,9 +18,17 @@ from pennylane_lindblad.channels.execute import execute
 from pennylane_lindblad.channels.model.terms import Terms, read_terms
 from pennylane_lindblad.channels.request import Request
 from pennylane_lindblad.channels.result import CompressedResult
+from pennylane_lindblad.devices.chips.access import is_backend
 from pennylane_lindblad.devices.cluster import check_client
+from pennylane_lindblad.devices.needs import Places
 from pennylane_lindblad.errors import brief
-from pennylane_lindblad.system.inputs import ObservablesLike, PathLike, StateLike, TimesLike
+from pennylane_lindblad.system.inputs import (
+    Backend,
+    ObservablesLike,
+    PathLike,
+    StateLike,
+    TimesLike,
+)
 from pennylane_lindblad.system.lindbladian import Lindbladian, check_model
 from pennylane_lindblad.system.observables import read_observables
 from pennylane_lindblad.system.states import to_superstate
@@ -42,7 +51,7 @@ def compress(
     observables: ObservablesLike = (),
     *,
     tol: float = 1e-2,
-    noise: qp.NoiseModel | Any | None = None,
+    noise: qp.NoiseModel | Backend | None = None,
     max_cnots: int | None = None,
     seed: int | None = None,
     progress: bool | None = None,
@@ -107,9 +116,19 @@ def compress(
         initial, targets = to_host((initial, targets))
         terms = read_terms(model, moments, tol, "compress")
         engine = _choose_engine(engine, terms, initial)
-        tensors = Tensors(_read_noise(noise, terms))
+        table, places = _read_noise(noise, terms)
         request = Request(
-            terms, initial, moments, targets, labels, tol, tensors, max_cnots, bond, seed
+            terms,
+            initial,
+            moments,
+            targets,
+            labels,
+            tol,
+            Tensors(table),
+            max_cnots,
+            bond,
+            seed,
+            places,
         )
         course = DenseCourse(request) if engine == "dense" else ChainCourse(request)
         file = None if checkpoint is None else Checkpoint(checkpoint, request, engine)
@@ -142,9 +161,14 @@ def _choose_engine(engine: Any, terms: Terms, state: Superstate) -> str:
     return "chain"
 
 
-def _read_noise(noise: Any, terms: Terms) -> Noise | None:
+def _read_noise(noise: Any, terms: Terms) -> tuple[Noise | None, Places | None]:
     if noise is None:
-        return None
+        return None, None
     if isinstance(noise, qp.NoiseModel):
-        return noises.from_model(noise, terms)
-    raise TypeError(f"noise must be a qp.NoiseModel or a Qiskit backend, got {brief(noise)}.")
+        return noises.from_model(noise, terms), None
+    if is_backend(noise):
+        return chip_noise.from_backend(noise, terms)
+    raise TypeError(
+        f"noise must be a qp.NoiseModel or a Qiskit backend, got a {type(noise).__name__} of "
+        f"{type(noise).__module__.partition('.')[0]}: {brief(noise)}."
+    )

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
-from pennylane.devices import Device
 
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.output import accuracy
@@ -17,6 +16,7 @@ from pennylane_lindblad.superstate.methods.base import Method
 from pennylane_lindblad.superstate.request import Request
 from pennylane_lindblad.system import operators
 from pennylane_lindblad.system.inputs import (
+    DeviceLike,
     OperatorLike,
     PathLike,
     StateLike,
@@ -47,7 +47,7 @@ def correlation(
     tol: float = 1e-2,
     ansatz: Ansatz | None = None,
     method: Method | None = None,
-    device: Device | None = None,
+    device: DeviceLike | None = None,
     shots: int | None = None,
     seed: int | None = None,
     progress: bool | None = None,

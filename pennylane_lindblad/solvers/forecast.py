@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 
 import pennylane as qp
-from pennylane.devices import Device
 
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.output import accuracy
@@ -20,6 +19,7 @@ from pennylane_lindblad.superstate.measurement.estimator import DeviceEstimator
 from pennylane_lindblad.superstate.methods.base import Method
 from pennylane_lindblad.superstate.simulator.estimator import Simulator
 from pennylane_lindblad.system.inputs import (
+    DeviceLike,
     ObservablesLike,
     OperatorLike,
     PathLike,
@@ -46,6 +46,7 @@ class Forecast:
         circuits: All circuits. The count is exact for fixed steps, and close for adaptive ones.
         shots: All shots.
         ansatz: The circuit. Passing it to `solve` saves planning it again.
+        jobs: The batches, which on a Qiskit backend are split at its limits.
     """
 
     wires: int
@@ -57,6 +58,7 @@ class Forecast:
     circuits: int
     shots: int
     ansatz: Ansatz = dataclasses.field(repr=False)
+    jobs: int = 0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -91,7 +93,7 @@ def forecast(
     tol: float = 1e-2,
     ansatz: Ansatz | None = None,
     method: Method | None = None,
-    device: Device | None = None,
+    device: DeviceLike | None = None,
     shots: int | None = None,
     seed: int | None = None,
     progress: bool | None = None,
@@ -114,7 +116,7 @@ def forecast(
         adjoint: Forecast `solve_adjoint`.
 
     Returns:
-        The wires, circuits and shots that the solve would take.
+        The wires, circuits, shots and jobs that the solve would take.
 
     Examples:
         >>> import pennylane as qp
@@ -142,4 +144,5 @@ def forecast(
         circuits=resources.circuits,
         shots=resources.shots,
         ansatz=result.ansatz,
+        jobs=resources.jobs,
     )

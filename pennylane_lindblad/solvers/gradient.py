@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from pennylane.devices import Device
 
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.errors import brief
@@ -27,6 +26,7 @@ from pennylane_lindblad.superstate.simulator import tables
 from pennylane_lindblad.system import operators
 from pennylane_lindblad.system.clock import Clock
 from pennylane_lindblad.system.inputs import (
+    DeviceLike,
     OperatorLike,
     StateLike,
     TimesLike,
@@ -54,7 +54,7 @@ def gradient(
     tol: float = 1e-2,
     ansatz: Ansatz | None = None,
     method: Method | None = None,
-    device: Device | None = None,
+    device: DeviceLike | None = None,
     shots: int | None = None,
     seed: int | None = None,
     progress: bool | None = None,

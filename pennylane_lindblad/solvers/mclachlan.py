@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from pennylane.devices import Device
 
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
@@ -18,6 +17,7 @@ from pennylane_lindblad.superstate.simulator.direct import DirectGeometry
 from pennylane_lindblad.superstate.simulator.estimator import Simulator
 from pennylane_lindblad.system import operators
 from pennylane_lindblad.system.inputs import (
+    DeviceLike,
     Numbers,
     OperatorLike,
     StateLike,
@@ -45,7 +45,7 @@ def mclachlan(
     params: Numbers,
     *,
     adjoint: bool = False,
-    device: Device | None = None,
+    device: DeviceLike | None = None,
     shots: int | None = None,
     seed: int | None = None,
     execution: Execution | None = None,

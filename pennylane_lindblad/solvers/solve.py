@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from pennylane.devices import Device
-
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.solvers.requests import density_request, dispatch
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
@@ -11,6 +9,7 @@ from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.methods.base import Method
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.system.inputs import (
+    DeviceLike,
     ObservablesLike,
     PathLike,
     StateLike,
@@ -29,7 +28,7 @@ def solve(
     tol: float = 1e-2,
     ansatz: Ansatz | None = None,
     method: Method | None = None,
-    device: Device | None = None,
+    device: DeviceLike | None = None,
     shots: int | None = None,
     seed: int | None = None,
     progress: bool | None = None,
@@ -57,8 +56,8 @@ def solve(
         tol: The bound on the Frobenius distance to the exact density matrix, at each time.
         ansatz: The circuit, used as it is. None lets the solver choose and grow one.
         method: `TDVA(...)`, which is the default, or `VTC(...)`.
-        device: A PennyLane device, on which every number that moves the parameters and every
-            expectation value is then measured. None uses the built-in JAX simulator.
+        device: A PennyLane device or a Qiskit backend, on which every number that moves the
+            parameters and every expectation value is then measured. None uses the JAX simulator.
         shots: Shots for each circuit on the device. None asks it for exact values.
         seed: Makes the sampling repeatable.
         progress: Show a progress bar. By default, long solves do in a terminal or a notebook.

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from pennylane.devices import Device
-
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.solvers.requests import adjoint_requests, dispatch
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
@@ -11,6 +9,7 @@ from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.methods.base import Method
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.system.inputs import (
+    DeviceLike,
     OperatorLike,
     PathLike,
     StatesLike,
@@ -28,7 +27,7 @@ def solve_adjoint(
     tol: float = 1e-2,
     ansatz: Ansatz | None = None,
     method: Method | None = None,
-    device: Device | None = None,
+    device: DeviceLike | None = None,
     shots: int | None = None,
     seed: int | None = None,
     progress: bool | None = None,

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from pennylane.devices import Device
 
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.output import accuracy
@@ -16,6 +15,7 @@ from pennylane_lindblad.superstate.methods.base import Method
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.superstate.stationary.search import Search, drained
 from pennylane_lindblad.system.inputs import (
+    DeviceLike,
     ObservablesLike,
 )
 from pennylane_lindblad.system.lindbladian import Lindbladian
@@ -29,7 +29,7 @@ def steady_state(
     tol: float = 1e-2,
     ansatz: Ansatz | None = None,
     method: Method | None = None,
-    device: Device | None = None,
+    device: DeviceLike | None = None,
     shots: int | None = None,
     seed: int | None = None,
     progress: bool | None = None,

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from pennylane.devices import Device
 
 from pennylane_lindblad.devices import cluster
 from pennylane_lindblad.devices.execution import Execution
@@ -19,6 +18,7 @@ from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.methods.base import Method
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.system.inputs import (
+    DeviceLike,
     ObservablesLike,
     StateLike,
     TimesLike,
@@ -37,7 +37,7 @@ def sweep(
     tol: float = 1e-2,
     ansatz: Ansatz | None = None,
     method: Method | None = None,
-    device: Device | None = None,
+    device: DeviceLike | None = None,
     shots: int | None = None,
     seed: int | None = None,
     progress: bool | None = None,

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_lindblad.devices.chips.journal import Journal
 from pennylane_lindblad.output import archive
 from pennylane_lindblad.output.archive import Arrays, UnreadableError, require
 from pennylane_lindblad.superstate import storage
@@ -87,6 +88,7 @@ class Checkpoint:
         if self.encoding:
             header["encoding"] = self.encoding
         is_plain = not (self.encoding or any(isinstance(r.ansatz, EmbeddedAnsatz) for r in runs))
+        is_plain &= not any(run.journal for run in runs)
         archive.write(self._path, "checkpoint", 1 if is_plain else 2, header, arrays)
         now = time.monotonic()
         self._due = now + max(PAUSE, 20 * (now - start))
@@ -106,6 +108,8 @@ class Checkpoint:
 def _describe_run(run: Progress, arrays: Arrays, name: str) -> dict[str, Any]:
     values = {field.name: getattr(run, field.name) for field in dataclasses.fields(run)}
     values["records"], values["ledger"] = run.stacked(), values.pop("error_budget")
+    if not run.journal:
+        del values["journal"]
     return {key: _describe(value, arrays, f"{name}_{key}") for key, value in values.items()}
 
 
@@ -133,6 +137,7 @@ def _rebuild_run(item: dict[str, Any], arrays: Arrays) -> Progress:
     require(run.params.shape == run.trend.shape == stacked.params.shape[1:] == shape, "parameters")
     require(np.isfinite([*run.params, *run.error_budget, run.now, run.dt]).all(), "a number is NaN")
     require(np.isfinite(stacked.params).all(), "a returned time's parameters are NaN")
+    Journal().load(run.journal)
     return run
 
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
+from pennylane_lindblad.devices.chips.journal import Journal
 from pennylane_lindblad.devices.outcome import Usage
 from pennylane_lindblad.system.pauli import PauliSum
 from pennylane_lindblad.system.superstate import Superstate
@@ -93,6 +94,11 @@ class Estimator(abc.ABC):
     def usage(self) -> Usage:
         """What has been executed so far."""
         return Usage()
+
+    @property
+    def journal(self) -> Journal:
+        """The finished jobs that a resumed run need not repeat."""
+        return Journal()
 
     def padded(self, values: np.ndarray) -> np.ndarray:
         """One value for each parameter, and zeros up to `width`."""

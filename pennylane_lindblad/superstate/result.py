@@ -49,6 +49,7 @@ class Resources(Counts):
         depth: Its depth in that form.
         circuits: Circuits executed on the device. Zero on the simulator.
         shots: Shots taken on the device, in all.
+        jobs: The batches in which they ran. On a Qiskit backend, its finished jobs.
     """
 
     wires: int
@@ -57,6 +58,7 @@ class Resources(Counts):
     depth: int
     circuits: int
     shots: int
+    jobs: int = 0
 
 
 def _static(default: Any = dataclasses.MISSING) -> Any:

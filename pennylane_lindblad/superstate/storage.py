@@ -52,7 +52,8 @@ def _describe(result: Any, arrays: Arrays, prefix: str) -> dict[str, Any]:
         "message": result.message,
         "planned": bool(result.planned),
         "labels": list(result.labels),
-        "usage": [int(count) for count in result._usage],
+        "usage": [int(count) for count in result._usage[:2]],
+        "jobs": int(result._usage.jobs),
         "parts": [_describe(part, arrays, f"part{k}_") for k, part in enumerate(result.parts)],
     }
 
@@ -87,7 +88,8 @@ def rebuild(
     )
     require(header["tol"] > 0, "tol")
     require(len(header["parts"]) in ((0,) if prefix else (0, 2)), "the number of parts")
-    require([type(spent) for spent in header["usage"]] == [int, int], "the device's usage")
+    usage = [*header["usage"], header.get("jobs", 0)]
+    require(list(map(type, usage)) == [int] * 3, "the device's usage")
     for part in header["parts"]:
         same = all(part[key] == header[key] for key in ("dims", "labels", "is_density"))
         require(same, "the parts are of another problem")
@@ -109,7 +111,7 @@ def rebuild(
         labels=labels,
         message=header["message"],
         planned=header["planned"],
-        _usage=Usage(*header["usage"]),
+        _usage=Usage(*usage),
         parts=tuple(
             rebuild(part, arrays, f"part{k}_", build) for k, part in enumerate(header["parts"])
         ),

@@ -18,6 +18,16 @@ class Qobj(Protocol):
         """The dense matrix."""
 
 
+class Backend(Protocol):
+    """Qiskit's `BackendV2`, named without importing Qiskit."""
+
+    num_qubits: int
+    target: Any
+
+
+DeviceLike: TypeAlias = qp.devices.Device | Backend
+"""A PennyLane device, or a Qiskit backend itself."""
+
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
 """A number, a sequence of them, or an array of NumPy or JAX."""
 

@@ -33,6 +33,9 @@ TIMES = 1_000_000
 CIRCUITS = 10_000
 """Times that each get a fitted circuit."""
 
+BATCH = 100_000
+"""Circuits in one measurement of those."""
+
 SAMPLES = 4_000_000
 """Sample times of the functions of time, within one run."""
 

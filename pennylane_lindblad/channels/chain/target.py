@@ -19,6 +19,7 @@ from pennylane_lindblad.channels.chain.sweeps import Accuracy
 from pennylane_lindblad.channels.circuits.tensors import commutator, dissipator
 from pennylane_lindblad.channels.fitting.curvature import Spread
 from pennylane_lindblad.channels.model.terms import Local, Terms
+from pennylane_lindblad.channels.request import MARGIN
 from pennylane_lindblad.errors import BudgetSpent
 
 CUTOFF = 0.007
@@ -163,7 +164,7 @@ class ChainTarget:
             Mps.product([self._start[site] * mps.weights(4) for site in line.sites], *accuracy[:2])
             for line, (accuracy, _) in zip(lines, plans, strict=True)
         ]
-        target, unseen = read(states[0], lines[0]), 0.0
+        target, unseen = read(states[0], lines[0]), MARGIN * self._tol
         yield target
         for start, end in itertools.pairwise(times):
             grid = self._grid(start, end)

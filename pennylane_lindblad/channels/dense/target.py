@@ -10,15 +10,13 @@ import scipy.linalg
 import scipy.sparse
 
 from pennylane_lindblad.channels.model.terms import Terms
+from pennylane_lindblad.channels.request import MARGIN
 from pennylane_lindblad.system import pauli
 from pennylane_lindblad.system.superstate import Superstate
 from pennylane_lindblad.utils.arrays import sum_by
 
 EXPONENTIAL_SPINS = 5
 """Up to this size a constant model can be exponentiated, so that stiffness costs nothing."""
-
-_MARGIN = 1e-4
-"""The share of `tol` that is added to the target's error, for what its estimate may miss."""
 
 
 class _Equation:
@@ -86,7 +84,7 @@ def dense_targets(
         generator = np.array([_coeffs(equation(0, _matrix(e))) for e in np.eye(len(coeffs))]).T
         for elapsed in times[1:] - times[0]:
             rounding = 1e-15 * np.abs(generator).sum(axis=0).max() * elapsed
-            yield scipy.linalg.expm(elapsed * generator) @ coeffs, error + rounding + _MARGIN * tol
+            yield scipy.linalg.expm(elapsed * generator) @ coeffs, error + rounding + MARGIN * tol
         return
     states = [_matrix(coeffs)] * 2
     for start, end in itertools.pairwise(times):
@@ -95,7 +93,7 @@ def dense_targets(
         states = [_march(equation, s, edges, accuracy / 100**k) for k, s in enumerate(states)]
         rough, fine = map(_coeffs, states)
         error += timeline.unseen(start, end)
-        yield fine, error + float(np.abs(fine - rough).max()) + _MARGIN * tol
+        yield fine, error + float(np.abs(fine - rough).max()) + MARGIN * tol
 
 
 def can_exponentiate(terms: Terms) -> bool:

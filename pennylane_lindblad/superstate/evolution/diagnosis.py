@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.output import accuracy
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.evolution.problem import Progress
@@ -48,8 +49,10 @@ def explain(
 
 def _cause(run: Progress, options: Options) -> str:
     if run.noise_level > 0.05 * min(run.worst_error, 1):
-        mitigated = options.execution is not None and options.execution.mitigation is not None
-        cure = "a better device" if mitigated else "Execution(mitigation='zne')"
+        execution = options.execution or Execution()
+        cure = "a better device"
+        if not (execution.calibrates and execution.transform):
+            cure = "Execution(mitigation=['readout', 'zne'])"
         return (
             f"The device is noisy: a circuit and its inverse miss their start by "
             f"{run.noise_level:.2g}. Use a shorter ansatz, or {cure}."

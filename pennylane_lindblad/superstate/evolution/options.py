@@ -55,7 +55,7 @@ class Options:
         for name in least.keys() & given.keys():
             given[name] = checks.whole_number(given[name], name, least[name])
         sampling = (given.get(name) for name in ("device", "shots", "seed"))
-        given["shots"], given["seed"] = read_sampling(*sampling)
+        given["device"], given["shots"], given["seed"] = read_sampling(*sampling)
         options = cls(**given)
         options._check_choices(model)
         options._check_device(model)
@@ -100,6 +100,6 @@ class Options:
             self.device,
             shots=self.shots,
             seed=self.seed,
-            execution=Execution() if self.execution is None else self.execution,
+            execution=self.execution,
             overlap=self.method.overlap_circuit,
         )

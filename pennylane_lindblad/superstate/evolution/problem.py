@@ -96,6 +96,7 @@ class Progress:
         stopped: Why the run ended early.
         planned: Whether the simulator chose the circuit for a device.
         noise_level: The most that the device's own noise has shown in a test circuit.
+        journal: A backend's finished jobs that the next step or time will ask for.
     """
 
     ansatz: Ansatz
@@ -115,6 +116,7 @@ class Progress:
     stopped: str | None = None
     planned: bool = False
     noise_level: float = 0.0
+    journal: str = ""
 
     @classmethod
     def start(cls, problem: Problem, ansatz: Ansatz) -> "Progress":

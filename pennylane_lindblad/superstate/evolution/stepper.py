@@ -60,6 +60,9 @@ class Stepper:
         """Run to the end, or until a budget is spent."""
         progress, elapsed = self.progress, self.problem.elapsed
         progress.dt = self._course.fixed_dt or progress.dt or float(self._course.first_step())
+        journal = self.estimator.journal
+        journal.load(progress.journal)
+        journal.on_job = self._keep
         try:
             while (done := len(progress.records)) < len(elapsed):
                 if elapsed[done] <= progress.now:
@@ -72,10 +75,16 @@ class Stepper:
             progress.stopped = str(reason)
         finally:
             progress.usage = self.estimator.usage
+            progress.journal = journal.dump() if len(progress.records) < len(elapsed) else ""
         return progress
 
     def _report(self) -> None:
+        self.estimator.journal.settle()
+        self._keep()
+
+    def _keep(self) -> None:
         self.progress.usage = self.estimator.usage
+        self.progress.journal = self.estimator.journal.dump()
         self.on_step(self.progress)
 
     def _record(self) -> None:

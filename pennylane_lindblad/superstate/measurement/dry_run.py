@@ -23,10 +23,10 @@ class _Counter(Runner):
         self.whole = False
         self.longest = (0, 0)
 
-    def run(
-        self, tapes: Sequence[Tape], *, native: bool = True, raw: bool = False
-    ) -> list[Outcome]:
-        expanded, _ = self.expand(tapes, raw)
+    def run(self, tapes: Sequence[Tape], *, raw: bool = False, **_: Any) -> list[Outcome]:
+        if not tapes:
+            return []
+        expanded = self.expand(tapes, raw)[0]
         self.usage = self.usage_after(expanded)
         for tape in expanded:
             gates = (Gate(op.name, op.wires.labels) for op in tape.operations)

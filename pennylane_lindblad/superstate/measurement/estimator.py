@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pennylane as qp
 
+from pennylane_lindblad.devices.chips.journal import Journal
 from pennylane_lindblad.devices.execution import Execution
+from pennylane_lindblad.devices.needs import Needs
 from pennylane_lindblad.devices.outcome import Usage
 from pennylane_lindblad.devices.runner import Runner
-from pennylane_lindblad.errors import brief
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.estimator import (
     Estimator,
@@ -53,7 +54,7 @@ class DeviceEstimator(Estimator):
         liouvillian: 𝓛, or 𝓛† for an observable.
         state: The initial superstate.
         ansatz: The circuit.
-        device: Any PennyLane device. It is not changed.
+        device: Any PennyLane device or Qiskit backend. It is not changed.
         shots: Shots for each circuit. None takes the device's own, if it has any.
         seed: Makes a simulated device's samples repeatable.
         execution: The route, the mitigation, the cluster and the budgets.
@@ -72,13 +73,15 @@ class DeviceEstimator(Estimator):
         execution: Execution | None = None,
         overlap: str | None = "hadamard",
     ) -> None:
-        execution = Execution() if execution is None else execution
-        if not isinstance(execution, Execution):
-            raise TypeError(f"execution must be an Execution(...), got {brief(execution)}.")
         self._overlap = overlap and checks.one_of(overlap, "overlap", OVERLAPS)
         self._ansatz = ansatz
         self.num_wires = (4 if overlap == "swap" else 2) * ansatz.num_spins + 1
-        self.runner = Runner(device, self.num_wires, shots, seed, execution)
+        self.runner = Runner(device, _needs(ansatz.num_spins, overlap), shots, seed, execution)
+        execution = self.runner.execution
+        if execution.calibrates:
+            what = 'With mitigation="readout", the model has {} spins'
+            advice = "Every outcome is tabulated. compress has no such limit."
+            limits.check_limit(ansatz.num_spins, statistics.DENSE_WIRES // 2, what, advice)
         samples = overlap is None and execution.mitigation is None
         self.register = Register(
             self.runner.labels, self.shots, whole=self.runner.whole, samples=samples
@@ -101,6 +104,10 @@ class DeviceEstimator(Estimator):
     @property
     def usage(self) -> Usage:
         return self.runner.usage
+
+    @property
+    def journal(self) -> Journal:
+        return self.runner.journal
 
     def restore(self, usage: Usage) -> None:
         """Continue the count, and with it the random numbers, of an earlier run."""
@@ -125,7 +132,7 @@ class DeviceEstimator(Estimator):
             np.asarray(amplitudes, dtype=float),
             self.runner.entropy if route == "shadows" else 0,
         )
-        outcomes = self.runner.run(measurement.tapes, native=route != "stock")
+        outcomes = self.runner.run(measurement.tapes, native=route != "stock", lasts=True)
         spread = np.eye(self.width)[used] * active
 
         def widened(geometry: Geometry) -> Geometry:
@@ -135,7 +142,7 @@ class DeviceEstimator(Estimator):
 
         replicas = None
         if self.shots and count:
-            rng = np.random.default_rng([self.runner.entropy, self.usage.circuits, 2**31])
+            rng = np.random.default_rng([self.runner.entropy, self.runner.position, 2**31])
             replicas = widened(measurement.replicas(outcomes, self.shots, rng, count))
         geometry = widened(measurement.geometry(outcomes))
         exact = None
@@ -168,7 +175,7 @@ class DeviceEstimator(Estimator):
             variance = sheet.covariance(outcomes, self.shots)[0, 0]
             return float(abs(1 - sheet.mean(outcomes)[0]) + np.sqrt(variance))
 
-        mitigated = self.runner.execution.mitigation is not None
+        mitigated = self.runner.execution.transform is not None
         return loss(False) + (_UNMITIGATED_SHARE * loss(True) if mitigated else 0.0)
 
     @_unrecorded()
@@ -265,6 +272,15 @@ class DeviceEstimator(Estimator):
         aim = Aim(WordSum.identity(new.layout.num_spins), old.params)
         circuits = OverlapCircuits("hadamard", aim, old, new)
         return np.copysign(size, circuits.sheet.mean(self.runner.run(circuits.tapes))[0])
+
+
+def _needs(num_spins: int, overlap: str | None) -> Needs:
+    """Each site's two wires meet most often. The ancilla, after them, meets mainly the first."""
+    ancilla = (4 if overlap == "swap" else 2) * num_spins
+    couplings = {(wire, wire + 1): 2.0 - wire % 2 for wire in range(ancilla - 1)}
+    couplings |= {(wire, ancilla): (0.2 if wire % 2 else 2) / num_spins for wire in range(ancilla)}
+    why = "two for each spin, twice over for the SWAP test, and one ancilla"
+    return Needs(ancilla + 1, why, couplings)
 
 
 def _check_tabulated(num_spins: int, cause: str) -> None:

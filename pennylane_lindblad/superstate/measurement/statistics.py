@@ -1,12 +1,14 @@
 """From the outcomes of circuits to linear estimates and their sampling errors."""
 
+import collections
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from pennylane_lindblad.devices.misreads import tabulate
 from pennylane_lindblad.devices.outcome import Outcome
 from pennylane_lindblad.superstate.measurement import settings, sums
 from pennylane_lindblad.superstate.measurement.settings import ANCILLA, DIFFERENCE, Setting
@@ -32,28 +34,22 @@ class Tally:
     @functools.cached_property
     def table(self) -> np.ndarray:
         """Each estimate's score for every outcome."""
-        return self._scores(_bits(np.arange(2**self.setting.num_wires), self.setting.num_wires))
+        return self._scores(tabulate(np.ones(2**self.setting.num_wires))[0])
 
-    def score(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The scores of the outcomes seen, their frequencies, and those that set the variance."""
-        result = np.asarray(outcome.result)
+    def score(self, result: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The scores of the outcomes in some samples or probabilities, and their frequencies."""
+        result = np.asarray(result)
         if result.ndim == 2:
             first, inverse = unique_rows(result.astype(np.uint8))
-            frequencies = np.bincount(inverse) / len(result)
-            return self._scores(result[first].astype(np.uint8)), frequencies, frequencies
-        spread = result if outcome.spread is None else outcome.spread
+            return self._scores(result[first].astype(np.uint8)), np.bincount(inverse) / len(result)
         if self.setting.num_wires <= DENSE_WIRES:
-            return self.table, result, spread
-        seen = np.flatnonzero(spread)
-        return self._scores(_bits(seen, self.setting.num_wires)), result[seen], spread[seen]
+            return self.table, result
+        bits, frequencies = tabulate(result)
+        return self._scores(bits), frequencies
 
     def _scores(self, bits: np.ndarray) -> np.ndarray:
         chunks = np.array_split(bits, 1 + len(bits) * len(self._terms) // _CHUNK)
         return np.hstack([self._weights @ self.setting.values(self._terms, b) for b in chunks])
-
-
-def _bits(index: np.ndarray, wires: int) -> np.ndarray:
-    return (index[:, None] >> np.arange(wires)[::-1] & 1).astype(np.uint8)
 
 
 class Entry(NamedTuple):
@@ -79,7 +75,7 @@ class Sheet(NamedTuple):
         """The estimates."""
         total = np.zeros(self.size)
         for (tally, rows, scale), outcome in zip(self.entries, outcomes, strict=True):
-            scores, frequencies, _ = tally.score(outcome)
+            scores, frequencies = tally.score(outcome.result)
             total[rows] += scale * (scores @ frequencies)
         return total
 
@@ -102,10 +98,21 @@ class Sheet(NamedTuple):
     def _roots(
         self, outcomes: Sequence[Outcome], shots: int
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Independent errors: that of each run, then that of each qubit's calibration."""
+        shared: dict[Hashable, np.ndarray] = collections.defaultdict(
+            lambda: np.zeros((self.size, 2))
+        )
         for (tally, rows, scale), outcome in zip(self.entries, outcomes, strict=True):
-            scores, _, spread = tally.score(outcome)
-            weights = np.sqrt(np.abs(spread) * (scale**2 * outcome.gain / max(shots - 1, 1)))
-            yield rows, (scores - (scores @ spread)[:, None]) * weights
+            for weight, run in outcome.runs:
+                scores, frequencies = tally.score(run.raw)
+                if run.misreads is not None:
+                    shifts = scale * weight * scores @ run.misreads.shifts(run.corrected).mT
+                    for source, shift in zip(run.misreads.sources, shifts, strict=True):
+                        shared[source][rows] += shift
+                    scores = run.misreads.rescore(scores)
+                weights = abs(scale * weight) * np.sqrt(np.abs(frequencies) / max(shots - 1, 1))
+                yield rows, (scores - (scores @ frequencies)[:, None]) * weights
+        yield from ((np.arange(self.size), root) for root in shared.values())
 
 
 Grouping = Callable[[np.ndarray, np.ndarray], list[tuple[Setting, np.ndarray]]]

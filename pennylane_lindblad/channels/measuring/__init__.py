@@ -1,0 +1,1 @@
+"""Running the fitted circuits on a device."""

@@ -1,0 +1,1 @@
+"""Qiskit's backends: the choice of qubits, compilation, and jobs that hold whole batches."""

@@ -1,0 +1,103 @@
+"""A user's Qiskit backend, with the session, the options and the transpiler settings they gave.
+
+pennylane-qiskit submits a job for each circuit, measures every wire and refuses resets. So its
+devices only lend their settings, which it keeps in private attributes.
+"""
+
+import dataclasses
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import pennylane as qp
+
+from pennylane_lindblad.errors import import_extra
+
+_EXECUTIONS = 10_000_000
+"""The most shots, over all circuits, that IBM takes in one job."""
+
+_ANY_SIZE = 24
+"""The wires of Qiskit's basic simulator, which states no number."""
+
+
+def is_backend(candidate: Any) -> bool:
+    """Whether it is a Qiskit backend. If it is, Qiskit has been imported."""
+    providers = sys.modules.get("qiskit.providers")
+    return providers is not None and isinstance(candidate, providers.BackendV2)
+
+
+def as_device(backend: Any) -> qp.devices.Device:
+    """A PennyLane device with all qubits of a backend."""
+    plugin = import_extra("pennylane_qiskit", "qiskit")
+    if backend.num_qubits is None:
+        return qp.device("qiskit.basicsim", wires=_ANY_SIZE, backend=backend)
+    return plugin.RemoteDevice(backend.num_qubits, backend)
+
+
+@dataclasses.dataclass(frozen=True)
+class Access:
+    """How to reach a backend.
+
+    Attributes:
+        backend: Runs the circuits.
+        target: The backend that they are compiled for, which is the same as a rule.
+        width: The wires that the user declared.
+        settings: The user's arguments for `qiskit.transpile`.
+        transforms: Those that the user applied to the device.
+        sampler: Makes a sampler. A simulator's takes the seed that it is given.
+    """
+
+    backend: Any
+    target: Any
+    width: int
+    settings: dict[str, Any]
+    transforms: qp.CompilePipeline
+    sampler: Callable[[int], Any]
+
+    @property
+    def max_shots(self) -> float:
+        """The most for one circuit."""
+        configuration = getattr(self.backend, "configuration", lambda: None)()
+        return getattr(configuration, "max_shots", None) or float("inf")
+
+    def max_circuits(self, shots: int) -> float:
+        """The most in one job, if each has these shots."""
+        paid = _EXECUTIONS // shots if _comes_from(self.backend, "qiskit_ibm_runtime") else None
+        return min(self.backend.max_circuits or float("inf"), paid or float("inf"))
+
+
+def _comes_from(backend: Any, *parts: str) -> bool:
+    return any(part in kind.__module__ for kind in type(backend).__mro__ for part in parts)
+
+
+def access_of(device: qp.devices.Device) -> Access | None:
+    """None for a device that is not Qiskit's."""
+    plain = device
+    while "_original_device" in vars(plain):
+        plain = plain._original_device
+    inner = vars(plain).get("_device", plain)
+    if not is_backend(backend := vars(inner).get("_backend")):
+        return None
+    transforms = device.preprocess()[0][len(plain.preprocess()[0]) :]
+    given = backend, inner.compile_backend or backend, len(device.wires)
+    if inner is plain:
+        return Access(*given, inner._transpile_args, transforms, lambda s: _runtime(inner, s))
+    return Access(*given, inner.transpile_args, transforms, lambda s: _local(inner, s))
+
+
+def _runtime(device: Any, seed: int) -> Any:
+    runtime = import_extra("qiskit_ibm_runtime", "qiskit")
+    sampler = runtime.SamplerV2(mode=device.session or device.backend)
+    sampler.options.update(**{k: v for k, v in device._kwargs.items() if k != "default_shots"})
+    if _comes_from(device.backend, "fake_provider", "qiskit_aer", "basic_provider"):
+        sampler.options.simulator.seed_simulator = seed
+    return sampler
+
+
+def _local(device: Any, seed: int) -> Any:
+    """For `qiskit.aer` and `qiskit.basicsim`, whose options are those of `backend.run`."""
+    taken = {"memory", "shots", "seed_simulator", *device.transpile_args}
+    options = {name: value for name, value in device.run_args.items() if name not in taken}
+    return import_extra("qiskit.primitives", "qiskit").BackendSamplerV2(
+        backend=device.backend, options={"seed_simulator": seed, "run_options": options}
+    )

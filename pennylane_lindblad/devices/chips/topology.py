@@ -1,0 +1,74 @@
+"""A chip's working links, and what its calibration says of them and of its qubits."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+_BROKEN = 0.2
+"""A link with this error is not used. IBM reports a dead one as 1."""
+
+_WAIT = 1e-3
+"""Added to each link's error in a choice of paths, since other qubits decay while a gate runs."""
+
+_DETOUR = 2.0
+"""The two-qubit gates that routing adds to a CNOT, for each qubit that lies between its ends."""
+
+
+class Topology:
+    """The largest part of a backend whose links work.
+
+    Attributes:
+        graph: Those qubits and links, each with its `error`.
+        turn: For each qubit, the error of its worst one-qubit gate.
+        readout: For each qubit, the error of its measurement.
+        is_calibrated: Whether the backend states the error of any link.
+    """
+
+    def __init__(self, backend: Any) -> None:
+        links: dict[tuple[int, ...], float] = {}
+        self.turn, self.readout = np.zeros((2, backend.num_qubits))
+        for name, table in backend.target.items():
+            for qubits, properties in table.items():
+                error, key = getattr(properties, "error", None) or 0.0, tuple(sorted(qubits or ()))
+                if len(key) == 2:
+                    links[key] = min(links.get(key, 1.0), error)
+                elif len(key) == 1 and name not in ("reset", "delay"):
+                    row = self.readout if name.startswith("measure") else self.turn
+                    row[key] = max(row[key], error)
+        self.is_calibrated = any(links.values()) or bool(self.turn.any())
+        whole = nx.empty_graph(backend.num_qubits)
+        for pair, error in links.items():
+            if error < _BROKEN:
+                whole.add_edge(*pair, error=error, length=error + _WAIT)
+        self.graph = whole.subgraph(max(nx.connected_components(whole), key=len)).copy()
+        self._paths = dict(nx.all_pairs_dijkstra_path(self.graph, weight="length"))
+
+    def path(self, first: int, second: int) -> list[int]:
+        """The qubits on the best way between two."""
+        return self._paths[first][second]
+
+    def cnot_error(self, first: int, second: int, wait: float = 0.0) -> float:
+        """The error of a CNOT between two qubits, with its share of the swaps that it needs."""
+        links = itertools.pairwise(self.path(first, second))
+        errors = [self.graph.edges[link]["error"] + wait for link in links]
+        return sum(errors) / len(errors) * (1 + _DETOUR * (len(errors) - 1)) if errors else 0.0
+
+    def costs(self) -> dict[int, dict[int, float]]:
+        """For each qubit, what a CNOT to each other one costs, cheapest first."""
+        rows = {
+            p: sorted((self.cnot_error(p, q, _WAIT), q) for q in self.graph if q != p)
+            for p in self.graph
+        }
+        return {p: {q: cost for cost, q in row} for p, row in rows.items()}
+
+    def patch(self, places: Sequence[int], pairs: Iterable[tuple[int, int]]) -> nx.Graph:
+        """The links that routing may use: the best ways between the places of these pairs."""
+        patch = nx.empty_graph(places)
+        for first, second in pairs:
+            nx.add_path(patch, self.path(places[first], places[second]))
+        for part, other in itertools.pairwise(map(min, list(nx.connected_components(patch)))):
+            nx.add_path(patch, self.path(part, other))
+        return patch

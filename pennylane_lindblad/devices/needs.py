@@ -1,0 +1,28 @@
+"""What a family of circuits needs of a device."""
+
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
+
+Places = tuple[str, tuple[int, ...]]
+"""The name of a chip, and its qubit for each wire."""
+
+
+class Needs(NamedTuple):
+    """The wires are numbered: first those that hold the state, then the scratch wires.
+
+    Attributes:
+        wires: How many hold the state.
+        why: The reason for that number, for a device that has too few.
+        couplings: For pairs of wires, about how many CNOTs a circuit has between them.
+        scratch: How many are reset after each use, and are never in use together. So they can all
+            be one qubit.
+        labels: Names for the state's wires and one for scratch, used if the device allows them.
+        places: Where the circuits were meant to run, if they were made for one chip.
+    """
+
+    wires: int
+    why: str
+    couplings: Mapping[tuple[int, int], float]
+    scratch: int = 0
+    labels: tuple[Hashable, ...] | None = None
+    places: Places | None = None
