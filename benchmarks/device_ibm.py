@@ -70,14 +70,17 @@ def chain():
 
     runs = {"`compress`": functools.partial(fitted, blind)}
     runs["`compress(noise=chip)`"] = functools.partial(fitted, aware)
-    runs |= {f"Trotter, {n} steps": functools.partial(trotter, n) for n in (4, 5, 6, 8, 10)}
+    runs |= {f"Trotter, {n} steps": functools.partial(trotter, n) for n in (4, 6, 8, 10, 12)}
     print("| Circuits | Two-qubit gates | Jobs | Error | With corrected read-out |")
     for name, run in runs.items():
         executions = qlb.Execution(), qlb.Execution(mitigation="readout")
         found = [[run(execution, seed) for seed in SEEDS] for execution in executions]
         errors = [max(np.abs(values - exact).max() for values, _, _ in own) for own in found]
         spent = found[1][0][2]
-        print(f"| {name} | {spent.cnots} | {spent.jobs} | {errors[0]:.3f} | {errors[1]:.3f} |")
+        print(
+            f"| {name} | {spent.cnots} | {spent.jobs} | {errors[0]:.3f} | {errors[1]:.3f} |",
+            flush=True,
+        )
 
 
 def noise():
@@ -110,7 +113,9 @@ def routing():
     for name, batch in batches.items():
         runner = Runner(chip, batch.needs, 1000, 0, None)
         tape = batch.tapes(runner)[-1]
-        (circuit,) = Compiler(access_of(runner.device), batch.needs, runner.labels).compile([tape])
+        (circuit,) = Compiler(access_of(runner.device), batch.needs, runner.labels, False).compile(
+            [tape]
+        )
         qubits, gates, depth = size_of(circuit)
         layers = circuit.depth(lambda gate: gate.name == "cz")
         cnots = sum(op.name == "CNOT" for op in tape.operations)

@@ -23,6 +23,9 @@ from pennylane_lindblad.system.superstate import Superstate
 MARGIN = 1e-4
 """The share of `tol` that is added to a target's error, for what its estimate may miss."""
 
+_NOISY_SHARE = 0.7
+"""A fit under noise leaves room, since a device's noise is never quite that of its model."""
+
 
 class Entry(NamedTuple):
     """One time's circuit, the layers that it grew from, and what it gives."""
@@ -64,7 +67,8 @@ class Request:
 
     def goal(self, taken: float) -> float:
         """What is left of `tol` for the fit, once other errors have `taken` their part."""
-        return (self.tol - taken) * (1 - 1e-9) if taken < 0.95 * self.tol else self.tol / 2
+        left = (self.tol - taken) * (1 - 1e-9) if taken < 0.95 * self.tol else self.tol / 2
+        return left * (_NOISY_SHARE if self.tensors.noise else 1)
 
     def search(
         self, index: int, engine: Engine, origin: Circuit, goal: float, tools: Tools

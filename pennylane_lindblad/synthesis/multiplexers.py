@@ -42,13 +42,14 @@ def apply_unitary(circuit: Builder, unitary: np.ndarray, wires: list[int]) -> No
         return
     half = len(unitary) // 2
     after, tilts, before = scipy.linalg.cossin(unitary, half, half, separate=True)
-    _select(circuit, *before, wires)
+    _select(circuit, before, wires)
     multiplex(circuit, "Y", 2 * tilts, wires[1:], wires[0], fresh=False)
-    _select(circuit, *after, wires)
+    _select(circuit, after, wires)
 
 
-def _select(circuit: Builder, low: np.ndarray, high: np.ndarray, wires: list[int]) -> None:
+def _select(circuit: Builder, pair: Sequence[np.ndarray], wires: list[int]) -> None:
     """Apply one of two unitaries to the later wires, as the first is 0 or 1."""
+    low, high = pair
     diagonal, basis = scipy.linalg.schur(low @ high.conj().T, output="complex")
     phases = np.angle(diagonal.diagonal())
     apply_unitary(circuit, np.exp(0.5j * phases)[:, None] * basis.conj().T @ high, wires[1:])

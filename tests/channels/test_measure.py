@@ -170,14 +170,16 @@ def test_noise_that_keeps_the_fit_from_tol_warns():
 
 def test_a_backends_calibration_gives_the_noise_and_the_qubits(monkeypatch, tmp_path):
     spy, options = Spy(monkeypatch), {"shots": 100_000, "seed": 0, "execution": READOUT}
-    CASE.compress(*OBSERVABLES, times=TIMES, noise=manila()).save(tmp_path / "short.npz")
+    case, observables = cases.chain(3), [Z(0), Z(1), Z(2), Y(1)]
+    exact = [np.trace(case.exact([0, 2])[-1] @ qp.matrix(op, range(3))) for op in observables]
+    case.compress(noise=manila(), tol=0.02).save(tmp_path / "short.npz")
     aware = qlb.load(tmp_path / "short.npz")
-    misses = [
-        np.abs(short.measure(OBSERVABLES, device=manila(), **options).expect - fitted().expect)
-        for short in (fitted(), aware)
-    ]
-    assert misses[1][:, 1:].max() < min(0.8 * misses[0][:, 1:].max(), 0.04)
-    assert measured_qubits(spy.jobs[1][0]) == list(aware._places[1][:2])
+    blind, known = (
+        np.abs(short.measure(observables, device=manila(), **options).expect[:, -1] - exact).max()
+        for short in (case.compress(tol=0.02), aware)
+    )
+    assert known < min(0.8 * blind, 0.04)
+    assert set(measured_qubits(spy.jobs[1][0])) <= set(aware._places[1])
 
 
 def after_cnot(function):

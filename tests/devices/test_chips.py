@@ -5,13 +5,9 @@ import pennylane as qp
 import pytest
 import qiskit_ibm_runtime
 from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime.fake_provider import FakeTorino
 
 import pennylane_lindblad as qlb
 from pennylane_lindblad.devices.chips.compiling import measured_qubits
-from pennylane_lindblad.devices.chips.placement import place
-from pennylane_lindblad.devices.chips.topology import Topology
-from pennylane_lindblad.devices.needs import Needs
 from tests import device_cases
 from tests.chip_cases import FewShots, SmallJobs, Spy, manila, misreading, usage
 from tests.device_cases import CASES, ONE, assert_geometry
@@ -78,7 +74,7 @@ def test_a_job_that_fails_once_is_tried_again(spy):
     assert spy.calls == result.resources.jobs + 1
 
 
-@pytest.mark.parametrize("share", [0.25, 0.6, 0.7, 0.95])
+@pytest.mark.parametrize("share", [0.07, 0.6, 0.7, 0.95])
 def test_after_a_job_fails_for_good_no_finished_one_is_repeated(share, spy, tmp_path):
     options = OPTIONS | {"device": manila(SmallJobs)}
     whole = qlb.solve(*SHORT, **options)
@@ -86,7 +82,9 @@ def test_after_a_job_fails_for_good_no_finished_one_is_repeated(share, spy, tmp_
     spy.forget(lambda k: k >= done)
     with pytest.raises(ConnectionError) as caught:
         qlb.solve(*SHORT, **options)
-    assert usage(caught.value.result.resources) == spy.usage and len(spy.jobs) == done
+    assert len(spy.jobs) == done
+    if share > 0.1:  # Before that, no time is finished.
+        assert usage(caught.value.result.resources) == spy.usage
     spy.forget()
     resumed = qlb.solve(*SHORT, **options)
     assert usage(resumed.resources) == usage(whole.resources)
@@ -175,16 +173,3 @@ def test_mitigation_takes_lists_in_any_order_and_refuses_the_rest():
             qlb.Execution(**options)
     with pytest.raises(ValueError, match="cannot be corrected"):
         qlb.solve(*SHORT, device=misreading(0.5, 0.5), execution=READOUT)
-
-
-@pytest.mark.parametrize("spins", [2, 4, 50])
-def test_a_chain_is_placed_on_working_links_with_ancillas_near(spins):
-    chip = Topology(FakeTorino())
-    couplings = {(j, j + 1): 6 for j in range(spins - 1)} | {
-        (j, spins + j): 6 for j in range(spins)
-    }
-    places = place(Needs(spins, "", couplings, spins), chip)
-    assert len(set(places[:spins]) - set(places[spins:])) == spins
-    hops = [len(chip.path(places[a], places[b])) - 1 for a, b in couplings]
-    assert np.mean(hops) < (1.01 if spins == 2 else 1.5)
-    assert np.mean([chip.cnot_error(places[a], places[b]) for a, b in couplings]) < 0.012

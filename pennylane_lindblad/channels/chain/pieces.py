@@ -37,7 +37,7 @@ class Pieces:
         self._inner: list[tuple[range, Walk | None, list[np.ndarray], list[np.ndarray]]] = []
         for span in _ranges(steps):
             own = steps[span.start : span.stop]
-            matrices, inputs = [sized(maps.matrices[k], steps[k]) for k in span], []
+            matrices, inputs = [sized(maps.matrices[k], steps[k]) for k in span], list[np.ndarray]()
             sites, matrix, walk = own[0].sites, matrices[0], None
             if ANCILLA in sites:
                 touched = itertools.chain.from_iterable(step.sites for step in own)

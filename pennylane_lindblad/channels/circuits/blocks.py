@@ -49,11 +49,11 @@ class Circuit(NamedTuple):
 
 
 class Pattern(NamedTuple):
-    """A gate on a block's sites 0 and 1, with the angle `offset` + `sign` · angles[`index`]."""
+    """A gate on a block's sites 0 and 1, with the angle `offset` + `sign` · angles[`angle`]."""
 
     name: str
     places: tuple[int, ...]
-    index: int | None = None
+    angle: int | None = None
     offset: float = 0.0
     sign: int = 1
 
@@ -94,7 +94,7 @@ PATTERNS: dict[str, tuple[Pattern, ...]] = {
 BONDS = ("link", "bond2", "bond3")
 CHANNELS = ("flip", "damp")
 CNOTS = {kind: sum(p.name == "CNOT" for p in gates) for kind, gates in PATTERNS.items()}
-ANGLES = {kind: sum(p.index is not None for p in gates) for kind, gates in PATTERNS.items()}
+ANGLES = {kind: sum(p.angle is not None for p in gates) for kind, gates in PATTERNS.items()}
 RESET = Block("reset", (ANCILLA,))
 
 

@@ -105,7 +105,7 @@ class Patches:
             found.append((np.full(len(both) - 1, place), self._slopes.params[rows], both[1:]))
         places, params, slopes = map(np.concatenate, zip(*found, strict=True))
         params, columns = np.unique(params, return_inverse=True)
-        walk, inputs = Walk(patch, steps), []
+        walk, inputs = Walk(patch, steps), list[np.ndarray]()
         walk.forward(all_zero(len(patch)), matrices, inputs)
         jacobian = walk.jacobian(matrices, inputs, Slopes(places, columns, slopes), len(params))
         return params, gram(jacobian, self._scale * self._shares(patch)).astype(np.float32)

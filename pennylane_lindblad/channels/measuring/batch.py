@@ -1,7 +1,6 @@
 """One batch with a circuit for each time and group, and the values that it gives."""
 
 import collections
-import itertools
 import operator
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -52,10 +51,12 @@ class Batch:
         limits.check_limit(count, limits.BATCH, "The observables take {} circuits", advice)
         spins = len(wires)
         self._circuits = [with_ancillas(gates, spins, spins) for gates in circuits]
-        gates = list(itertools.chain.from_iterable(self._circuits))
-        links = collections.Counter(tuple(sorted(g.wires)) for g in gates if g.name == "CNOT")
-        couplings = {(a, b): total / len(circuits) for (a, b), total in links.items()}
-        scratch = spins * any(gate.name == "Reset" for gate in gates)
+        couplings: collections.Counter[Any] = collections.Counter()
+        for gates in self._circuits:
+            couplings |= collections.Counter(
+                tuple(sorted(g.wires)) for g in gates if g.name == "CNOT"
+            )
+        scratch = spins * any(gate.name == "Reset" for gates in circuits for gate in gates)
         self.needs = Needs(spins, WHY_WIRES, couplings, scratch, labels_with_ancilla(wires), places)
 
     def tapes(self, runner: Runner) -> list[Tape]:

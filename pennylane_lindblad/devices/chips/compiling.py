@@ -9,6 +9,7 @@ from pennylane.tape import QuantumScript as Tape
 from pennylane_lindblad.devices import resets
 from pennylane_lindblad.devices.chips.access import Access
 from pennylane_lindblad.devices.chips.placement import place
+from pennylane_lindblad.devices.chips.routing import Router
 from pennylane_lindblad.devices.chips.topology import Topology
 from pennylane_lindblad.devices.needs import Needs
 from pennylane_lindblad.errors import import_extra
@@ -17,13 +18,14 @@ _METHODS = {"CNOT": "cx", "RX": "rx", "RY": "ry", "RZ": "rz"}
 _OWN_LAYOUT = {"initial_layout", "layout_method", "coupling_map", "target"}
 """With any of these settings, the user has chosen how wires become qubits."""
 
-_ROUTINGS = 24
-
 
 class Compiler:
     """Keeps all circuits of a run on the same qubits, unless the user's settings say otherwise."""
 
-    def __init__(self, access: Access, needs: Needs, labels: Sequence[Hashable]) -> None:
+    def __init__(
+        self, access: Access, needs: Needs, labels: Sequence[Hashable], calibrates: bool
+    ) -> None:
+        self._calibrates = calibrates
         self._access, self._needs, self._labels = access, needs, labels
         self._qiskit = import_extra("qiskit", "qiskit")
         # A process that has used JAX hangs once it is forked.
@@ -33,47 +35,48 @@ class Compiler:
             raise ValueError(f"Backend {access.target.name!r} has no reset, which jumps need.")
 
     @functools.cached_property
-    def _patch(self) -> tuple[list[int], list[int], list[tuple[int, int]]] | None:
-        """The qubits in use, and as indices into those, each wire's place and the links."""
+    def _placed(self) -> tuple[Router, list[int]] | None:
+        """The router, and its number for each wire's qubit."""
         backend, needs = self._access.target, self._needs
         if self._is_own or backend.target.build_coupling_map() is None:
             return None
-        topology, (name, places) = Topology(backend), needs.places or ("", ())
+        topology, (name, places) = Topology(backend, self._calibrates), needs.places or ("", ())
         places = places[: (count := needs.wires + needs.scratch)]
         if name != backend.name or len(places) < count or not set(places) <= set(topology.graph):
             places = place(needs, topology)
         patch = topology.patch(places, needs.couplings)
-        index = {qubit: k for k, qubit in enumerate(patch)}
-        links = [(index[a], index[b]) for link in patch.edges for a, b in (link, link[::-1])]
-        return list(patch), [index[qubit] for qubit in places], links
+        router = Router(topology, patch, self._settings["seed_transpiler"])
+        return router, list(map(router.qubits.index, places))
 
     def compile(self, tapes: Sequence[Tape]) -> list[Any]:
         """Bit k of each circuit is the k-th wire that its tape measures."""
         settings, (count, spare) = self._settings, (self._needs.wires, self._needs.scratch)
-        if self._patch is None:
+        if self._placed is None:
             width = self._access.width if self._is_own else count + bool(spare)
             width = width if "initial_layout" in settings else min(width, count + spare)
-            slots = [*range(count), *(count + k % (width - count) for k in range(spare))]
-            circuits = [self._circuit(tape, slots, width) for tape in tapes]
+            router, slots = (
+                None,
+                [*range(count), *(count + k % (width - count) for k in range(spare))],
+            )
         else:
-            qubits, slots, links = self._patch
-            circuits = [self._circuit(tape, slots, len(qubits)) for tape in tapes]
-            if links and not settings.get("routing_method"):
-                circuits = self._routed(circuits, links)
-            settings = settings | {"initial_layout": qubits}
+            router, slots = self._placed
+            width, settings = len(router.qubits), settings | {"initial_layout": router.qubits}
+            router = None if settings.get("routing_method") else router
+            # With any other method, the transpiler takes the swaps out and routes anew.
+            settings |= {"routing_method": "none"} if router else {}
+        slot, circuits = dict(zip(self._labels, slots, strict=True)), []
+        for tape in tapes:
+            read: Sequence[int] = [slot[wire] for wire in measured_wires(tape)]
+            circuit = self._circuit(tape, slot, width, len(read))
+            if router:
+                circuit, read = router.route(circuit, read)
+            circuit.barrier(*read)
+            circuit.measure(list(read), range(len(read)))
+            circuits.append(circuit)
         return self._qiskit.transpile(circuits, self._access.target, **settings)
 
-    def _routed(self, circuits: list[Any], links: list[tuple[int, int]]) -> list[Any]:
-        """The transpiler alone would swap through any link, even a dead one."""
-        transpiler = import_extra("qiskit.transpiler", "qiskit")
-        passes = import_extra("qiskit.transpiler.passes", "qiskit")
-        seed, coupling = self._settings["seed_transpiler"], transpiler.CouplingMap(links)
-        router = passes.SabreSwap(coupling, "decay", seed=seed, trials=_ROUTINGS)
-        return transpiler.PassManager([router]).run(circuits, num_processes=1)
-
-    def _circuit(self, tape: Tape, slots: list[int], width: int) -> Any:
-        slot, read = dict(zip(self._labels, slots, strict=True)), measured_wires(tape)
-        circuit = self._qiskit.QuantumCircuit(width, len(read))
+    def _circuit(self, tape: Tape, slot: dict[Hashable, int], width: int, bits: int) -> Any:
+        circuit = self._qiskit.QuantumCircuit(width, bits)
         for op in tape.operations:
             qubits = [slot[wire] for wire in op.wires]
             if op.name in _METHODS:
@@ -84,8 +87,6 @@ class Compiler:
                 circuit.reset(qubits)
             else:
                 raise ValueError(f"A Qiskit backend cannot run {op.name}.")
-        circuit.barrier(sorted(set(slots)))
-        circuit.measure([slot[wire] for wire in read], range(len(read)))
         return circuit
 
     def calibrations(self, qubits: Sequence[int]) -> list[Any]:

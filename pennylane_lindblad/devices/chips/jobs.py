@@ -30,7 +30,7 @@ class Chip:
     def __init__(
         self, access: Access, needs: Needs, labels: Sequence[Hashable], shots: int, calibrates: bool
     ) -> None:
-        self._access, self._compiler = access, compiling.Compiler(access, needs, labels)
+        self._access, self._compiler = access, compiling.Compiler(access, needs, labels, calibrates)
         self._shots, self._extra = shots, CALIBRATIONS * calibrates
         self._copies = max(math.ceil(shots / access.max_shots), 1)
         self._share = math.ceil(shots / self._copies)
@@ -125,7 +125,7 @@ class Chip:
         for tape, bits, qubits in zip(job, samples, receipt.qubits, strict=False):
             wires = qp.wires.Wires(compiling.measured_wires(tape))
             values = tuple(kind.process_samples(bits, wires) for kind in tape.measurements)
-            misreads = calibration and calibration.of(qubits)
+            misreads = calibration.of(qubits) if calibration else None
             runs.append(Run(values[0] if len(values) == 1 else values, misreads))
         return runs
 

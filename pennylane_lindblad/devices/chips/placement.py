@@ -42,8 +42,8 @@ def _order(needs: Needs, graph: nx.Graph) -> list[int]:
     return sorted(ranks, key=ranks.__getitem__)
 
 
-def place(needs: Needs, topology: Topology) -> tuple[int, ...]:
-    """A qubit for each wire. Scratch wires share one where no other is near."""
+def placements(needs: Needs, topology: Topology) -> Iterator[tuple[int, ...]]:
+    """A qubit for each wire, the best choice first. Scratch wires may share one."""
     size, wanted = len(topology.graph), needs.wires + bool(needs.scratch)
     if size < wanted:
         raise ValueError(
@@ -82,9 +82,15 @@ def place(needs: Needs, topology: Topology) -> tuple[int, ...]:
         ends: collections.Counter[int] = collections.Counter()
         most = max(_ALIKE, _BEAM // size)
         beam = [p for p in found if ends.update([p.last]) or ends[p.last] <= most][:_BEAM]
-    found_at = dict(zip(order, beam[0].places, strict=True))
-    for wire in sorted(graph.nodes - found_at.keys()):  # An idle scratch wire takes no new qubit.
-        near = costs[found_at[(wire - needs.wires) % needs.wires]]
-        free = (qubit for qubit in near if not beam[0].held >> qubit & 1)
-        found_at[wire] = max(free, key=lambda qubit: beam[0].lent >> qubit & 1)
-    return tuple(found_at[wire] for wire in graph)
+    for partial in beam:
+        found_at = dict(zip(order, partial.places, strict=True))
+        for wire in sorted(graph.nodes - found_at.keys()):  # Idle scratch takes no new qubit.
+            near = costs[found_at[(wire - needs.wires) % needs.wires]]
+            free = [qubit for qubit in near if not partial.held >> qubit & 1]
+            found_at[wire] = next((qubit for qubit in free if partial.lent >> qubit & 1), free[0])
+        yield tuple(found_at[wire] for wire in graph)
+
+
+def place(needs: Needs, topology: Topology) -> tuple[int, ...]:
+    """The best of the `placements`."""
+    return next(placements(needs, topology))

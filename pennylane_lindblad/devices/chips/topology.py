@@ -16,6 +16,23 @@ _WAIT = 1e-3
 _DETOUR = 2.0
 """The two-qubit gates that routing adds to a CNOT, for each qubit that lies between its ends."""
 
+_READOUT = 4.0
+"""The weight of a read-out's error against a gate's. All of it falls on one spin's values."""
+
+_CORRECTED_READOUT = 0.25
+"""The same if it `is_corrected`, when it only costs shots."""
+
+_FAIR_READOUT = 0.01
+"""Above this error the weight grows, since the worst spin spoils a result."""
+
+
+def _worst_flips(backend: Any) -> np.ndarray:
+    """IBM's backends also state the two ways of misreading, which can differ many times over."""
+    properties, flips = getattr(backend, "properties", lambda: None)(), np.zeros(backend.num_qubits)
+    for qubit, entries in enumerate(getattr(properties, "qubits", ())):
+        flips[qubit] = max((e.value for e in entries if e.name.startswith("prob_meas")), default=0)
+    return flips
+
 
 class Topology:
     """The largest part of a backend whose links work.
@@ -23,11 +40,11 @@ class Topology:
     Attributes:
         graph: Those qubits and links, each with its `error`.
         turn: For each qubit, the error of its worst one-qubit gate.
-        readout: For each qubit, the error of its measurement.
+        readout: For each qubit, the error of its measurement, as a cost beside those of gates.
         is_calibrated: Whether the backend states the error of any link.
     """
 
-    def __init__(self, backend: Any) -> None:
+    def __init__(self, backend: Any, is_corrected: bool = False) -> None:
         links: dict[tuple[int, ...], float] = {}
         self.turn, self.readout = np.zeros((2, backend.num_qubits))
         for name, table in backend.target.items():
@@ -38,6 +55,9 @@ class Topology:
                 elif len(key) == 1 and name not in ("reset", "delay"):
                     row = self.readout if name.startswith("measure") else self.turn
                     row[key] = max(row[key], error)
+        self.readout = np.maximum(self.readout, _worst_flips(backend))
+        weight = _CORRECTED_READOUT if is_corrected else _READOUT
+        self.readout *= weight * np.maximum(self.readout / _FAIR_READOUT, 1)
         self.is_calibrated = any(links.values()) or bool(self.turn.any())
         whole = nx.empty_graph(backend.num_qubits)
         for pair, error in links.items():
