@@ -11,12 +11,15 @@ nav:
       - Choosing options: options.md
       - Templates: templates.md
       - Devices and cost: devices.md
+      - Circuits on the physical spins: compress.md
+      - On a chip: chips.md
       - JAX: jax.md
       - Dask: dask.md
       - Files: files.md
       - Sharp bits: sharp-bits.md
   - Background:
       - The method: method.md
+      - The fit: fitting.md
       - The paper's figures: paper.md
       - Benchmarks: benchmarks.md
       - Speed tables: results/speed.md
@@ -61,4 +64,4 @@ plugins:
             filters:
               - "!^(_|tree_|compute_|check_)"
               - "!^(amplitudes_at|all_at_once|blocks|liouvillian|restricted|step)$"
-              - "!^(at|covering|drives|drive_values|has_bundles|origin|solve_exact)$"
+              - "!^(at|calibrates|covering|drives|drive_values|has_bundles|origin|solve_exact|transform)$"

@@ -5,6 +5,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 SLOW = {
+    "test_chains.py": ["test_each_kind_of_chain"],
+    "test_chips.py": ["test_a_seed_repeats_on_qiskits_simulators"],
+    "test_compress.py": ["test_bad_input_is_refused_with_its_cause", "test_random_dense_models"],
+    "test_keeping.py": ["test_files_of_format_2_open_and_resume"],
+    "test_measure.py": ["test_pennylanes_simulators_give_the_circuits_values"],
     "test_docs.py": ["test_links_lead_to_files"],
     "test_inputs.py": [],
     "test_placement.py": [],

@@ -7,8 +7,6 @@ from typing import Any
 
 import pennylane as qp
 
-from pennylane_lindblad.channels import chip_noise
-from pennylane_lindblad.channels import noise as noises
 from pennylane_lindblad.channels.chain.course import ChainCourse
 from pennylane_lindblad.channels.chain.line import obstacle
 from pennylane_lindblad.channels.checkpoint import Checkpoint
@@ -16,6 +14,8 @@ from pennylane_lindblad.channels.circuits.tensors import Noise, Tensors
 from pennylane_lindblad.channels.dense.course import DenseCourse
 from pennylane_lindblad.channels.execute import execute
 from pennylane_lindblad.channels.model.terms import Terms, read_terms
+from pennylane_lindblad.channels.noise.chips import from_backend
+from pennylane_lindblad.channels.noise.models import from_model
 from pennylane_lindblad.channels.request import Request
 from pennylane_lindblad.channels.result import CompressedResult
 from pennylane_lindblad.devices.chips.access import is_backend
@@ -165,9 +165,9 @@ def _read_noise(noise: Any, terms: Terms) -> tuple[Noise | None, Places | None]:
     if noise is None:
         return None, None
     if isinstance(noise, qp.NoiseModel):
-        return noises.from_model(noise, terms), None
+        return from_model(noise, terms), None
     if is_backend(noise):
-        return chip_noise.from_backend(noise, terms)
+        return from_backend(noise, terms)
     raise TypeError(
         f"noise must be a qp.NoiseModel or a Qiskit backend, got a {type(noise).__name__} of "
         f"{type(noise).__module__.partition('.')[0]}: {brief(noise)}."

@@ -45,6 +45,9 @@ def trotter_steps(
         ancillas: None gives gates and channels on the spins, for `default.mixed`. A list of wires
             in |0⟩ gives only CNOTs, rotations and resets.
 
+    Returns:
+        Nothing: the operations are queued.
+
     Examples:
         >>> import pennylane as qp
         >>> import pennylane_lindblad as qlb

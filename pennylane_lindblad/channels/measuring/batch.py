@@ -12,7 +12,7 @@ from pennylane.tape import QuantumScript as Tape
 from pennylane_lindblad.channels.circuits.template import with_ancillas
 from pennylane_lindblad.channels.measuring.groups import Group, grouped
 from pennylane_lindblad.channels.measuring.result import MeasuredResources
-from pennylane_lindblad.channels.noise import WHY_WIRES, labels_with_ancilla
+from pennylane_lindblad.channels.noise.gates import WHY_WIRES, labels_with_ancilla
 from pennylane_lindblad.devices import resets
 from pennylane_lindblad.devices.needs import Needs, Places
 from pennylane_lindblad.devices.outcome import Outcome, Run

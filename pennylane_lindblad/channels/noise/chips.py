@@ -10,7 +10,7 @@ from pennylane_lindblad.channels.circuits.blocks import ANCILLA
 from pennylane_lindblad.channels.circuits.tensors import Noise
 from pennylane_lindblad.channels.model.splitting import rough_cnots
 from pennylane_lindblad.channels.model.terms import Terms
-from pennylane_lindblad.channels.noise import WHY_WIRES, possible_gates
+from pennylane_lindblad.channels.noise.gates import WHY_WIRES, possible_gates
 from pennylane_lindblad.devices.chips.placement import place
 from pennylane_lindblad.devices.chips.topology import Topology
 from pennylane_lindblad.devices.needs import Needs, Places

@@ -1,0 +1,1 @@
+"""Noise, as what happens after each gate that a circuit may have."""
