@@ -46,7 +46,8 @@ def qubit():
 def trotter_batch(model, times, steps, observables):
     """Trotter's circuits from |0…0⟩, to be placed, routed and read just as the fitted ones are."""
     splitting = Splitting(read_terms(model, times, 1e-4, "trotter"))
-    circuits = [list(gates_of(shorten(splitting.trotter(0, t, steps), True))) for t in times]
+    blocks = [shorten(splitting.trotter(0, t, n), True) for n in steps for t in times]
+    circuits = [list(gates_of(own)) for own in blocks]
     return Batch(circuits, model.space.wires, read_observables(observables, model.space)[0], None)
 
 
@@ -58,29 +59,27 @@ def chain():
     exact = np.einsum("oij,tji->ot", matrices, case.exact(times)).real
     blind, aware = (case.compress(times=times, noise=noise) for noise in (None, chip))
 
-    def fitted(short, execution, seed):
-        found = short.measure(
-            observables, device=chip, shots=20_000, seed=seed, execution=execution
-        )
-        return found.expect, found.stderr, found.resources
+    executions, steps = (qlb.Execution(), qlb.Execution(mitigation="readout")), (2, 3, 4, 6, 8)
+    print("| Circuits | Two-qubit gates | Jobs | Error | With corrected read-out |")
+    for name, short in ("`compress`", blind), ("`compress(noise=chip)`", aware):
+        measure = functools.partial(short.measure, observables, device=chip, shots=20_000)
+        found = [[measure(seed=seed, execution=own) for seed in SEEDS] for own in executions]
+        errors = [max(np.abs(run.expect - exact).max() for run in runs) for runs in found]
+        spent = found[0][0].resources
+        print(f"| {name} | {spent.cnots} | {spent.jobs} | {errors[0]:.3f} | {errors[1]:.3f} |")
 
-    def trotter(steps, execution, seed):
-        batch = trotter_batch(case.model(), times, steps, observables)
+    def trotter(counts, execution, seed):
+        batch = trotter_batch(case.model(), times, counts, observables)
         return batch.run(Runner(chip, batch.needs, 20_000, seed, execution))
 
-    runs = {"`compress`": functools.partial(fitted, blind)}
-    runs["`compress(noise=chip)`"] = functools.partial(fitted, aware)
-    runs |= {f"Trotter, {n} steps": functools.partial(trotter, n) for n in (4, 6, 8, 10, 12)}
-    print("| Circuits | Two-qubit gates | Jobs | Error | With corrected read-out |")
-    for name, run in runs.items():
-        executions = qlb.Execution(), qlb.Execution(mitigation="readout")
-        found = [[run(execution, seed) for seed in SEEDS] for execution in executions]
-        errors = [max(np.abs(values - exact).max() for values, _, _ in own) for own in found]
-        spent = found[1][0][2]
-        print(
-            f"| {name} | {spent.cnots} | {spent.jobs} | {errors[0]:.3f} | {errors[1]:.3f} |",
-            flush=True,
-        )
+    # Each number of steps has a batch of its own, and so the qubits that suit it.
+    for execution in executions:
+        runs = [[trotter([n], execution, seed) for seed in SEEDS] for n in steps]
+        errors = np.array([[np.abs(run[0] - exact).max(axis=0) for run in own] for own in runs])
+        best, worst = errors.max(axis=1).argmin(axis=0), errors.max(axis=1).min(axis=0).max()
+        gates = max(runs[k][0][2].cnots for k in best[1:])
+        print(f"Trotter, {execution.mitigation}: {worst:.3f}, {gates} gates at most,", end=" ")
+        print("steps for each time:", [steps[k] for k in best[1:]], flush=True)
 
 
 def noise():
@@ -108,7 +107,7 @@ def routing():
     short, observables = qlb.compress(model, chain.start, times), list(map(qp.Z, range(50)))
     words = read_observables(observables, model.space)[0]
     batches = {"`compress`": Batch([short._gates(-1)], model.space.wires, words, None)}
-    batches["Trotter, 12 steps"] = trotter_batch(model, times, 12, observables)
+    batches["Trotter, 12 steps"] = trotter_batch(model, times, [12], observables)
     print("| Circuit | CNOTs | Qubits | Two-qubit gates | Their depth | Depth |")
     for name, batch in batches.items():
         runner = Runner(chip, batch.needs, 1000, 0, None)

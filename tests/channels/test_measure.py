@@ -92,6 +92,22 @@ def test_a_chain_on_a_fake_chip_takes_one_job(monkeypatch):
     assert "jobs=1" in repr(found) and "<td>40000</td>" in found._repr_html_()
 
 
+@pytest.mark.parametrize(
+    "settings", [{"initial_layout": [3, 4, 2]}, {"routing_method": "basic"}, {}], ids=str
+)
+def test_a_users_settings_and_transforms_leave_the_correction_right(settings):
+    device = qp.device("qiskit.remote", wires=3, backend=manila(), **settings)
+    device = device if settings else qp.transforms.cancel_inverses(device)
+    both = qlb.Execution(mitigation=["readout", "zne"])
+    found = fitted().measure(OBSERVABLES[:2], device=device, shots=5000, seed=0, execution=both)
+    assert_near(found, fitted().expect[:2], 0.02)
+
+
+def test_constants_take_no_circuit():
+    found = fitted().measure([2 * qp.I(0), 0 * Z(0)], device=manila(), shots=10, execution=READOUT)
+    assert found.expect.tolist() == [[2] * 3, [0] * 3] and not found.resources.jobs
+
+
 @pytest.mark.parametrize("on_file", [False, True])
 def test_finished_jobs_are_not_paid_for_again(on_file, monkeypatch, tmp_path):
     spy, short = Spy(monkeypatch), fitted()
