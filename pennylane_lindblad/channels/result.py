@@ -201,7 +201,7 @@ class CompressedResult:
             if not targets or device is None:
                 raise ValueError("measure needs a device, and at least one observable.")
             circuits = list(map(self._gates, range(len(self.times))))
-            batch = Batch(circuits, self._space.wires, to_host(targets), self._places)
+            batch = Batch(circuits, self._space.wires, to_host(targets), self._places, device)
             runner = Runner(device, batch.needs, shots, seed, execution)
             with kept(runner, self._unfinished, checkpoint):
                 return MeasuredResult(self.times, labels, *batch.run(runner), self.converged)

@@ -8,7 +8,6 @@ import numpy as np
 import pennylane as qp
 from pennylane.tape import QuantumScript as Tape
 
-from pennylane_lindblad.devices import resets
 from pennylane_lindblad.devices.outcome import Outcome, Run
 from pennylane_lindblad.errors import brief
 
@@ -37,7 +36,7 @@ def _basic(op: qp.operation.Operator) -> list[qp.operation.Operator]:
 
 def _fold(tape: Tape, factor: int, barriers: bool) -> Tape:
     """A reset has no inverse, so a circuit with resets has each CNOT repeated instead."""
-    if not any(map(resets.is_reset, tape.operations)):
+    if not any(isinstance(op, qp.operation.Channel) for op in tape.operations):
         return qp.noise.fold_global(tape, factor)[0][0]
     operations = []
     for op in tape.operations:

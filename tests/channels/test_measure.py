@@ -43,6 +43,13 @@ def test_pennylanes_simulators_give_the_circuits_values(name, shots):
     assert found.resources.cnots == fitted().cnots.max() and found.resources.wires == 3
 
 
+@pytest.mark.parametrize("mitigation", [None, ["readout", "zne"]])
+def test_default_mixed_needs_no_ancilla(mitigation):
+    options = {"shots": None, "execution": qlb.Execution(mitigation=mitigation)}
+    found = fitted().measure(OBSERVABLES, device=qp.device("default.mixed", wires=2), **options)
+    assert_near(found, fitted().expect)
+
+
 @pytest.mark.parametrize("name", ["qiskit.aer", "backend"])
 def test_qiskits_simulators_run_resets(name):
     device = AerSimulator() if name == "backend" else qp.device(name, wires=3)
@@ -132,7 +139,7 @@ def test_bad_requests_are_refused_before_anything_runs():
     for short, change, message in (
         (fitted(), {"observables": []}, "at least one observable"),
         (fitted(), {"device": "default.mixed"}, "device must be"),
-        (fitted(), {"device": qp.device("default.mixed", wires=2)}, "2 wires.*needs 3"),
+        (fitted(), {"device": qp.device("default.qubit", wires=2)}, "2 wires.*needs 3"),
         (fitted(), {"device": manila(), "shots": None}, "no analytic mode"),
         (fitted(), {"shots": 1}, "shots must be"),
         (fitted(), {"execution": "readout"}, "execution must be"),

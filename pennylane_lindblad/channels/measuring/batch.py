@@ -9,7 +9,7 @@ import numpy as np
 import pennylane as qp
 from pennylane.tape import QuantumScript as Tape
 
-from pennylane_lindblad.channels.circuits.template import with_ancillas
+from pennylane_lindblad.channels.circuits import template
 from pennylane_lindblad.channels.measuring.groups import Group, grouped
 from pennylane_lindblad.channels.measuring.result import MeasuredResources
 from pennylane_lindblad.channels.noise.gates import WHY_WIRES, labels_with_ancilla
@@ -34,6 +34,7 @@ class Batch:
         wires: The model's.
         observables: At least one.
         places: The qubits that the circuits were fitted for.
+        device: If it is a noiseless `default.mixed` with no wire to spare, it gets channels.
 
     Attributes:
         needs: What they need of a device.
@@ -45,18 +46,22 @@ class Batch:
         wires: Sequence[Hashable],
         observables: Sequence[PauliSum],
         places: Places | None,
+        device: Any = None,
     ) -> None:
         self._constants, self._groups = grouped(observables)
         count, advice = len(circuits) * len(self._groups), "Ask for fewer times or observables."
         limits.check_limit(count, limits.BATCH, "The observables take {} circuits", advice)
         spins = len(wires)
-        self._circuits = [with_ancillas(gates, spins, spins) for gates in circuits]
+        self._circuits = [template.with_ancillas(gates, spins, spins) for gates in circuits]
         couplings: collections.Counter[Any] = collections.Counter()
         for gates in self._circuits:
             couplings |= collections.Counter(
                 tuple(sorted(g.wires)) for g in gates if g.name == "CNOT"
             )
         scratch = spins * any(gate.name == "Reset" for gates in circuits for gate in gates)
+        is_mixed = type(device) is qp.devices.DefaultMixed
+        self._channels = circuits if is_mixed and len(device.wires or ()) == spins else None
+        scratch = 0 if self._channels else scratch
         self.needs = Needs(spins, WHY_WIRES, couplings, scratch, labels_with_ancilla(wires), places)
 
     def tapes(self, runner: Runner) -> list[Tape]:
@@ -73,7 +78,11 @@ class Batch:
 
         labels = runner.labels
         is_wide = len({spin for group in self._groups for spin in group.spins}) > _TABULATED
-        bodies = [list(map(operation, gates)) for gates in self._circuits]
+        if self._channels:
+            queued = qp.tape.make_qscript(template.queue)
+            bodies = [queued(gates, tuple(labels), None).operations for gates in self._channels]
+        else:
+            bodies = [list(map(operation, gates)) for gates in self._circuits]
         return [tape(body, group) for body in bodies for group in self._groups]
 
     def run(self, runner: Runner) -> tuple[np.ndarray, np.ndarray, MeasuredResources]:
