@@ -16,14 +16,12 @@ _WAIT = 1e-3
 _DETOUR = 2.0
 """The two-qubit gates that routing adds to a CNOT, for each qubit that lies between its ends."""
 
-_READOUT = 4.0
-"""The weight of a read-out's error against a gate's. All of it falls on one spin's values."""
+_READOUT = 4.0, 0.01
+"""The weight of a read-out's error against a gate's, since all of it falls on one spin's values.
+Then the error above which that weight grows, since the worst spin spoils a result."""
 
-_CORRECTED_READOUT = 0.25
+_CORRECTED_READOUT = 0.1, 0.1
 """The same if it `is_corrected`, when it only costs shots."""
-
-_FAIR_READOUT = 0.01
-"""Above this error the weight grows, since the worst spin spoils a result."""
 
 
 def _worst_flips(backend: Any) -> np.ndarray:
@@ -56,8 +54,8 @@ class Topology:
                     row = self.readout if name.startswith("measure") else self.turn
                     row[key] = max(row[key], error)
         self.readout = np.maximum(self.readout, _worst_flips(backend))
-        weight = _CORRECTED_READOUT if is_corrected else _READOUT
-        self.readout *= weight * np.maximum(self.readout / _FAIR_READOUT, 1)
+        weight, fair = _CORRECTED_READOUT if is_corrected else _READOUT
+        self.readout *= weight * np.maximum(self.readout / fair, 1)
         self.is_calibrated = any(links.values()) or bool(self.turn.any())
         whole = nx.empty_graph(backend.num_qubits)
         for pair, error in links.items():
