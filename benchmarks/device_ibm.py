@@ -97,7 +97,9 @@ def noise():
         errors = [f"{error(functools.partial(fit.template, -1)):.4f}" for fit in fits]
         print(f"| {name} | {max(fit.cnots[-1] for fit in fits)} | {', '.join(errors)} |")
     steps = functools.partial(qlb.trotter_steps, case.model(), 0, case.end)
-    print("Trotter:", min((error(functools.partial(steps, n)), n) for n in range(3, 13)))
+    least, best = min((error(functools.partial(steps, n)), n) for n in range(3, 13))
+    gates = qp.tape.make_qscript(steps)(best, ancillas=["ancilla"]).operations
+    print(f"| Trotter, {best} steps | {sum(op.name == 'CNOT' for op in gates)} | {least:.4f} |")
 
 
 def routing():
