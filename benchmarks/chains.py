@@ -30,24 +30,28 @@ def gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def _timed(chain):
+def _timed(chain, rounds):
     """The result, its seconds and memory, and the seconds and bond dimension of its target."""
-    model, times = chain.model(), np.array([0.0, chain.end])
-    before, start = gigabytes(), time.perf_counter()
-    result = qlb.compress(model, chain.start, times, tol=TOL)
-    middle, memory = time.perf_counter(), (gigabytes(), gigabytes() - before)
-    terms = read_terms(model, times, TOL, "compress")
+    model, times, before = chain.model(), np.array([0.0, chain.end]), gigabytes()
     vectors = [np.array([1.0, 0, 0, 1 - 2 * int(bit)]) for bit in chain.start]
-    with threads() as spread:
-        target = ChainTarget(terms, Chain.of(terms), vectors, [], TOL, 256, spread)
-        list(target.at(times))
-    return result, middle - start, memory, time.perf_counter() - middle, target.largest_bond
+    seconds, peaks = [], []
+    for _ in range(rounds):
+        start = time.perf_counter()
+        result = qlb.compress(model, chain.start, times, tol=TOL)
+        middle, terms = time.perf_counter(), read_terms(model, times, TOL, "compress")
+        peaks.append(gigabytes())
+        with threads() as spread:
+            target = ChainTarget(terms, Chain.of(terms), vectors, [], TOL, 256, spread)
+            list(target.at(times))
+        seconds.append((middle - start, time.perf_counter() - middle))
+    whole, part = np.median(seconds, axis=0)
+    return result, whole, (peaks[0], peaks[0] - before), part, target.largest_bond
 
 
-def timed(chain):
+def timed(chain, rounds=1):
     """In a new process, whose peak memory is then that of this run."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_timed, chain).result()
+        return pool.submit(_timed, chain, rounds).result()
 
 
 def circuits(names):
@@ -56,7 +60,7 @@ def circuits(names):
     print("| Chain | `error` | True error | CNOTs | Trotter's | Time | Target's | Memory | Bond |")
     for name in names:
         chain, count = models[name]
-        result, seconds, (memory, _), target, bond = timed(chain)
+        result, seconds, (memory, _), target, bond = timed(chain, rounds=5)
         print(f"{name}: {seconds:.1f} s, {target:.1f} s, bond {bond}", flush=True)
         trotter = spin_chains.Trotter(chain)
         if not np.any(chain.fields):  # Two cheap channels are best between the groups of bonds.
@@ -71,7 +75,7 @@ def circuits(names):
         best, steps = trotter.best(lambda s, exact=exact: np.abs(windows(s) - exact).max(), TOL)
         print(
             f"| {name} | {result.error[-1]:.4f} | {np.abs(fitted - exact).max():.4f} | "
-            f"{result.cnots[-1]} | {best} ({steps} steps) | {seconds:.0f} s | {target:.1f} s | "
+            f"{result.cnots[-1]} | {best} ({steps} steps) | {seconds:.1f} s | {target:.1f} s | "
             f"{memory:.1f} GB | {bond} |",
             flush=True,
         )

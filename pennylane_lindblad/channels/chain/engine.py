@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,12 +18,15 @@ from pennylane_lindblad.channels.fitting.curvature import Patches, Spread, typic
 from pennylane_lindblad.channels.fitting.engine import Curvature, Effort
 from pennylane_lindblad.utils import limits
 
-_GRADIENT_CUTOFF = 0.04
+_GRADIENT_CUTOFF = 0.05
 """A share of one window's typical norm. The gradient only steers, so it may be rough."""
 
-_GRADIENT_BOND = 32
-_ROUGH, _ROUGHEST = 0.015, 4e-3
+_GRADIENT_BOND = 20
+_ROUGH, _ROUGHEST = 0.04, 4e-3
 """Times the error, the cutoff far from the goal, and its largest value."""
+
+_NEAR = 0.06
+"""The root mean square by which the angles may move before their curvature is computed anew."""
 
 _DEEPEST = 64
 """Bonds for each spin."""
@@ -78,6 +81,7 @@ class ChainEngine:
         self.chain, self.target, self.accuracy = chain, target, accuracy
         self.tensors, self.spread = tensors, spread
         self.num_spins, self.work = len(chain.order), 0.0
+        self._latest: tuple[Any, np.ndarray, Patches] | None = None
 
     def holds(self, circuit: Circuit) -> bool:
         """Whether the circuit is shallow enough for the band of its Gauss–Newton matrix."""
@@ -89,6 +93,19 @@ class ChainEngine:
     def point(self, maps: Maps, fixed: tuple[Block, ...], error: float = 0.0) -> "_Point":
         """The state after the steps of `maps`."""
         return _Point(self, maps, max(self.accuracy.cutoff, min(_ROUGH * error, _ROUGHEST)))
+
+    def patches(self, maps: Maps, damping: float, scale: float) -> Patches:
+        """They only steer, so the last ones serve for as long as the angles stay near."""
+        layout = [block[:2] for block in maps.transfer.blocks], maps.transfer.index.tobytes()
+        if self._latest is not None and self._latest[0] == layout:
+            _, params, patches = self._latest
+            if np.mean((maps.params - params) ** 2) < _NEAR**2:
+                return patches.again(damping, scale)
+        self.work += 0.02 * self.num_spins
+        self._latest = None  # It is freed before the next one is made.
+        patches = Patches(maps, self.num_spins, damping, self.spread, scale)
+        self._latest = layout, maps.params, patches
+        return patches
 
     def examine(self, circuit: Circuit, accuracy: Accuracy, words: Sequence[np.ndarray]) -> Reading:
         """What a circuit gives, from two simulations."""
@@ -138,7 +155,4 @@ class _Point:
         return self._pieces.pull([np.sum(own, axis=0) for own in parts]) / self._trace
 
     def curvature(self, weights: np.ndarray, damping: float) -> Curvature:
-        engine = self._engine
-        engine.work += 0.02 * engine.num_spins
-        scale = typical(weights, self.residual)
-        return Patches(self._maps, engine.num_spins, damping, engine.spread, scale)
+        return self._engine.patches(self._maps, damping, typical(weights, self.residual))

@@ -8,7 +8,7 @@ from pennylane_lindblad.channels.chain import mps
 from pennylane_lindblad.channels.chain.line import Line
 from pennylane_lindblad.channels.chain.mps import Mps
 
-_RANK = 20
+_RANK = 12
 """In the gradient, each window's words are cut to this rank between its halves."""
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def _error(search: Search, circuit: Circuit) -> float:
     return float(np.abs(point.residual).max())
 
 
-def _likely_depth(search: Search, least: int) -> int:
+def _likely_depth(search: Search, circuit: Callable[[int], Circuit], least: int) -> int:
     """The least depth at which the layers start within reach of the goal, or come nearest."""
     layers, wanted = search.layers, _REACH * search.goal
     cycle = layers.cycle
@@ -40,7 +41,7 @@ def _likely_depth(search: Search, least: int) -> int:
         is_weak = depth > 1 and layers.scale(depth) < 1
         return math.inf if is_weak else _error(search, circuit(depth))
 
-    circuit, depth = functools.cache(layers.circuit), least + (1 - least) % cycle
+    depth = least + (1 - least) % cycle
     while error(depth) > wanted:
         deeper = circuit(depth + cycle)
         if deeper.cnots > _OVERSHOOT * search.most or not search.engine.holds(deeper):
@@ -61,8 +62,9 @@ def search_chain(search: Search, previous: Fit | None) -> Fit:
             if search.meets(found[0]):
                 return found[0]
     fits: list[Fit] = []
-    depth, stalls = _likely_depth(search, least), 0
-    while search.engine.holds(start := layers.circuit(depth)):
+    circuit = functools.cache(layers.circuit)
+    depth, stalls = _likely_depth(search, circuit, least), 0
+    while search.engine.holds(start := circuit(depth)):
         fit = search.refine(start, depth, shake=layers.scale(depth) < 1)
         stalls = 0 if fit.error < GAIN * min((f.error for f in fits), default=3) else stalls + 1
         fits.append(fit)

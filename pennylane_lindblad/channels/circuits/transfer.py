@@ -155,7 +155,7 @@ class Maps:
     """The steps' `matrices` at given parameters, each 16 × 16."""
 
     def __init__(self, transfer: Transfer, params: np.ndarray, slopes: bool = True) -> None:
-        self.transfer = transfer
+        self.transfer, self.params = transfer, params
         padded, orders = np.append(params, 0), 4 if slopes else 1
         self._ones, self._twos = transfer.ones.at(padded, orders), transfer.twos.at(padded, orders)
         self._factors = self._ones[transfer.runs, 0]

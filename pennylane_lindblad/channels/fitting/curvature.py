@@ -1,5 +1,7 @@
 """Gauss–Newton matrices: the whole one for few spins, and a banded sum over patches for many."""
 
+import copy
+import functools
 import itertools
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -83,7 +85,14 @@ class Patches:
         patches = list(dict.fromkeys(self._around))
         self._parts = dict(zip(patches, spread(self._part, patches), strict=True))
         self._inverses: dict[tuple[int, ...], Whole] = {}
-        self._factor(list(nx.utils.cuthill_mckee_ordering(graph)), len(maps.transfer.start))
+        self._spin_order = list(nx.utils.cuthill_mckee_ordering(graph))
+
+    def again(self, damping: float, scale: float) -> "Patches":
+        """The same patches, with another damping and weight."""
+        other = copy.copy(self)
+        other._damping, other._scale, other._inverses = damping, scale, {}
+        vars(other).pop("_factor", None)
+        return other
 
     def _part(self, patch: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """The parameters that a patch feels, and its matrix."""
@@ -108,7 +117,7 @@ class Patches:
         walk, inputs = Walk(patch, steps), list[np.ndarray]()
         walk.forward(all_zero(len(patch)), matrices, inputs)
         jacobian = walk.jacobian(matrices, inputs, Slopes(places, columns, slopes), len(params))
-        return params, gram(jacobian, self._scale * self._shares(patch)).astype(np.float32)
+        return params, gram(jacobian, self._shares(patch)).astype(np.float32)
 
     def _shares(self, patch: tuple[int, ...]) -> np.ndarray:
         """For each word, one over the number of patches that hold it."""
@@ -118,13 +127,14 @@ class Patches:
             shares[acts] = 1 / len(set.intersection(*holders))
         return shares[np.ix_(*[[0, 1, 1, 1]] * len(patch))].ravel()
 
-    def _factor(self, order: list[int], count: int) -> None:
-        """Sort the parameters along the spins, which makes the matrix a band."""
-        rank = np.append(np.argsort(order), -1)
+    @functools.cached_property
+    def _factor(self) -> tuple[np.ndarray, np.ndarray]:
+        """The order of the parameters along the spins, and Cholesky's factor of the band."""
+        rank, count = np.append(np.argsort(self._spin_order), -1), len(self._maps.transfer.start)
         homes, places = np.array([rank[list(s.sites)].max() for s in self._steps]), np.zeros(count)
         places[self._slopes.params] = homes[self._slopes.steps]
-        self._order = np.argsort(places, kind="stable")
-        position = np.argsort(self._order)
+        order = np.argsort(places, kind="stable")
+        position = np.argsort(order)
         width = max(np.ptp(position[params]) for params, _ in self._parts.values())
         band = np.zeros((width + 1, count), order="F")
         for params, matrix in self._parts.values():
@@ -133,17 +143,14 @@ class Patches:
             band[gaps[lower], position[params][lower[1]]] += matrix[lower]
         band[0] += _shift(band[0], self._damping)
         diagonal = band[:1].copy()
-        self._half, failed = scipy.linalg.lapack.dpbtrf(band, lower=1, overwrite_ab=1)
-        self._half = np.sqrt(diagonal) if failed else self._half
+        half, failed = scipy.linalg.lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        return order, np.sqrt(diagonal) if failed else half
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         """The inverse, applied."""
-        solved = np.empty_like(vectors)
-        factor = self._half, True
-        solved[self._order] = scipy.linalg.cho_solve_banded(
-            factor, vectors[self._order], True, False
-        )
-        return solved
+        solved, (order, half) = np.empty_like(vectors), self._factor
+        solved[order] = scipy.linalg.cho_solve_banded((half, True), vectors[order], True, False)
+        return solved / self._scale
 
     def freedom(self, site: int, params: np.ndarray) -> np.ndarray:
         """A part of the inverse, as the site's own patch has it."""
@@ -151,7 +158,7 @@ class Patches:
         known, matrix = self._parts[patch]
         if patch not in self._inverses:
             self._inverses[patch] = Whole(matrix.astype(float), self._damping)
-        return self._inverses[patch].freedom(site, np.searchsorted(known, params))
+        return self._inverses[patch].freedom(site, np.searchsorted(known, params)) / self._scale
 
     def stiffness(self, site: int, params: np.ndarray) -> np.ndarray:
         """A part of the matrix, summed over the patches that hold the site."""
@@ -159,7 +166,7 @@ class Patches:
         for known, matrix in map(self._parts.__getitem__, sorted(self._holders[site])):
             places = np.minimum(np.searchsorted(known, params), len(known) - 1)
             total += matrix[np.ix_(places, places)] * np.array_equal(known[places], params)
-        return total
+        return total * self._scale
 
 
 def _nearest(graph: nx.Graph, site: int, count: int) -> tuple[int, ...]:
