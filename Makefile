@@ -12,7 +12,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: test quick catalyst demo lint bench tutorials docs
 
 test: $(TEST)
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 quick: $(TEST)
 	$(MAKE) test ARGS='-m "not slow" $(ARGS)'

@@ -188,6 +188,8 @@ def check_finite(rows: np.ndarray, times: np.ndarray, name: str) -> None:
 
 
 def _sample_at_once(drive: Drive, times: np.ndarray, name: str) -> np.ndarray | None:
+    if bundle_of(drive):  # Made for arrays, though rounding may differ from one time's.
+        return np.asarray(drive(times), dtype=complex)
     spots = np.linspace(0, len(times) - 1, 7).astype(int)
     expected = sample(drive, times[spots], name)
     for batched in (drive, jax.vmap(drive)):

@@ -1,5 +1,7 @@
 """`solve` on Qiskit's backends: jobs, failures, seeds, and corrected read-out."""
 
+import functools
+
 import numpy as np
 import pennylane as qp
 import pytest
@@ -65,10 +67,15 @@ def test_the_forecast_counts_a_noisy_run(shots, mitigation):
     assert usage(qlb.forecast(*SHORT, **options)) == usage(qlb.solve(*SHORT, **options).resources)
 
 
+@functools.cache
+def unbroken():
+    return qlb.solve(*SHORT, device=manila(SmallJobs), **OPTIONS)
+
+
 def test_a_job_that_fails_once_is_tried_again(spy):
-    whole = qlb.solve(*SHORT, device=manila(), **OPTIONS)
+    whole = unbroken()
     spy.forget(lambda k: k == 3)
-    result = qlb.solve(*SHORT, device=manila(), **OPTIONS)
+    result = qlb.solve(*SHORT, device=manila(SmallJobs), **OPTIONS)
     np.testing.assert_array_equal(result.expect, whole.expect)
     assert usage(result.resources) == usage(whole.resources) == spy.usage
     assert spy.calls == result.resources.jobs + 1
@@ -77,7 +84,7 @@ def test_a_job_that_fails_once_is_tried_again(spy):
 @pytest.mark.parametrize("share", [0.07, 0.6, 0.7, 0.95])
 def test_after_a_job_fails_for_good_no_finished_one_is_repeated(share, spy, tmp_path):
     options = OPTIONS | {"device": manila(SmallJobs)}
-    whole = qlb.solve(*SHORT, **options)
+    whole = unbroken()
     done, options["checkpoint"] = int(share * whole.resources.jobs), tmp_path / "run.npz"
     spy.forget(lambda k: k >= done)
     with pytest.raises(ConnectionError) as caught:
