@@ -37,7 +37,7 @@ class Checkpoint:
 
     def read(self) -> dict[int, Entry]:
         """The finished times, by their index."""
-        if not self._path.exists() or not self._path.stat().st_size:
+        if not archive.has_contents(self._path):
             return {}
         with archive.opened(self._path, _KIND, "checkpoint") as (header, arrays):
             if changed := [

@@ -11,6 +11,7 @@ from pennylane.tape import QuantumScript as Tape
 
 from pennylane_lindblad.devices import resets
 from pennylane_lindblad.devices.outcome import Usage
+from pennylane_lindblad.synthesis.builder import Gate, cost
 
 _BRANCHING = ("default.qubit", "lightning.")
 
@@ -88,6 +89,11 @@ def execute(
         ]
     results = iter(device.execute(batch, config))
     return [combine(tuple(next(results) for _ in part))[0] for part, combine in parts]
+
+
+def cost_of(tape: Tape) -> tuple[int, int]:
+    """Its CNOTs and its depth. Barriers do not count."""
+    return cost(Gate(op.name, op.wires.labels) for op in tape.operations if op.name != "Barrier")
 
 
 def track(device: qp.devices.Device, usage: Usage) -> None:

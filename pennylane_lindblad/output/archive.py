@@ -61,6 +61,11 @@ def read_path(path: Any, name: str) -> pathlib.Path:
     return pathlib.Path(path).expanduser().resolve()
 
 
+def has_contents(path: pathlib.Path) -> bool:
+    """Whether there is something to resume. An empty file only reserves the name."""
+    return path.exists() and path.stat().st_size > 0
+
+
 def check_writable(path: pathlib.Path, name: str) -> None:
     """Refuse a path that `write` could not replace, without touching what is there."""
     try:

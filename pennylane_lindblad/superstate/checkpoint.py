@@ -43,7 +43,7 @@ class Checkpoint:
 
     def read(self) -> list[Progress]:
         """The runs that an earlier call began, if there was one."""
-        if not self._path.exists() or self._path.stat().st_size == 0:
+        if not archive.has_contents(self._path):
             return []
         with archive.opened(self._path, "checkpoint", "checkpoint") as (header, arrays):
             # The finer digest of the functions is not in every file, and only adds to the other.

@@ -14,11 +14,12 @@ from pennylane_lindblad.channels.measuring.groups import Group, grouped
 from pennylane_lindblad.channels.measuring.result import MeasuredResources
 from pennylane_lindblad.channels.noise.gates import WHY_WIRES, labels_with_ancilla
 from pennylane_lindblad.devices import resets
+from pennylane_lindblad.devices.backend import cost_of
 from pennylane_lindblad.devices.needs import Needs, Places
 from pennylane_lindblad.devices.outcome import Outcome, Run
 from pennylane_lindblad.devices.runner import Runner
 from pennylane_lindblad.errors import BudgetSpent
-from pennylane_lindblad.synthesis.builder import Gate, cost
+from pennylane_lindblad.synthesis.builder import Gate
 from pennylane_lindblad.system.pauli import PauliSum
 from pennylane_lindblad.utils import limits
 
@@ -133,8 +134,5 @@ def _check_size(runner: Runner) -> None:
 
 
 def _size(tapes: Sequence[Tape]) -> tuple[int, int, int]:
-    sizes = [(0, 0, 0)]
-    for tape in tapes:
-        gates = (Gate(op.name, op.wires.labels) for op in tape.operations if op.name != "Barrier")
-        sizes.append((len(tape.wires), *cost(gates)))
+    sizes = [(0, 0, 0), *((len(tape.wires), *cost_of(tape)) for tape in tapes)]
     return tuple(np.max(sizes, axis=0).tolist())

@@ -22,7 +22,7 @@ def kept(
     if checkpoint is not None:
         path = archive.read_path(checkpoint, "checkpoint")
         archive.check_writable(path, "checkpoint")
-        if path.exists() and path.stat().st_size:
+        if archive.has_contents(path):
             with archive.opened(path, _KIND, "checkpoint") as (header, _):
                 journal.load(header["journal"])
         journal.on_job = lambda: archive.write(

@@ -56,7 +56,7 @@ class Stretch:
     def _add_isometry(self, circuit: Any) -> None:
         """exp(iθZZ) at the start is only a rotation here, and can make tr(U YY Uᵀ YY) real.
 
-        That is the test for two CNOTs, by Shende, Bullock and Markov (quant-ph/0308045).
+        A gate U of determinant 1 takes two CNOTs if that trace is real.
         """
         pair = type(circuit)(2)
         for step in self.steps:

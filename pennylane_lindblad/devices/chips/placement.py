@@ -42,8 +42,8 @@ def _order(needs: Needs, graph: nx.Graph) -> list[int]:
     return sorted(ranks, key=ranks.__getitem__)
 
 
-def placements(needs: Needs, topology: Topology) -> Iterator[tuple[int, ...]]:
-    """A qubit for each wire, the best choice first. Scratch wires may share one."""
+def place(needs: Needs, topology: Topology) -> tuple[int, ...]:
+    """A qubit for each wire. Scratch wires may share one."""
     size, wanted = len(topology.graph), needs.wires + bool(needs.scratch)
     if size < wanted:
         raise ValueError(
@@ -82,15 +82,10 @@ def placements(needs: Needs, topology: Topology) -> Iterator[tuple[int, ...]]:
         ends: collections.Counter[int] = collections.Counter()
         most = max(_ALIKE, _BEAM // size)
         beam = [p for p in found if ends.update([p.last]) or ends[p.last] <= most][:_BEAM]
-    for partial in beam:
-        found_at = dict(zip(order, partial.places, strict=True))
-        for wire in sorted(graph.nodes - found_at.keys()):  # Idle scratch takes no new qubit.
-            near = costs[found_at[(wire - needs.wires) % needs.wires]]
-            free = [qubit for qubit in near if not partial.held >> qubit & 1]
-            found_at[wire] = next((qubit for qubit in free if partial.lent >> qubit & 1), free[0])
-        yield tuple(found_at[wire] for wire in graph)
-
-
-def place(needs: Needs, topology: Topology) -> tuple[int, ...]:
-    """The best of the `placements`."""
-    return next(placements(needs, topology))
+    best = beam[0]
+    found_at = dict(zip(order, best.places, strict=True))
+    for wire in sorted(graph.nodes - found_at.keys()):  # Idle scratch takes no new qubit.
+        near = costs[found_at[(wire - needs.wires) % needs.wires]]
+        free = [qubit for qubit in near if not best.held >> qubit & 1]
+        found_at[wire] = next((qubit for qubit in free if best.lent >> qubit & 1), free[0])
+    return tuple(found_at[wire] for wire in graph)

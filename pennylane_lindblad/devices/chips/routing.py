@@ -34,6 +34,8 @@ class Router:
             cost = topology.graph.edges[link]["length"]
             self._graph.add_edge(*map(self.qubits.index, link), weight=cost)
         self._ways = dict(nx.all_pairs_dijkstra(self._graph))
+        links = list(self._graph.to_directed().edges)
+        self._coupling = import_extra("qiskit.transpiler", "qiskit").CouplingMap(links)
 
     def route(self, circuit: Any, read: Sequence[int]) -> tuple[Any, Sequence[int]]:
         """The circuit with swaps, and where the qubits that are to be `read` then are."""
@@ -55,10 +57,8 @@ class Router:
     def _attempt(
         self, circuit: Any, read: Sequence[int], seed: int, trials: int
     ) -> tuple[list[Stretch], Sequence[int]]:
-        transpiler = import_extra("qiskit.transpiler", "qiskit")
-        coupling = transpiler.CouplingMap(list(self._graph.to_directed().edges))
         sabre = import_extra("qiskit.transpiler.passes", "qiskit").SabreSwap
-        routed, steps = sabre(coupling, "decay", seed, trials=trials)(circuit), []
+        routed, steps = sabre(self._coupling, "decay", seed, trials=trials)(circuit), []
         numbers = {qubit: k for k, qubit in enumerate(routed.qubits)}
         for gate in routed.data:
             steps.append(

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_lindblad.devices.backend import cost_of
 from pennylane_lindblad.devices.outcome import Outcome, Usage
 from pennylane_lindblad.devices.runner import Runner
 from pennylane_lindblad.superstate.estimator import Estimator, Geometry, Probe, Readout, Target
 from pennylane_lindblad.superstate.measurement.circuits import Tape
 from pennylane_lindblad.superstate.measurement.estimator import DeviceEstimator
 from pennylane_lindblad.superstate.measurement.simulated import simulate, simulated_geometry
-from pennylane_lindblad.synthesis.builder import Gate, cost
 from pennylane_lindblad.utils.arrays import Array, to_host
 
 
@@ -29,8 +29,7 @@ class _Counter(Runner):
         expanded = self.expand(tapes, raw)[0]
         self.usage = self.usage_after(expanded)
         for tape in expanded:
-            gates = (Gate(op.name, op.wires.labels) for op in tape.operations)
-            size = cost(gate for gate in gates if gate.name != "Barrier")
+            size = cost_of(tape)
             self.longest = max(self.longest[0], size[0]), max(self.longest[1], size[1])
         return [Outcome(_all_zero(tape)) for tape in tapes]
 
