@@ -6,9 +6,11 @@ coefficient is one number or a list with one for each spin or bond, and may be a
 
 from __future__ import annotations
 
+import functools
 import itertools
+import math
 import numbers
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,8 +18,10 @@ import pennylane as qp
 
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.system.algebra.space import read_wires
+from pennylane_lindblad.system.reading import roots
 from pennylane_lindblad.system.reading.arguments import JumpList
 from pennylane_lindblad.system.reading.inputs import Numbers
+from pennylane_lindblad.system.reading.operators import refuse_autograd
 from pennylane_lindblad.utils import checks, limits
 from pennylane_lindblad.utils.arrays import Array, as_double, is_traced, namespace
 
@@ -129,7 +133,7 @@ def lowering(wire: Hashable) -> Operator:
                [1., 0.]])
     """
     (label,) = read_wires([wire], "wire")
-    return _ladder(label, 1.0, _LOWERING)
+    return _ladder(_LOWERING, label, 1.0)
 
 
 @_unrecorded()
@@ -151,7 +155,7 @@ def raising(wire: Hashable) -> Operator:
                [0., 0.]])
     """
     (label,) = read_wires([wire], "wire")
-    return _ladder(label, 1.0, _RAISING)
+    return _ladder(_RAISING, label, 1.0)
 
 
 @_unrecorded()
@@ -162,8 +166,8 @@ def decay(spins: Spins, rate: Numbers = 1.0) -> list[Operator]:
     L_j = \sqrt{\gamma}\,s_j
     $$
 
-    To differentiate by a rate at zero, or to vary it in time, leave `rate` at 1 and give it as
-    `Lindbladian(rates=...)`. That holds for `dephasing` and `thermal` too.
+    To vary the rate in time, leave `rate` at 1 and give a function as `Lindbladian(rates=...)`.
+    That holds for `dephasing` and `thermal` too.
 
     Returns:
         A jump for each spin.
@@ -176,7 +180,7 @@ def decay(spins: Spins, rate: Numbers = 1.0) -> list[Operator]:
                [0.5, 0. ]])
     """
     wires = _read_spins(spins)
-    return _ladders(wires, _square_roots(rate, wires, "rate"), _LOWERING)
+    return _jumps(functools.partial(_ladder, _LOWERING), wires, _rates(rate, wires, "rate"))
 
 
 @_unrecorded()
@@ -196,8 +200,7 @@ def dephasing(spins: Spins, rate: Numbers = 1.0) -> list[Operator]:
         [1.0 * Z(0), 2.0 * Z(1)]
     """
     wires = _read_spins(spins)
-    pairs = zip(wires, _square_roots(rate, wires, "rate"), strict=True)
-    return JumpList(qp.s_prod(root, qp.Z([wire])) for wire, root in pairs)
+    return _jumps(_weighted_z, wires, _rates(rate, wires, "rate"))
 
 
 @_unrecorded()
@@ -221,24 +224,35 @@ def thermal(spins: Spins, rate: Numbers = 1.0, *, occupation: Numbers) -> list[O
         array([[-0.2]])
     """
     wires = _read_spins(spins)
-    root_rates = _square_roots(rate, wires, "rate")
-    up = _square_roots(occupation, wires, "occupation")
-    down = (_each(occupation, len(wires), "occupation") + 1) ** 0.5
-    jumps_down = _ladders(wires, root_rates * down, _LOWERING)
-    jumps_up = _ladders(wires, root_rates * up, _RAISING)
-    return jumps_down + jumps_up
+    rates = _rates(rate, wires, "rate")
+    occupations = _rates(occupation, wires, "occupation")
+    down = _jumps(functools.partial(_ladder, _LOWERING), wires, rates, occupations + 1)
+    up = _jumps(functools.partial(_ladder, _RAISING), wires, rates, occupations)
+    return down + up
 
 
-def _ladder(wire: Hashable, weight: Array, sign: int) -> Operator:
+def _ladder(sign: int, wire: Hashable, weight: Array) -> Operator:
     """weight · (X + sign · iY) / 2."""
     x_part = qp.s_prod(weight / 2, qp.X([wire]))
     y_part = qp.s_prod(0.5j * sign * weight, qp.Y([wire]))
     return qp.sum(x_part, y_part)
 
 
-def _ladders(wires: tuple[Hashable, ...], weights: Array, sign: int) -> JumpList:
-    pairs = zip(wires, weights, strict=True)
-    return JumpList(_ladder(wire, weight, sign) for wire, weight in pairs)
+def _weighted_z(wire: Hashable, weight: Array) -> Operator:
+    return qp.s_prod(weight, qp.Z([wire]))
+
+
+def _jumps(
+    weighted: Callable[[Hashable, Array], Operator], wires: tuple[Hashable, ...], *factors: Array
+) -> JumpList:
+    """A jump on each wire, whose rate is the product of the factors."""
+    weights: Array = math.prod(qp.math.sqrt(factor) for factor in factors)
+    rates: Array = math.prod(factors)
+    jumps = JumpList(weighted(wire, weights[k]) for k, wire in enumerate(wires))
+    if is_traced(rates):
+        for k, wire in enumerate(wires):
+            roots.remember_rate(jumps[k], weighted(wire, 1.0), rates[k])
+    return jumps
 
 
 def _read_spins(spins: Any) -> tuple[Hashable, ...]:
@@ -261,6 +275,7 @@ def _bonds(wires: tuple[Hashable, ...], ring: bool) -> list[tuple[Hashable, Hash
 
 def _each(value: Any, count: int, name: str, kind: str = "spin") -> Array:
     """One real number for each spin or bond."""
+    refuse_autograd(value, name)
     try:
         if isinstance(value, str | None) or (not is_traced(value) and np.iscomplexobj(value)):
             raise TypeError
@@ -282,8 +297,8 @@ def _joined(*parts: Array) -> Array:
     return namespace(*parts).concatenate(parts)
 
 
-def _square_roots(value: Any, wires: tuple[Hashable, ...], name: str) -> Array:
+def _rates(value: Any, wires: tuple[Hashable, ...], name: str) -> Array:
     values = _each(value, len(wires), name)
     if not is_traced(values) and values.min() < 0:
         raise ValueError(f"{name} must not be negative, got {values.min():g}.")
-    return namespace(values).sqrt(values)
+    return values

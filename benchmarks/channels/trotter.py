@@ -50,11 +50,11 @@ def small_rows(case):
     splitting, scheme = Splitting(terms), Scheme.of(terms, extrapolate=False)
     grids = StepGrids(terms, 0, case.end, scheme)
     start = simulate(case._replace(end=0).plan()._circuits[0].blocks, case.spins, BlockTensors())
-    whole = Patch(splitting, start, words=None, margin=None)
+    whole = Patch(splitting, start, words=None, factors=None)
 
     def error_of(steps):
         unit, multiples = grids.layout(steps)
-        words = whole.evolve(start, grids.grid(unit * multiples[0]))
+        words = whole.evolve(start, splitting.strang(grids.grid(unit * multiples[0])))
         return np.abs(case.judged(words) - exact).max()
 
     for tol in TOLS:

@@ -5,6 +5,7 @@ the closed models, and QuTiP those of nine spins that decay weakly.
 """
 
 import functools
+import itertools
 
 import numpy as np
 import pennylane as qp
@@ -133,7 +134,7 @@ def fooling_model(seed, spins=None):
 
 def product_ket(start):
     kets = {"0": [1, 0], "1": [0, 1], "+": [0.5**0.5] * 2}
-    return functools.reduce(np.kron, map(kets.get, start)).astype(complex)
+    return functools.reduce(np.kron, map(kets.get, start), np.ones(1, complex))
 
 
 def exact_kets(case, kets):
@@ -195,3 +196,23 @@ def planned_values(case, result):
             ket = run_on_kets(gates, product_ket("0" * case.spins))
             total += weight * judged_in_ket(case, ket)
     return total
+
+
+def _word_matrices(case):
+    """The judged words, in the order of `Lattice.judged`."""
+    for sites in case.supports():
+        for letters in itertools.product((qp.I, *LETTERS), repeat=len(sites)):
+            word = qp.prod(*(letter(site) for letter, site in zip(letters, sites, strict=True)))
+            yield word.sparse_matrix(wire_order=range(case.spins))
+
+
+def worst_error(case, plan):
+    """For a closed model and a plan for any state: the largest error of any word and any input."""
+    identity = np.eye(2**case.spins, dtype=complex)
+    circuit = run_on_kets(plan._gates(-1), identity)
+    exact = exact_kets(case, identity)
+    differences = (
+        circuit.conj().T @ (word @ circuit) - exact.conj().T @ (word @ exact)
+        for word in _word_matrices(case)
+    )
+    return max(np.abs(np.linalg.eigvalsh(difference)).max() for difference in differences)

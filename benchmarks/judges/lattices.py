@@ -53,16 +53,17 @@ class Lattice(NamedTuple):
         )
         return np.concatenate([tensor[pick].ravel() for pick in picks])
 
-    def exact_state(self, end=None):
+    def exact_state(self, end=None, ket=None):
         def qobj(op):
             return qutip.Qobj(op.sparse_matrix(wire_order=range(self.spins)))
 
         kets = {"0": [1, 0], "1": [0, 1], "+": [0.5**0.5] * 2}
-        ket = functools.reduce(np.kron, map(kets.get, self.start))
+        if ket is None:
+            ket = functools.reduce(np.kron, map(kets.get, self.start))
         terms = [qobj(self.hamiltonian), *([qobj(op), drive] for op, drive in self.drives)]
         options = {"atol": 1e-10, "rtol": 1e-8, "nsteps": 10**7, "max_step": self.longest_step}
         options |= {"matrix_form": True}
-        start, jumps = qutip.Qobj(np.outer(ket, ket)), list(map(qobj, self.jumps))
+        start, jumps = qutip.Qobj(np.outer(ket, np.conj(ket))), list(map(qobj, self.jumps))
         times = [0, end or self.end]
         return qutip.mesolve(terms, start, times, jumps, options=options).final_state.full()
 
@@ -75,9 +76,11 @@ class Lattice(NamedTuple):
         return self.judged(run_fused(emitted(plan.template, -1), self.spins))
 
 
-def run_fused(steps, spins, dtype=float):
-    """All words after these steps from |0…0⟩. Steps are multiplied up while they share a pair."""
+def run_fused(steps, spins, dtype=float, start=None):
+    """All words after these steps, from |0…0⟩ or from the words of `start`."""
     tensor = functools.reduce(np.multiply.outer, [np.array([1, 0, 0, 1], dtype)] * spins)
+    if start is not None:
+        tensor = np.reshape(start, tensor.shape)
     order = list(range(spins))
     for sites, matrix in fused(steps):
         moved = np.moveaxis(tensor, list(map(order.index, sites)), range(len(sites)))

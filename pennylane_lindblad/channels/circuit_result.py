@@ -75,6 +75,7 @@ class CircuitResult(abc.ABC):
     message: str | None
     _space: Space
     _unfinished: dict[str, str]
+    _is_for_any_state = False
 
     @property
     @abc.abstractmethod
@@ -106,6 +107,13 @@ class CircuitResult(abc.ABC):
         """The qubits that the circuits were made for."""
         return None
 
+    def _require_state(self, what: str) -> None:
+        if self._is_for_any_state:
+            raise ValueError(
+                f"{what} needs a state, but this plan is for any. Give trotter the state, or put "
+                "template after your own gates in a QNode."
+            )
+
     def _gates(self, i: int) -> list[Gate]:
         circuit = self._circuits[checks.index(i, "i", len(self.times), "times")]
         return list(gates_of(circuit.blocks))
@@ -124,6 +132,8 @@ class CircuitResult(abc.ABC):
         self, i: int, wires: WiresLike = None, ancillas: WiresLike = None, *, reset: bool = True
     ) -> None:
         """Queue the circuit that prepares the state at `times[i]` from |0…0⟩. It has no noise.
+
+        In a plan for any state, it takes whatever the wires hold from `times[0]` to `times[i]`.
 
         Args:
             i: The index of the time. Negative ones count from the end.
@@ -150,6 +160,8 @@ class CircuitResult(abc.ABC):
             self._space.wires, wires, ancillas, may_be_empty=not may_reset
         )
         self._before_export("template")
+        if not self._is_for_any_state:
+            template.warn_if_in_use(spin_labels)
         if may_reset:
             template.queue(self._gates(i), spin_labels, ancilla_labels)
         else:
@@ -230,6 +242,7 @@ class CircuitResult(abc.ABC):
             >>> found.expect.round(1), found.stderr.round(2)
             (array([[ 1. , -0.3]]), array([[0.  , 0.01]]))
         """
+        self._require_state("measure")
         with concrete_double_precision(), qp.QueuingManager.stop_recording():
             targets, labels = read_observables(observables, self._space)
             if is_traced(targets):
@@ -297,6 +310,7 @@ class CircuitResult(abc.ABC):
             >>> first, sorted(last)
             ({'01': 100}, ['01', '11'])
         """
+        self._require_state("counts")
         all_wires = self._space.wires
         chosen = all_wires if wires is None else read_wires(wires)
         if unknown := [wire for wire in chosen if wire not in all_wires]:

@@ -47,6 +47,7 @@ class TrotterResult(CircuitResult):
     _space: Space
     _supports: tuple[Sites, ...]
     _unfinished: dict[str, str] = dataclasses.field(default_factory=dict)
+    _is_for_any_state: bool = False
 
     @functools.cached_property
     def steps(self) -> np.ndarray:
@@ -83,6 +84,7 @@ class TrotterResult(CircuitResult):
         header, arrays = storage.describe_entries(entries, rows=0)
         header |= describe_space(self._space)
         header |= {"tol": self.tol, "message": self.message, "supports": self._supports}
+        header["any state"] = self._is_for_any_state
         arrays["times"] = self.times
         arrays["circuits"] = np.array([len(plan.circuits) for plan in self._plans], dtype=np.int64)
         arrays["weights"] = np.hstack([[plan.weights, plan.check] for plan in self._plans])
@@ -114,6 +116,9 @@ def rebuild(header: dict[str, Any], arrays: Arrays) -> TrotterResult:
         circuits = tuple(entry.circuit for entry in entries[first:stop])
         steps = tuple(entry.depth for entry in entries[first:stop])
         plans.append(Plan(circuits, steps, value_weights, check_weights, entries[first].error))
+    is_for_any_state = header.get("any state", False)
+    require(type(is_for_any_state) is bool, "the flag for any state")
+    tol = float(header["tol"])
     return TrotterResult(
-        times, float(header["tol"]), header["message"], tuple(plans), space, supports
+        times, tol, header["message"], tuple(plans), space, supports, {}, is_for_any_state
     )

@@ -15,7 +15,7 @@ from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.devices.needs import Needs
 from pennylane_lindblad.devices.outcome import Outcome, Run, Usage
 from pennylane_lindblad.errors import BudgetSpent, brief
-from pennylane_lindblad.utils import checks
+from pennylane_lindblad.utils import checks, limits
 
 _LEAST_SHOTS = 2
 """A variance cannot be estimated from fewer."""
@@ -103,6 +103,11 @@ class Runner:
         self.shots: int | None = shots or device.shots.total_shots
         access = access_of(device) if self.shots else None
         self.labels = _labels(device, needs, is_chip=access is not None)
+        advice = "Take fewer, and average several runs with different seeds."
+        limits.check_limit(self.shots or 0, limits.SHOTS, "shots is {}", advice)
+        if access is None:
+            bits = (self.shots or 0) * len(set(self.labels))
+            limits.check_limit(bits, limits.SHOTS, "The shots of one circuit hold {} bits", advice)
         if self.execution.max_shots is not None and self.shots is None:
             raise ValueError("max_shots needs shots=...; without shots, use max_circuits.")
         self.ideal = backend.is_ideal(device)
@@ -115,6 +120,11 @@ class Runner:
                 access, needs, self.labels, self.shots, self.execution.calibrates
             )
         self._check_device(needs)
+
+    @property
+    def has_jobs(self) -> bool:
+        """Whether circuits go to a Qiskit backend, as jobs that the journal keeps."""
+        return self._chip is not None
 
     @property
     def entropy(self) -> int:

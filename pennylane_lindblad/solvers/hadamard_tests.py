@@ -15,6 +15,7 @@ from pennylane_lindblad.superstate.ansatz.templates import AnsatzState
 from pennylane_lindblad.superstate.measurement.circuit_factory import CircuitFactory
 from pennylane_lindblad.superstate.measurement.circuits import Register, Tape
 from pennylane_lindblad.system.lindbladian import Lindbladian, check_model
+from pennylane_lindblad.utils import checks
 
 
 @functools.partial(qp.transform, final_transform=True)
@@ -64,6 +65,10 @@ def hadamard_tests(
     check_model(model)
     if model.num_spins != ansatz.num_spins:
         raise ValueError(f"model has {model.num_spins} spins, but ansatz has {ansatz.num_spins}.")
+    checks.untraced(template.data, "The template's params")
+    checks.untraced(state, "The template's state")
+    checks.untraced(model, "model")
+    checks.untraced(t, "t")
     wires = list(template.wires)
     if aux_wire is None:
         aux_wire = min(set(range(len(wires) + 1)) - set(wires))

@@ -29,6 +29,7 @@ from pennylane_lindblad.system.reading.observables import (
 )
 from pennylane_lindblad.system.reading.states import to_superstate, to_superstates
 from pennylane_lindblad.system.reading.times import read_times
+from pennylane_lindblad.system.time_dependence.breakpoints import warn_of_extrapolation
 from pennylane_lindblad.utils.arrays import is_traced
 
 
@@ -75,7 +76,10 @@ def dispatch(requests: Sequence[Request], options: Options) -> Result:
     if is_traced(lifted, requests):
         breakpoints = None
         if model.is_time_dependent:
-            breakpoints = lift_breakpoints(model, requests[0].times)
+            times = requests[0].times
+            breakpoints = lift_breakpoints(model, times)
+            if not is_traced(times):
+                warn_of_extrapolation(model.drives, times[0], times[-1])
         requests = [
             dataclasses.replace(request, model=lifted, breakpoints=breakpoints)
             for request in requests

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import threadpoolctl
 
 from pennylane_lindblad.channels.model.splitting import Splitting
-from pennylane_lindblad.channels.model.terms import read_terms, refuse_tracers
+from pennylane_lindblad.channels.model.terms import model_times, read_terms, refuse_tracers
 from pennylane_lindblad.channels.result import CompressedResult
 from pennylane_lindblad.channels.stepping.planning import START_GROWTH, Planner
 from pennylane_lindblad.channels.stepping.schemes import Scheme
@@ -17,6 +18,7 @@ from pennylane_lindblad.channels.stepping.starts import Start
 from pennylane_lindblad.channels.trotter_result import TrotterResult
 from pennylane_lindblad.errors import brief, warn_user
 from pennylane_lindblad.output import accuracy
+from pennylane_lindblad.output.bar import Bar
 from pennylane_lindblad.solvers.compress import read_tol
 from pennylane_lindblad.system.lindbladian import Lindbladian, check_model
 from pennylane_lindblad.system.reading.inputs import StateLike, TimesLike
@@ -28,12 +30,13 @@ from pennylane_lindblad.utils.arrays import concrete_double_precision, to_host
 
 def trotter(
     model: Lindbladian,
-    state: StateLike | CompressedResult,
+    state: StateLike | CompressedResult | None,
     times: TimesLike,
     *,
     tol: float = 1e-2,
     steps: int | Sequence[int] | None = None,
     extrapolate: bool = False,
+    progress: bool | None = None,
 ) -> TrotterResult:
     r"""Plan a Trotter circuit for each time, with as few steps as `tol` allows.
 
@@ -49,13 +52,15 @@ def trotter(
     Args:
         model: The master equation.
         state: ρ at `times[0]`, in any form that `solve` takes. Or a result of `compress`, whose
-            last circuit then starts each of these, and whose error counts in `tol`.
+            last circuit then starts each of these, and whose error counts in `tol`. Or None,
+            for circuits that meet `tol` whatever state they act on.
         times: Any non-decreasing sequence. Each gets a circuit from the first.
         tol: See above.
         steps: The steps for all times, or for each, in place of those that `tol` would take. They
             are raised if the pulses or the extrapolation need more.
         extrapolate: Let `measure` combine two or three step counts, so that the leading error
             cancels. The circuits are shorter, and `stderr` is two to four times larger.
+        progress: Show a progress bar. By default, long runs do in a terminal or a notebook.
 
     Returns:
         The circuits and their error. Their values come from `measure`.
@@ -72,22 +77,30 @@ def trotter(
     check_model(model)
     tol = read_tol(tol)
     extrapolate = bool(checks.switch(extrapolate, "extrapolate"))
+    if extrapolate and state is None:
+        raise ValueError("extrapolate needs a state, since only measure combines the circuits.")
+    bar = Bar(checks.switch(progress, "progress"))
     # The patches' matrices are too small for threads within BLAS to pay.
-    with concrete_double_precision(), threadpoolctl.threadpool_limits(1, "blas"):
+    one_thread = threadpoolctl.threadpool_limits(1, "blas")
+    with concrete_double_precision(), one_thread, contextlib.closing(bar):
         moments = read_times(times)
         refuse_tracers("trotter", moments)
         limits.check_limit(len(moments), limits.CIRCUITS, "times has {} entries", "Ask for fewer.")
         given_steps = _read_steps(steps, len(moments))
         start = _read_start(state, model, moments)
-        terms = read_terms(model, moments, tol, "trotter")
-        planner = Planner(Splitting(terms), start, moments, tol, Scheme.of(terms, extrapolate))
+        own_times = model_times(model, moments)
+        terms = read_terms(model, own_times, tol, "trotter")
+        scheme = Scheme.of(terms, extrapolate)
+        planner = Planner(Splitting(terms), start, own_times, tol, scheme, bar.show)
         plans = tuple(planner.plans(given_steps))
     message = accuracy.missed(moments, np.array([plan.error for plan in plans]), tol)
     if message:
         message += _advice(state, start, given_steps, tol)
         accuracy.warn(message)
     supports = tuple(dict.fromkeys(part.sites for part in terms.parts if len(part.sites) > 1))
-    return TrotterResult(moments, tol, message or None, plans, model.space, supports)
+    return TrotterResult(
+        moments, tol, message or None, plans, model.space, supports, {}, start is None
+    )
 
 
 def _read_steps(steps: Any, count: int) -> list[int] | None:
@@ -102,7 +115,9 @@ def _read_steps(steps: Any, count: int) -> list[int] | None:
     return listed
 
 
-def _read_start(state: Any, model: Lindbladian, times: np.ndarray) -> Start:
+def _read_start(state: Any, model: Lindbladian, times: np.ndarray) -> Start | None:
+    if state is None:
+        return None
     if isinstance(state, TrotterResult):
         raise TypeError("state is a result of trotter. Give its own state, and all the times.")
     if not isinstance(state, CompressedResult):
@@ -131,8 +146,8 @@ def _read_start(state: Any, model: Lindbladian, times: np.ndarray) -> Start:
     return Start.of_fit(state._circuits[-1], error, model.num_spins, state._chain, state.tol)
 
 
-def _advice(state: Any, start: Start, given_steps: list[int] | None, tol: float) -> str:
-    if START_GROWTH * start.error > tol / 2:
+def _advice(state: Any, start: Start | None, given_steps: list[int] | None, tol: float) -> str:
+    if start and START_GROWTH * start.error > tol / 2:
         is_fit = isinstance(state, CompressedResult)
         cure = "Give compress a third of this tol." if is_fit else "Raise tol."
         return f"The initial state is itself off by {start.error:.2g}. {cure}"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pennylane_lindblad.channels.circuits import template
-from pennylane_lindblad.channels.circuits.blocks import gates_of
+from pennylane_lindblad.channels.circuits.blocks import gates_of, unrolled
 from pennylane_lindblad.channels.circuits.rewriting import shorten
 from pennylane_lindblad.channels.model.pulses import shortest_pulse
 from pennylane_lindblad.channels.model.splitting import Splitting
@@ -85,5 +85,5 @@ def trotter_steps(
                 f"The pulse from t = {pulse[0]:g} to {pulse[1]:g} is shorter than a step, so it "
                 "acts at the wrong time. qlb.trotter ends its steps at the edges of pulses."
             )
-        blocks = shorten(splitting.trotter(start, end, steps))
+        blocks = shorten(unrolled(splitting.strang(np.linspace(start, end, steps + 1))))
     template.queue(gates_of(blocks), spin_labels, ancilla_labels)

@@ -84,14 +84,14 @@ def reduction_for(
 
     Only then does ∂𝓛/∂p keep ρ within the subspace, so that the rest of O plays no part.
     """
-    if choice.encoding_for(options.ansatz, [request], options.tol) is None:
+    if choice.choose([request], options) is None:
         return None
     try:
         others = [drive_derivatives.nearby(build, params, request, seed).model for seed in (0, 1)]
     except ValueError:  # The parameters lie on edges of their range, so nothing nearby is known.
         return None
     wider = _all_terms([request.model, others[0]])
-    encoding = choice.encoding_for(options.ansatz, [request], options.tol, wider)
+    encoding = choice.choose([request], options, wider)
     if encoding is None:
         return None
     # A subspace that was found for one change of the parameters may hold for that one alone.
@@ -119,7 +119,7 @@ def solve_both_ways(
     encoding = None
     if reduction is not None:
         encoding = reduction.encoding
-        options = options.within_encoding()
+        options = options.within(encoding)
         ((problem, time_grid),) = reduction.runs(0, request, options.tol)
         observable = reduction.probe(observable, duration, is_density=True)
     # In a frame the integral needs more points than are read, so those are read more densely.
@@ -159,6 +159,9 @@ def _records(driver: Driver, problem: Problem, time_grid: TimeGrid, times: np.nd
         raise RuntimeError(f"gradient could not finish, because {progress.stopped}.")
     records = progress.stacked()
     repair = float(problem.state.repair)
-    if message := diagnosis.explain(times, records.error, [progress], driver.options, repair):
+    options = driver.options
+    if message := diagnosis.explain(
+        times, records.error, [progress], options, problem.state, repair
+    ):
         accuracy.warn(message)
     return records

@@ -10,15 +10,19 @@ from typing import Any
 import numpy as np
 
 from pennylane_lindblad.devices.chips.journal import Journal
+from pennylane_lindblad.errors import warn_user
 from pennylane_lindblad.output import archive
 from pennylane_lindblad.output.archive import Arrays, UnreadableError, require
+from pennylane_lindblad.output.digest import digest
 from pennylane_lindblad.superstate import storage
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.ansatz.embedded import Encoding
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.evolution.problem import Progress, Record
 from pennylane_lindblad.superstate.fingerprint import fingerprint
+from pennylane_lindblad.superstate.methods.default import DefaultMethod, prefers_vtc
 from pennylane_lindblad.superstate.methods.growth import is_budget
+from pennylane_lindblad.superstate.methods.tdva import TDVA
 from pennylane_lindblad.superstate.request import Request
 from pennylane_lindblad.system.time_dependence.time_grid import TimeGrid
 
@@ -37,6 +41,8 @@ class Checkpoint:
         archive.check_writable(self._path, "checkpoint")
         self._problem = fingerprint(requests, time_grid, options)
         self._on_device = options.device is not None
+        self._is_default_method = isinstance(options.method, DefaultMethod)
+        self._is_tdva = self._problem["method"] == digest(TDVA())
         self._grows = options.ansatz is None
         cnots = math.inf if options.max_cnots is None else options.max_cnots
         self._budgets = [options.max_params, cnots]
@@ -55,12 +61,14 @@ class Checkpoint:
             if "sample values" not in stored or not same_coarse:
                 stored["sample values"] = self._problem["sample values"]
             others = [name for name, mark in self._problem.items() if stored.get(name) != mark]
+            runs = [] if others else [_rebuild_run(run, arrays) for run in header["legs"]]
+            if self._took_other_method(runs, header.get("default method")):
+                others.append("method")
             if others:
                 raise UnreadableError(
                     f"it is of another problem, which differs in: {', '.join(others)}. "
                     "Give another path, or delete the file to start again"
                 )
-            runs = [_rebuild_run(run, arrays) for run in header["legs"]]
             if "encoding" in header:
                 self.encoding = storage.rebuild_encoding(header["encoding"])
             if not self._has_other_circuit(runs, header["room"]):
@@ -71,6 +79,18 @@ class Checkpoint:
                     "change part-way. Keep those, or give another path to start again"
                 )
             return []
+
+    def _took_other_method(self, runs: list[Progress], was_default: bool | None) -> bool:
+        """The default has the digest of TDVA, but may be VTC. Older files do not say which."""
+        if self._on_device or not any(prefers_vtc(run.ansatz) for run in runs):
+            return False
+        if was_default is None and not self._is_default_method and self._is_tdva:
+            warn_user(
+                "The checkpoint does not say whether it was begun with TDVA, or with the default "
+                "method, which is VTC for its circuit. Its finished times are kept.",
+                UserWarning,
+            )
+        return was_default not in (None, self._is_default_method)
 
     def _has_other_circuit(self, runs: list[Progress], budgets: list[float]) -> bool:
         """Whether the new budgets on the circuit would have changed the steps that are done."""
@@ -92,6 +112,7 @@ class Checkpoint:
             "problem": self._problem,
             "room": self._budgets,
             "legs": described,
+            "default method": self._is_default_method,
         }
         if self.encoding:
             header["encoding"] = self.encoding

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_lindblad.errors import warn_user
 from pennylane_lindblad.output import accuracy
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.checkpoint import Checkpoint
@@ -44,6 +45,7 @@ def execute(requests: Sequence[Request], options: Options) -> Result:
 
     Whatever interrupts the solve is raised again, with the finished times as its `result`.
     """
+    max_cnots = options.max_cnots
     with concrete_double_precision():
         time_grid = time_grid_for(requests[0], options.tol)
         checkpoint = None
@@ -58,7 +60,7 @@ def execute(requests: Sequence[Request], options: Options) -> Result:
                 reduction.runs(index, request, options.tol)
                 for index, request in enumerate(requests)
             ]
-            options = options.within_encoding()
+            options = options.within(reduction.encoding)
         driver = Driver(options)
         if checkpoint:
             checkpoint.encoding = reduction.encoding if reduction else None
@@ -82,6 +84,13 @@ def execute(requests: Sequence[Request], options: Options) -> Result:
         result = collect()
     if result.message:
         accuracy.warn(result.message)
+    if max_cnots is not None and result.resources.cnots > max_cnots:
+        cause = "ansatz is used as it is" if options.ansatz else "initial state takes its own gates"
+        warn_user(
+            f"The circuit has {result.resources.cnots} CNOTs, above max_cnots={max_cnots}, since "
+            f"the given {cause}.",
+            UserWarning,
+        )
     return result
 
 
@@ -117,10 +126,7 @@ def _reduce(
     requests: Sequence[Request], options: Options, resumed: Checkpoint | None
 ) -> ReducedProblem | None:
     """The smaller problem, if there is one. A resumed run stays with the one that it had."""
-    if resumed is not None:
-        encoding = resumed.encoding
-    else:
-        encoding = choice.encoding_for(options.ansatz, requests, options.tol)
+    encoding = choice.choose(requests, options) if resumed is None else resumed.encoding
     reduction = encoding and ReducedProblem.of(encoding, requests, options.tol)
     if resumed is not None and encoding and not reduction:
         raise ValueError("checkpoint cannot be used: its subspace does not hold this problem.")
@@ -162,6 +168,7 @@ def _collect(
             stacked.error,
             runs,
             driver.options,
+            reduction.starts[index] if reduction else request.initial,
             repair=float(request.problem().repair),
             rounding=rounding(request) if reduction else 0.0,
         )

@@ -20,6 +20,15 @@ def is_qutip(value: Any, kind: str = "Qobj") -> bool:
     return is_instance(value, "qutip", kind)
 
 
+def refuse_qiskit(value: Any, name: str) -> None:
+    """Refuse an operator of Qiskit, which can be called, and whose qubit 0 comes last."""
+    if is_instance(value, "qiskit", "BaseOperator"):
+        raise TypeError(
+            f"{name} is Qiskit's {type(value).__name__}. Convert it with qp.from_qiskit_op, which "
+            "takes a SparsePauliOp, and puts qubit j on wire j."
+        )
+
+
 def is_pennylane(value: Any) -> bool:
     """Whether `value` is an operator that names its own wires or modes."""
     on_wires = qp.operation.Operator | qp.pauli.PauliSentence | qp.pauli.PauliWord

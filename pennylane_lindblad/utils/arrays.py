@@ -23,6 +23,14 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_foreign(value: Any) -> bool:
+    """Whether autograd or Torch is differentiating by this value."""
+    library = type(value).__module__.partition(".")[0]
+    if library == "autograd":
+        return True
+    return library == "torch" and getattr(value, "requires_grad", False)
+
+
 def namespace(*arrays: Array) -> Any:
     """Return `jax.numpy` for tracers, else NumPy, whose results stay concrete under `jit`."""
     for array in arrays:

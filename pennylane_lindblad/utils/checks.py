@@ -6,18 +6,30 @@ import operator
 from collections.abc import Collection, Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 from pennylane_lindblad.errors import brief
+from pennylane_lindblad.utils.arrays import is_foreign, is_traced
 
 
-def _scalar(value: Any) -> Any:
+def untraced(value: Any, name: str) -> None:
+    """Refuse a value whose derivative would be lost if it were read as a plain number."""
+    if is_traced(value) or any(map(is_foreign, jax.tree.leaves(value))):
+        raise TypeError(
+            f"{name} is traced, but cannot be differentiated or compiled for. Give a plain value."
+        )
+
+
+def _scalar(value: Any, name: str) -> Any:
+    if not isinstance(value, numbers.Number | None):
+        untraced(value, name)
     return value.item() if getattr(value, "shape", None) == () else value
 
 
 def positive_number(value: Any, name: str) -> float:
     """Return `value` as a finite float above zero."""
-    value = _scalar(value)
+    value = _scalar(value, name)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a positive number, got {brief(value)}.")
     if not (math.isfinite(value) and float(value) > 0):
@@ -27,7 +39,7 @@ def positive_number(value: Any, name: str) -> float:
 
 def real_number(value: Any, name: str) -> float:
     """Return `value` as a finite float."""
-    value = _scalar(value)
+    value = _scalar(value, name)
     if not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise TypeError(f"{name} must be a finite real number, got {brief(value)}.")
     return float(value)
@@ -35,7 +47,7 @@ def real_number(value: Any, name: str) -> float:
 
 def whole_number(value: Any, name: str, least: int = 1) -> int:
     """Return `value` as an int of at least `least`. A float such as `1e4` will do."""
-    value = _scalar(value)
+    value = _scalar(value, name)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, got {brief(value)}.")
     if not float(value).is_integer() or value < least:
@@ -51,6 +63,7 @@ def is_collection(value: Any) -> bool:
 
 def index(value: Any, name: str, count: int, what: str) -> int:
     """Return `value` as an index among `count` things, which are called `what`."""
+    untraced(value, name)
     try:
         value = operator.index(value)
     except TypeError:
@@ -62,7 +75,7 @@ def index(value: Any, name: str, count: int, what: str) -> int:
 
 def switch(value: Any, name: str) -> bool | None:
     """Return `value` if it is True, False or None."""
-    value = _scalar(value)
+    value = _scalar(value, name)
     if not isinstance(value, numbers.Number | None) or value not in (None, True, False):
         raise TypeError(f"{name} must be True, False or None, got {brief(value)}.")
     return None if value is None else bool(value)
@@ -79,6 +92,7 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
 
 def real_array(values: Any, name: str) -> np.ndarray:
     """Return `values` as a new array of doubles."""
+    untraced(values, name)
     try:
         if np.asarray(values).dtype.kind in "biufO":  # A timedelta would lose its unit.
             return np.array(values, dtype=float)

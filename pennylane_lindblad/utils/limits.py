@@ -48,6 +48,9 @@ CIRCUITS = 10_000
 BATCH = 100_000
 """Circuits in one measurement of those."""
 
+SHOTS = 10**9
+"""Shots for one circuit. A simulator holds a number for each wire in each, which count here too."""
+
 SAMPLES = 4_000_000
 """Sample times of the functions of time, within one run."""
 

@@ -80,7 +80,8 @@ def test_each_kind_of_model_meets_tol_and_its_estimate(kind):
     plan = case.plan()
     true = true_error(case, plan)
     assert plan.converged and true <= plan.error[-1] <= 0.01 and plan.steps[0] == 0
-    assert true > 0.001 or plan.steps[-1] <= 3
+    # A word on nine spins is judged as the sum of nine errors, which leaves more to spare.
+    assert true > (4e-4 if kind == "long string" else 1e-3) or plan.steps[-1] <= 3
 
 
 @given(st.integers(0, 10**6), st.integers(2, 4))

@@ -1,7 +1,7 @@
 """The blocks that circuits are made of, and their gates. Saved files rely on these definitions."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +52,18 @@ class Circuit(NamedTuple):
     def cnots(self) -> int:
         """The number of CNOTs."""
         return count_cnots(self.blocks)
+
+
+class Repeated(NamedTuple):
+    """Blocks that act several times in a row."""
+
+    blocks: Sequence[Block]
+    repeats: int = 1
+
+
+def unrolled(parts: Iterable[Repeated]) -> list[Block]:
+    """All blocks of these parts of a circuit, one after another."""
+    return [block for blocks, repeats in parts for block in list(blocks) * repeats]
 
 
 class Pattern(NamedTuple):

@@ -28,7 +28,8 @@ class DensePass:
     """Takes a vector on `sites` through some steps, which may also act on the ancilla.
 
     The ancilla is then the first axis. It starts in |0⟩. Tracing it out keeps the words that have
-    an I on it, which are the first quarter of the vector.
+    an I on it, which are the first quarter of the vector. `forward` and `adjoint` also take a
+    flattened matrix, whose columns are such vectors.
 
     Attributes:
         size: The length of the vector, with the ancilla if that is used.
@@ -56,10 +57,13 @@ class DensePass:
     def _unpermute(self, vector: np.ndarray, k: int) -> np.ndarray:
         permutation = self._permutations[k]
         inverse = sorted(range(len(permutation)), key=permutation.__getitem__)
-        return vector.reshape(self._shape).transpose(inverse)
+        return vector.reshape(*self._shape, -1).transpose(*inverse, -1)
 
     def forward(
-        self, vector: np.ndarray, matrices: Iterable[np.ndarray], inputs: list[np.ndarray] | None
+        self,
+        vector: np.ndarray,
+        matrices: Iterable[np.ndarray],
+        inputs: list[np.ndarray] | None = None,
     ) -> np.ndarray:
         """The final vector. If `inputs` is a list, the vector before each step is added to it."""
         size = len(vector)
@@ -71,6 +75,15 @@ class DensePass:
                 inputs.append(vector)
             vector = matrix @ vector
         return self._permute(vector, -1).reshape(-1)[:size]
+
+    def adjoint(self, operator: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
+        """The coefficients of an operator after the same steps in the Heisenberg picture."""
+        if self._uses_ancilla:
+            operator = np.pad(operator, (0, 3 * len(operator)))
+        for k, matrix in reversed(list(enumerate(matrices))):
+            operator = matrix.T @ self._unpermute(operator, k + 1).reshape(len(matrix), -1)
+        operator = self._unpermute(operator, 0).reshape(-1)
+        return ZERO @ operator.reshape(4, -1) if self._uses_ancilla else operator
 
     def backward(
         self, weights: np.ndarray, matrices: Sequence[np.ndarray], inputs: list[np.ndarray]
@@ -139,4 +152,4 @@ def simulate(blocks: Sequence[Block], num_spins: int, tensors: BlockTensors) -> 
     """The expectation value of every Pauli word after some blocks, from |0…0⟩."""
     steps = list(steps_of(blocks, tensors))
     dense_pass = DensePass(range(num_spins), [step for step, _ in steps])
-    return dense_pass.forward(all_zero(num_spins), (matrix for _, matrix in steps), None)
+    return dense_pass.forward(all_zero(num_spins), (matrix for _, matrix in steps))

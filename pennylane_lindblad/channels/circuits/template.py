@@ -8,6 +8,7 @@ import pennylane as qp
 
 from pennylane_lindblad.channels.circuits.blocks import ANCILLA
 from pennylane_lindblad.errors import brief
+from pennylane_lindblad.output import accuracy
 from pennylane_lindblad.synthesis.builder import Gate
 from pennylane_lindblad.synthesis.subspaces import apply_gates
 from pennylane_lindblad.system.algebra.space import read_wires
@@ -33,6 +34,22 @@ def read_labels(
     if shared := [wire for wire in spare if wire in labels]:
         raise ValueError(f"ancillas has wire {brief(shared[0])}, which also holds a spin.")
     return labels, spare
+
+
+def warn_if_in_use(labels: Labels) -> None:
+    """Warn if the circuit that is being recorded has gates on these wires already."""
+    context = qp.QueuingManager.active_context()
+    # Sums and products are observables or Hamiltonians, which a later call takes out of the queue.
+    no_gates = qp.ops.CompositeOp | qp.ops.SProd | qp.Hermitian
+    no_gates |= qp.Barrier | qp.Snapshot | qp.Identity | qp.GlobalPhase
+    for op in [] if context is None else context.queue:
+        is_gate = isinstance(op, qp.operation.Operator) and not isinstance(op, no_gates)
+        if is_gate and not set(labels).isdisjoint(op.wires):
+            accuracy.warn(
+                f"template prepares one state from |0…0⟩, but {brief(op)} comes before it on its "
+                "wires, so the values mean nothing. For an evolution of any state, use qlb.evolve."
+            )
+            return
 
 
 def _segments(gates: Iterable[Gate]) -> Iterator[list[Gate]]:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pennylane_lindblad.channels.circuits import preparation
-from pennylane_lindblad.channels.circuits.blocks import Circuit, count_cnots
+from pennylane_lindblad.channels.circuits.blocks import Circuit, count_cnots, unrolled
 from pennylane_lindblad.channels.circuits.dense_pass import simulate
 from pennylane_lindblad.channels.circuits.rewriting import shorten
 from pennylane_lindblad.channels.circuits.tensors import BlockTensors
@@ -180,7 +180,8 @@ class DenseFitter:
             steps = max(2 * too_few, 1) if enough is None else (too_few + enough) // 2
             if not 0 < steps * splitting.cnots <= most_cnots:
                 break
-            blocks = shorten([*origin.blocks, *splitting.trotter(*span, steps)], from_zero=True)
+            stepped = unrolled(splitting.strang(np.linspace(*span, steps + 1)))
+            blocks = shorten([*origin.blocks, *stepped], from_zero=True)
             fit = self._with_error(Circuit(free=(), fixed=tuple(blocks)), coeffs)
             fits.append(fit)
             if fit.error <= search.goal:

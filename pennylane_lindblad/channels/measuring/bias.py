@@ -95,9 +95,13 @@ def warning(
         f"The measured values may miss tol={tol:g}: expect_error reaches {errors[worst]:.2g} for "
         f"{labels[worst[0]]} at t = {times[worst[1]]:g}"
     )
-    if found.of_device[worst] <= _ROUNDING:
-        return message + ", from the circuits themselves. Make them with a smaller tol."
+    of_device = found.of_device[worst]
+    of_circuits = errors[worst] - of_device
+    # A circuit that is within tol is not the cause, however much of it that has used up.
+    if of_circuits > max(allowed[worst[0]], of_device):
+        share = f"of which {of_circuits:.2g} is " if of_device > _ROUNDING else ""
+        return message + f", {share}from the circuits themselves. Make them with a smaller tol."
     return message + (
-        f", of which {found.of_device[worst]:.2g} is the device's bias. Use shorter circuits, "
+        f", of which {of_device:.2g} is the device's bias. Use shorter circuits, "
         "Execution(mitigation=...), or compress(noise=...); or raise tol."
     )

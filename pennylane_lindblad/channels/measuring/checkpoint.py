@@ -3,12 +3,28 @@
 import contextlib
 from collections.abc import Iterator
 
+from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.devices.runner import Runner
-from pennylane_lindblad.errors import BudgetSpent
+from pennylane_lindblad.errors import BudgetSpent, warn_user
 from pennylane_lindblad.output import archive
 
 _KIND = "checkpoint of measure"
 _FORMAT = 3
+
+
+def _warn_of_idle_options(runner: Runner, checkpoint: archive.FilePath | None) -> None:
+    for name in ("measurement", "shadow_bases", "growth"):
+        if getattr(runner.execution, name) != getattr(Execution(), name):
+            warn_user(
+                f"Execution({name}=...) has no effect here. It is for the A and C of solve.",
+                UserWarning,
+            )
+    if checkpoint is not None and not runner.has_jobs:
+        warn_user(
+            f"checkpoint has no effect on {runner.device.name!r}. It keeps the jobs that were sent "
+            "to a Qiskit backend with shots.",
+            UserWarning,
+        )
 
 
 @contextlib.contextmanager
@@ -20,6 +36,7 @@ def keeping_jobs(
     `memory` holds them until a call has used them. The file, which holds them for good, comes
     first.
     """
+    _warn_of_idle_options(runner, checkpoint)
     journal = runner.journal
     journal.load(memory.get("journal", ""))
     if checkpoint is not None:

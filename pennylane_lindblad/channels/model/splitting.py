@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_lindblad.channels.circuits.blocks import ANCILLA, RESET, Block
+from pennylane_lindblad.channels.circuits.blocks import ANCILLA, RESET, Block, Repeated
 from pennylane_lindblad.channels.circuits.tensors import dissipator
 from pennylane_lindblad.channels.model import factors, shared_cliffords
 from pennylane_lindblad.channels.model.terms import Local, Terms, split_by_sites
@@ -32,6 +32,34 @@ class Slot(NamedTuple):
     group: int
     start: float
     end: float
+
+    @property
+    def duration(self) -> str:
+        """The length of the interval, without the digits that rounding changes."""
+        return f"{self.end - self.start:.10e}"
+
+
+def strang_slots(num_groups: int, grid: np.ndarray) -> Iterator[list[Slot]]:
+    """The slots of Strang's splitting, step by step.
+
+    Where a group's two halves meet they are joined, so the outermost and the innermost group act
+    once in each step. The outermost group's first half comes before all steps.
+    """
+    times = grid.tolist()
+    if num_groups < 2:
+        yield from ([Slot(0, *step)] * num_groups for step in itertools.pairwise(times))
+        return
+    middles = [(now + then) / 2 for now, then in itertools.pairwise(times)]
+    between = range(1, num_groups - 1)
+    yield [Slot(0, times[0], middles[0])]
+    next_middles = [*middles[1:], times[-1]]
+    for now, middle, then, following in zip(times, middles, times[1:], next_middles, strict=False):
+        yield [
+            *(Slot(group, now, middle) for group in between),
+            Slot(num_groups - 1, now, then),
+            *(Slot(group, middle, then) for group in reversed(between)),
+            Slot(0, middle, following),
+        ]
 
 
 def _commute(first: Local, second: Local) -> bool:
@@ -83,7 +111,8 @@ def _grouped(parts: Sequence[Local]) -> list[Group]:
     return [group.parts() for group in groups]
 
 
-def _single_words(part: Local) -> Iterator[Local]:
+def single_words(part: Local) -> Iterator[Local]:
+    """A part of H as terms that each have an exact circuit: a field, a bond or one word."""
     if len(part.sites) < 3:
         yield part
     else:
@@ -136,7 +165,7 @@ class Splitting:
         """Those of the jumps, then those of H."""
         jumps = [part for part in self.terms.parts if part.is_jump]
         couplings = [part for part in self.terms.parts if len(part.sites) > 1 and not part.is_jump]
-        words = [word for part in couplings for word in _single_words(part)]
+        words = [word for part in couplings for word in single_words(part)]
         return self._in_order(jumps) + self._in_order(words)
 
     @functools.cached_property
@@ -149,35 +178,22 @@ class Splitting:
         order = [*dearest[:1], self._fields, *ranked[2:], *dearest[1:]]
         return [group for group in order if group]
 
-    def trotter(self, start: float, end: float, steps: int) -> list[Block]:
-        """Equal steps of Strang's splitting."""
-        return self.strang(np.linspace(start, end, steps + 1))
-
-    def strang(self, grid: np.ndarray) -> list[Block]:
+    def strang(self, grid: np.ndarray) -> Iterator[Repeated]:
         """A step between each two neighbours of `grid`: the groups in order, and then in reverse.
 
-        Where a group's two halves meet they are joined, so the outermost and the innermost group
-        act once in each step.
+        Equal steps of a constant model come as one item.
         """
-        numbers = range(len(self.order))
-        slots: list[Slot] = []
-        is_half = False
-        for now, then in itertools.pairwise(grid.tolist()):
-            middle = (now + then) / 2
-            halves = [Slot(number, now, middle) for number in numbers]
-            halves += [Slot(number, middle, then) for number in reversed(numbers)]
-            for half in halves:
-                if is_half and slots[-1].group == half.group:
-                    slots[-1] = slots[-1]._replace(end=half.end)
-                    is_half = False
-                else:
-                    slots.append(half)
-                    is_half = True
-        return [block for slot in slots for block in self._slot_blocks(slot)]
+        is_constant = all(part.is_constant for part in self.terms.parts)
+
+        def durations(slots: list[Slot]) -> list[tuple[int, str]] | list[Slot]:
+            return [(slot.group, slot.duration) for slot in slots] if is_constant else slots
+
+        for _, equal in itertools.groupby(strang_slots(len(self.order), grid), durations):
+            blocks = [block for slot in next(equal) for block in self._slot_blocks(slot)]
+            yield Repeated(blocks, 1 + sum(1 for _ in equal))
 
     def _slot_blocks(self, slot: Slot) -> list[Block]:
         """The blocks of a constant term depend on the duration alone, and are kept."""
-        duration = f"{slot.end - slot.start:.12e}"
         if slot.group not in self._sequences:
             self._sequences[slot.group] = self._sequence(self.order[slot.group])
         blocks: list[Block] = []
@@ -185,7 +201,7 @@ class Splitting:
             if isinstance(item, Block):
                 blocks.append(item)
             elif item.is_constant:
-                key = slot.group, rank, duration
+                key = slot.group, rank, slot.duration
                 if key not in self._constant_blocks:
                     self._constant_blocks[key] = self._term_blocks(item, slot.start, slot.end)
                 blocks += self._constant_blocks[key]
@@ -282,7 +298,7 @@ class Splitting:
         words: list[Local] = []
         for part in split_by_sites(codes[used], np.zeros(1, int), row[None, used]):
             own_sites = tuple(sites[k] for k in part.sites)
-            words += _single_words(part._replace(sites=own_sites))
+            words += single_words(part._replace(sites=own_sites))
 
         *outer, innermost = _grouped(words) or [[]]
         halves = [(word, 0.5) for group in outer for word in group]

@@ -156,10 +156,11 @@ class Terms:
 
     def rotation_angle(self, start: float, end: float) -> float:
         """The angle by which the fastest spin is turned in the interval, by all its terms."""
-        squares = np.zeros(self.num_spins)
+        angles = np.zeros(self.num_spins)
         for part in self.parts:
-            squares[list(part.sites)] += part.strength(self.timeline, start, end) ** 2
-        return float(np.sqrt(squares.max()))
+            sites = list(part.sites)
+            angles[sites] = np.hypot(angles[sites], part.strength(self.timeline, start, end))
+        return float(angles.max())
 
     def restricted(self, spins: Sequence[int]) -> "Terms":
         """The terms that act within these spins, which are numbered anew."""
@@ -176,6 +177,11 @@ def refuse_tracers(caller: str, *values: Any) -> None:
     """Refuse values that JAX traces, in the name of a public function."""
     if is_traced(*values):
         raise _needs_concrete_numbers(caller)
+
+
+def model_times(model: Lindbladian, times: np.ndarray) -> np.ndarray:
+    """The times, counted from the first if the model allows, so that steps are not rounded."""
+    return times if model.is_time_dependent else times - times[0]
 
 
 def read_terms(model: Lindbladian, times: np.ndarray, tol: float, caller: str) -> Terms:

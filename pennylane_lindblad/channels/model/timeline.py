@@ -64,6 +64,11 @@ class Timeline:
         stop = np.searchsorted(self.stops, end)
         return np.concatenate([[start], self.stops[first:stop], [end]])
 
+    def nodes(self, start: float, end: float) -> np.ndarray:
+        """The times at which `quadrature` takes the values."""
+        edges = self.edges(start, end)
+        return (edges[:-1, None] + np.diff(edges)[:, None] / 2 * (1 + _NODES)).ravel()
+
     def quadrature(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
         """Weights, and the rows of values that they integrate over the interval."""
         if self._time_grid is None:
@@ -72,10 +77,8 @@ class Timeline:
             interval, rule = cached
             if interval == (start, end):
                 return rule
-        edges = self.edges(start, end)
-        half_widths = np.diff(edges)[:, None] / 2
-        times = edges[:-1, None] + half_widths * (1 + _NODES)
-        rule = (half_widths * _WEIGHTS).ravel(), self.values(times.ravel())
+        half_widths = np.diff(self.edges(start, end))[:, None] / 2
+        rule = (half_widths * _WEIGHTS).ravel(), self.values(self.nodes(start, end))
         self._cached = (start, end), rule
         return rule
 

@@ -37,11 +37,22 @@ def clusters_around(graph: nx.Graph, first: Iterable[int]) -> list[list[int]]:
 class CutCircuit:
     """A circuit in which no cluster acts on another.
 
+    Args:
+        blocks: The real circuit.
+        clusters: The spins of each cluster.
+        is_tilted: Whether each spin is first turned in a direction of its own. A cluster may rest
+            in a state that does not feel the noise, since nothing reaches it from the others.
+
     Attributes:
         gates: What a device is to run.
     """
 
-    def __init__(self, blocks: Sequence[Block], clusters: Sequence[Sequence[int]]) -> None:
+    def __init__(
+        self, blocks: Sequence[Block], clusters: Sequence[Sequence[int]], is_tilted: bool
+    ) -> None:
+        if is_tilted:
+            spins = sorted(spin for own in clusters for spin in own)
+            blocks = [*(Block("XYZ", (spin,), (0.0, 1.0, 2.4 * spin)) for spin in spins), *blocks]
         self.gates: list[Gate] = []
         self._clusters = clusters
         self._cluster_of = {spin: k for k, spins in enumerate(clusters) for spin in spins}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import networkx as nx
 import numpy as np
 
-from pennylane_lindblad.channels.circuits.blocks import gates_of
+from pennylane_lindblad.channels.circuits.blocks import Block, gates_of
 from pennylane_lindblad.channels.measuring import bias
 from pennylane_lindblad.channels.measuring.batch import Readings, Sampled, combined
 from pennylane_lindblad.channels.measuring.result import Judged
@@ -22,7 +22,8 @@ _CHECK_MARGIN = 1.1
 """The factor on the measured error of the steps, for the next power in its series."""
 
 _CUT_MARGIN = 2.0
-"""The factor on the bias of a cut circuit. In the real one, noise also arrives from afar."""
+"""The factor on the bias of a cut circuit. In the real one, the noise of several clusters adds
+up."""
 
 
 class StepMeasurement:
@@ -52,49 +53,62 @@ class StepMeasurement:
         circuits = [list(gates_of(own.blocks)) for plan in plans for own in plan.circuits]
         self.readings = [Readings(circuits, observables)]
         self._cuts: list[list[CutCircuit]] = []
-        self._read = sorted({k for op in observables for k in np.nonzero(op.codes)[1].tolist()})
         if is_noiseless:
             return
         graph = nx.empty_graph(self._num_spins)
         for sites in supports:
             nx.add_path(graph, sites)
-        clusters = clusters_around(graph, self._read)
+        read = sorted({k for op in observables for k in np.nonzero(op.codes)[1].tolist()})
+        clusters = clusters_around(graph, read)
+        if len(clusters) == 1:
+            self._cuts = [
+                [CutCircuit(own.blocks, clusters, False) for own in plan.circuits] for plan in plans
+            ]
+            return
         for plan in plans:
-            # A cut circuit must be run, so there is one only for those that enter the values.
-            is_cut = len(clusters) > 1
-            used = plan.circuits[: np.count_nonzero(plan.weights)] if is_cut else plan.circuits
-            self._cuts.append([CutCircuit(circuit.blocks, clusters) for circuit in used])
-        if len(clusters) > 1:
-            cut_gates = [cut.gates for cuts in self._cuts for cut in cuts]
-            self.readings.append(Readings(cut_gates, [*observables, *self._bloch_vectors()]))
+            # A cut circuit must be run, so there are some only for those that enter the values.
+            used = plan.circuits[: np.count_nonzero(plan.weights)]
+            self._cuts += [
+                [CutCircuit(own.blocks, clusters, is_tilted) for own in used]
+                for is_tilted in (False, True)
+            ]
+        cut_gates = [cut.gates for cuts in self._cuts for cut in cuts]
+        self.readings.append(Readings(cut_gates, [*observables, *self._bloch_vectors()]))
 
     def _bloch_vectors(self) -> list[PauliSum]:
-        """X, Y and Z of each spin that is read. In a cut circuit, any one may be near zero."""
+        """X, Y and Z of every spin, since noise anywhere may travel to those that are read."""
         count = self._num_spins
-        words = ("I" * k + letter + "I" * (count - k - 1) for k in self._read for letter in "XYZ")
+        words = ("I" * k + letter + "I" * (count - k - 1) for k in range(count) for letter in "XYZ")
         return [PauliSum((word,), np.ones(1), count) for word in words]
 
     def judge(self, samples: list[list[Sampled]]) -> list[Judged]:
         """For each time, the values and their errors."""
         of_circuits = iter(samples[0])
         of_cuts = iter(samples[-1])
+        all_cuts = iter(self._cuts)
         reach = np.array([self._reach(op) for op in self._observables])
         judged = []
-        for index, plan in enumerate(self._plans):
+        for plan in self._plans:
             own = list(itertools.islice(of_circuits, len(plan.circuits)))
             expect, stderr = combined(own, plan.weights)
             difference, noise = combined(own, plan.check)
-            significant = np.abs(difference) - _SIGNIFICANT * noise
+            measured = _CHECK_MARGIN * (np.abs(difference) - _SIGNIFICANT * noise)
+            of_steps = reach * plan.error
             of_device = np.zeros(len(expect))
-            if len(samples) > 1:
-                cuts = self._cuts[index]
-                of_device = self._cut_bias(cuts, list(itertools.islice(of_cuts, len(cuts))), plan)
-            elif self._cuts:
-                known = _known_values(self._cuts[index], self._observables)
+            if not self._cuts:
+                of_steps = np.maximum(of_steps, measured)
+            elif len(samples) == 1:
+                known = _known_values(next(all_cuts), self._observables)
                 of_device = bias.beyond_sampling(np.abs(expect - plan.weights @ known), stderr)
                 # The measured difference would count the bias a second time.
-                significant = np.abs(plan.check @ known)
-            of_steps = np.maximum(reach * plan.error, _CHECK_MARGIN * significant)
+                of_steps = np.maximum(of_steps, _CHECK_MARGIN * np.abs(plan.check @ known))
+            else:
+                # Circuits of different depths differ in their noise too. So what they show beyond
+                # the planned error is put down to the device.
+                of_device = np.maximum(measured - of_steps, 0)
+                for cuts in itertools.islice(all_cuts, 2):
+                    own = list(itertools.islice(of_cuts, len(cuts)))
+                    of_device = np.maximum(of_device, self._cut_bias(cuts, own, plan))
             judged.append(Judged(expect, stderr, of_steps, of_device))
         return judged
 
@@ -108,17 +122,26 @@ class StepMeasurement:
         return total
 
     def _cut_bias(self, cuts: list[CutCircuit], samples: list[Sampled], plan: Plan) -> np.ndarray:
-        """The larger of an observable's own bias, and the sum of those of its spins' states."""
+        """The larger of an observable's own bias, and the sum of those that reach its spins."""
         count = len(self._observables)
         weights = plan.weights[: len(cuts)]
         values, stderr = combined(samples, weights)
         misses = np.abs(values - weights @ _known_values(cuts, self.readings[-1].observables))
         own = bias.beyond_sampling(misses[:count], stderr[:count])
         lengths = (np.linalg.norm(part[count:].reshape(-1, 3), axis=1) for part in (misses, stderr))
-        of_spin = np.zeros(self._num_spins)
-        of_spin[self._read] = bias.beyond_sampling(*lengths)
+        of_spin = _largest_in_light_cone(bias.beyond_sampling(*lengths), plan.circuits[0].blocks)
         summed = [np.abs(op.coeffs) @ ((op.codes > 0) @ of_spin) for op in self._observables]
         return _CUT_MARGIN * np.maximum(own, summed)
+
+
+def _largest_in_light_cone(values: np.ndarray, blocks: Sequence[Block]) -> np.ndarray:
+    """For each spin, the largest value among the spins from which the blocks lead to it."""
+    largest = [*values.tolist(), 0.0]  # The last is the ancilla's.
+    for kind, sites, _ in blocks:
+        value = 0.0 if kind == "reset" else max(largest[site] for site in sites)
+        for site in sites:
+            largest[site] = value
+    return np.array(largest[:-1])
 
 
 def _known_values(cuts: list[CutCircuit], observables: Sequence[PauliSum]) -> np.ndarray:

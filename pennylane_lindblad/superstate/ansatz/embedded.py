@@ -41,6 +41,11 @@ class Encoding(NamedTuple):
     gates: tuple[Gate, ...] = ()
     frame: tuple[Field, ...] = ()
 
+    @property
+    def cnots(self) -> int:
+        """The CNOTs that E adds to a circuit, in which it acts on the rows and on the columns."""
+        return 2 * sum(gate.name == "CNOT" for gate in self.gates)
+
     def isometry(self) -> np.ndarray:
         """The user's ket for each basis state of the smaller problem, as columns."""
         return _isometry(self._replace(frame=()))

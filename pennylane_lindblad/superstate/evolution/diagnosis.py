@@ -6,10 +6,15 @@ import numpy as np
 
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.output import accuracy
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.ansatz.gates import is_movable
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.evolution.problem import Progress
 from pennylane_lindblad.superstate.evolution.stepper import ENDED_BY_CALLBACK
 from pennylane_lindblad.superstate.methods.growth import is_budget
+from pennylane_lindblad.superstate.simulator.estimator import SimulatedCircuit
+from pennylane_lindblad.system.algebra.superstate import Superstate
+from pennylane_lindblad.utils import limits
 
 SHORT_CIRCUIT = (
     "The given ansatz cannot follow the dynamics: use more layers, or ansatz=None to grow one."
@@ -30,6 +35,7 @@ def explain(
     error: np.ndarray,
     runs: Sequence[Progress],
     options: Options,
+    state: Superstate,
     repair: float = 0.0,
     rounding: float = 0.0,
 ) -> str | None:
@@ -46,12 +52,10 @@ def explain(
             "write the model in a rotating frame. "
         )
     elif text and any(run.first_miss > _BLAMED_SHARE * options.tol for run in runs):
-        text += (
-            "The given ansatz changes the initial state at all angles that were tried: use more "
-            "layers, or other params. "
-        )
+        cure = _rank_deficit(runs[0].ansatz, state) or "Use more layers, or other params."
+        text += f"The given ansatz changes the initial state at all angles that were tried. {cure} "
     elif text:
-        text += _cause(max(runs, key=lambda run: run.worst_error), options) + " "
+        text += _cause(max(runs, key=lambda run: run.worst_error), options, state) + " "
     reason = next((run.stopped for run in runs if run.stopped), "it was interrupted")
     if len(error) < len(times) and reason != ENDED_BY_CALLBACK:
         text += (
@@ -62,7 +66,34 @@ def explain(
     return text.strip() or None
 
 
-def _cause(run: Progress, options: Options) -> str:
+def _rank_deficit(ansatz: Ansatz, state: Superstate) -> str | None:
+    """What to say of a user's circuit that misses some directions however deep it is.
+
+    If the circuit twice in a row moves a state in no more directions than once, no depth does.
+    """
+    count = ansatz.num_params
+    is_small = ansatz.num_spins <= limits.BRICK_SPINS and 2 * count <= limits.PARAMETERS
+    if ansatz.is_plain or not is_small or 2 * len(ansatz.rotations) > limits.GATES:
+        return None
+    again = [g._replace(param=g.param + count) if is_movable(g) else g for g in ansatz.rotations]
+    twice = Ansatz(ansatz.num_spins, (*ansatz.rotations, *again), ansatz.starts * 2)
+
+    def rank_of(circuit: Ansatz) -> int:
+        params = np.random.default_rng(0).uniform(-np.pi, np.pi, circuit.num_params)
+        tangents = SimulatedCircuit.build(circuit, state).jacobian(params)
+        return int(np.linalg.matrix_rank(tangents[:, : circuit.num_params], tol=1e-9))
+
+    rank = rank_of(ansatz)
+    directions = 4**ansatz.num_spins - 1
+    if rank >= directions or rank_of(twice) > rank:
+        return None
+    return (
+        f"Its metric has rank {rank} of {directions}, and depth does not raise that: use other "
+        "gates, as in a BrickAnsatz, or ansatz=None to grow one."
+    )
+
+
+def _cause(run: Progress, options: Options, state: Superstate) -> str:
     """The likeliest reason for a run's error, and its cure."""
     if run.noise_level > _NOISE_SHARE * min(run.worst_error, 1):
         execution = options.execution or Execution()
@@ -76,7 +107,8 @@ def _cause(run: Progress, options: Options) -> str:
     if run.usage.shots:
         text = "Sampling noise is part of that: use more shots, a shorter run or a larger tol."
         if options.ansatz is not None:
-            text += " The given ansatz may also need more layers."
+            cure = _rank_deficit(options.ansatz, state) or "Try more layers."
+            text += f" The given ansatz may also fall behind. {cure}"
         elif is_budget(run.obstacle):
             text += f" The circuit could not grow, as {run.obstacle}."
         return text
@@ -93,6 +125,8 @@ def _cause(run: Progress, options: Options) -> str:
         return "Much of it comes from the steps: lower dt, raise the order, or leave dt=None."
     if options.ansatz is not None:
         fixed = " Fixed steps may also have strayed: lower dt." if options.method.dt else ""
+        if deficit := _rank_deficit(options.ansatz, state):
+            return f"The given ansatz cannot follow the dynamics. {deficit}{fixed}"
         return SHORT_CIRCUIT + fixed
     if is_budget(run.obstacle):
         return f"The circuit could not grow, as {run.obstacle}."

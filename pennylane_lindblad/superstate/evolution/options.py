@@ -9,7 +9,7 @@ from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.devices.runner import read_sampling
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz, check_ansatz
-from pennylane_lindblad.superstate.ansatz.embedded import EmbeddedAnsatz
+from pennylane_lindblad.superstate.ansatz.embedded import EmbeddedAnsatz, Encoding
 from pennylane_lindblad.superstate.estimator import Estimator
 from pennylane_lindblad.superstate.measurement.estimator import DeviceEstimator
 from pennylane_lindblad.superstate.methods.base import Method
@@ -89,11 +89,13 @@ class Options:
                     )
             tables.check_spins(model.num_spins)
 
-    def within_encoding(self) -> "Options":
-        """The options for the smaller problem, on which only a given circuit's inner part acts."""
+    def within(self, encoding: Encoding) -> "Options":
+        """The options for the smaller problem, on which only a circuit's inner part acts."""
         if isinstance(self.ansatz, EmbeddedAnsatz):
             return dataclasses.replace(self, ansatz=self.ansatz.inner)
-        return self
+        if self.max_cnots is None:
+            return self
+        return dataclasses.replace(self, max_cnots=max(self.max_cnots - encoding.cnots, 0))
 
     def estimator(self, liouvillian: Liouvillian, state: Superstate, ansatz: Ansatz) -> Estimator:
         """The simulator, or the device."""

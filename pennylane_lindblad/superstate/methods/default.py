@@ -1,5 +1,6 @@
 """The method of a solve that is given none."""
 
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.estimator import Estimator
 from pennylane_lindblad.superstate.methods.base import Method
 from pennylane_lindblad.superstate.methods.tdva import TDVA
@@ -17,7 +18,11 @@ class DefaultMethod(TDVA):
     """
 
     def resolved(self, estimator: Estimator) -> Method:
-        is_large = isinstance(estimator, Simulator) and estimator.num_spins >= _MANY_SPINS
-        if is_large and estimator.is_complete:
+        if isinstance(estimator, Simulator) and prefers_vtc(estimator):
             return VTC(norm="purity").resolved(estimator)
         return TDVA().resolved(estimator)
+
+
+def prefers_vtc(circuit: Ansatz | Simulator) -> bool:
+    """Whether the default on the simulator is VTC for this circuit."""
+    return circuit.num_spins >= _MANY_SPINS and circuit.is_complete

@@ -257,7 +257,7 @@ class Growth:
             # At special angles, such as zero, some gates would take fewer CNOTs.
             generic = np.random.default_rng(0).uniform(0.1, 0.4, longer.num_params)
             if circuit_cost(longer, self.state, generic)[0] > self.max_cnots:
-                return f"the budget of {self.max_cnots} CNOTs is spent (raise max_cnots)"
+                return "the budget of CNOTs is spent (raise max_cnots)"
         return None
 
     def _offer(

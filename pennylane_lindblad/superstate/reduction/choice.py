@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.ansatz.embedded import EmbeddedAnsatz, Encoding, binary_digits
+from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.reduction.reduced import FAINT, Restriction, with_model
 from pennylane_lindblad.superstate.request import Request
 from pennylane_lindblad.synthesis import subspaces
@@ -38,12 +38,16 @@ _SAME_AXIS = 1e-14
 
 
 def choose(
-    requests: Sequence[Request], tol: float, wider: Lindbladian | None = None
+    requests: Sequence[Request], options: Options, wider: Lindbladian | None = None
 ) -> Encoding | None:
     """The encoding for one request or the two parts of one, if any is worth its gates.
 
-    If a `wider` model is given, it must stay within the subspace too. It has the request's terms.
+    A given ansatz brings its own. If a `wider` model is given, it must stay within the subspace
+    too. It has the request's terms.
     """
+    if options.ansatz is not None:
+        return options.ansatz.encoding if isinstance(options.ansatz, EmbeddedAnsatz) else None
+    tol = options.tol
     first = requests[0]
     spins = first.model.num_spins
     if spins > limits.SIMULATOR_SPINS or first.times[-1] == first.times[0]:
@@ -53,9 +57,11 @@ def choose(
     offers = []
     if spins > 1:
         offers = [offer for offer in _subspaces(widened, tol) if _pays(offer, first)]
+    if options.max_cnots is not None:
+        offers = [offer for offer in offers if offer.cnots <= options.max_cnots]
     encoding = whole
     restriction = None
-    for offer in sorted(offers, key=lambda offer: (len(offer.active), _cnots(offer))):
+    for offer in sorted(offers, key=lambda offer: (len(offer.active), offer.cnots)):
         if restriction := Restriction.of(offer, widened, tol):
             encoding = offer
             break
@@ -64,19 +70,6 @@ def choose(
         if restriction:
             encoding = encoding._replace(frame=_frame(first, restriction))
     return None if encoding == whole else encoding
-
-
-def encoding_for(
-    ansatz: Ansatz | None, requests: Sequence[Request], tol: float, wider: Lindbladian | None = None
-) -> Encoding | None:
-    """The encoding that a given ansatz brings, or with no ansatz the one that `choose` finds."""
-    if ansatz is None:
-        return choose(requests, tol, wider)
-    return ansatz.encoding if isinstance(ansatz, EmbeddedAnsatz) else None
-
-
-def _cnots(encoding: Encoding) -> int:
-    return sum(gate.name == "CNOT" for gate in encoding.gates)
 
 
 def _subspaces(requests: Sequence[Request], tol: float) -> Iterator[Encoding]:
@@ -138,7 +131,7 @@ def _bases(request: Request) -> Iterator[list[Gate]]:
 
 def _pays(encoding: Encoding, request: Request) -> bool:
     """Dropping idle spins always does. Mixing spins costs the model's locality and symmetry."""
-    if not _cnots(encoding):
+    if not encoding.cnots:
         return True
     liouvillian = request.model.liouvillian()
     kept = len(encoding.active)

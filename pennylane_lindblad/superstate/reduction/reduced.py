@@ -176,11 +176,12 @@ class ReducedProblem:
     Attributes:
         model: The smaller model. Its functions of time only stand in for those of each run.
         levels: Which of its basis states are reached.
+        starts: Each request's initial superstate on its spins.
     """
 
     def __init__(self, encoding: Encoding, restriction: Restriction, rotated: Matrices) -> None:
         self.encoding = encoding
-        self._starts = restriction.starts
+        self.starts = restriction.starts
         self._spins = len(encoding.active)
         self._columns = encoding.isometry()
 
@@ -218,7 +219,7 @@ class ReducedProblem:
         sign = -1 if request.adjoint else 1
         first, last = request.times[[0, -1]]
         # A given state that had to be repaired counts, even as a target.
-        start = self._starts[index]
+        start = self.starts[index]
         more = whole.repair - whole.state.repair
         start = dataclasses.replace(start, repair=start.repair + more + rounding(request))
 
@@ -276,7 +277,7 @@ class ReducedProblem:
     ) -> tuple[Request, Record, Ansatz]:
         """The request with the initial state that was used, and its records and circuit."""
         whole = EmbeddedAnsatz(ansatz, self.encoding)
-        start = self._starts[index]
+        start = self.starts[index]
         elapsed = (request.times - request.times[0])[: len(records.norm)]
         params = whole.whole_params(records.params, -elapsed if request.adjoint else elapsed)
         embedded = Superstate.from_coeffs(self.encoding.embed(start.vector(), 0.0))

@@ -59,7 +59,7 @@ def smaller_problem(
     levels = reach.final_levels(reach.generators(request.model, adjoint=False))
     mixed = Superstate.from_matrix(np.diag(levels / levels.sum()))
     relaxing = dataclasses.replace(request, initial=mixed, times=np.array([0, relaxation]))
-    encoding = choice.encoding_for(options.ansatz, [relaxing], options.tol)
+    encoding = choice.choose([relaxing], options)
     reduction = ReducedProblem.of(encoding, [relaxing], options.tol) if encoding else None
     if reduction is not None and reduction.model.is_time_dependent:
         without_frame = reduction.encoding._replace(frame=())

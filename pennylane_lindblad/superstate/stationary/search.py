@@ -75,7 +75,7 @@ class SteadyStateSearch:
             self._smaller = smaller_problem(request, options, self._relaxation)
         if self._smaller is not None:
             problem = self._smaller.problem
-            options = options.within_encoding()
+            options = options.within(self._smaller.reduction.encoding)
             self._spectrum = spectra.study(problem.liouvillian)
         self._problem = problem
         self._options = options

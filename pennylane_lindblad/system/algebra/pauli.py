@@ -71,6 +71,11 @@ def product_phase(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return _PHASE[_POWER[first, second].sum(axis=-1, dtype=np.int64) % 4]
 
 
+def symplectic_bits(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where words have X or Y, and Y or Z. Two words anticommute if x · z′ + z · x′ is odd."""
+    return (codes == 1) | (codes == 2), codes >= 2
+
+
 def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Index of the first copy of each distinct row, and the distinct row that each row equals."""
     rows = np.ascontiguousarray(rows)

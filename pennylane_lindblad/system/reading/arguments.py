@@ -11,7 +11,7 @@ from pennylane_lindblad.system.algebra.liouvillian import Drive, Jump, Term
 from pennylane_lindblad.system.algebra.pauli import PauliSum
 from pennylane_lindblad.system.algebra.space import Space
 from pennylane_lindblad.system.kinds import is_number, is_qutip
-from pennylane_lindblad.system.reading import lindblad_form, operators, rates, terms
+from pennylane_lindblad.system.reading import lindblad_form, operators, rates, roots, terms
 from pennylane_lindblad.system.reading.operator_functions import OperatorFunction
 from pennylane_lindblad.system.reading.rates import Rate
 from pennylane_lindblad.system.reading.terms import RawTerm
@@ -185,11 +185,19 @@ def _to_jumps(
     jump_terms: _NamedTerms, space: Space, rate_of: dict[str, Rate], rate_factor: Array | None
 ) -> tuple[Jump, ...]:
     """`rate_factor` is the C of a rate matrix G = C C†, if one was given."""
-    converted = {name: _to_pauli_terms(pairs, space, name) for name, pairs in jump_terms.items()}
-    if rate_factor is not None:
-        mixed = rates.mix_jumps(list(converted.values()), rate_factor)
-        return tuple(Jump(_merged(jump), *rates.UNIT) for jump in mixed)
-    return tuple(Jump(jump, *rate_of.get(name, rates.UNIT)) for name, jump in converted.items())
+    jumps = []
+    for name, pairs in jump_terms.items():
+        rate, drive = rate_of.get(name, rates.UNIT)
+        if len(pairs) == 1 and rate_factor is None:
+            unit_jump, own_rate = roots.without_root(pairs[0][0])
+            if own_rate is not None:
+                pairs = [(unit_jump, pairs[0][1])]
+                rate = rate * own_rate
+        jumps.append(Jump(roots.watched(_to_pauli_terms(pairs, space, name)), rate, drive))
+    if rate_factor is None:
+        return tuple(jumps)
+    mixed = rates.mix_jumps([jump.terms for jump in jumps], rate_factor)
+    return tuple(Jump(_merged(jump), *rates.UNIT) for jump in mixed)
 
 
 def _to_pauli_terms(pairs: list[RawTerm], space: Space, name: str) -> tuple[Term, ...]:

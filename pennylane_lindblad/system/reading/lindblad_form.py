@@ -62,7 +62,10 @@ def as_operator(superoperator: Any, matrix: np.ndarray | None = None) -> Any:
     """A matrix, by default zero, as a `Qobj` on the space that a superoperator acts on."""
     size = round(superoperator.shape[0] ** 0.5)
     matrix = np.zeros((size, size)) if matrix is None else matrix.reshape(size, size)
-    return import_extra("qutip", "qutip").Qobj(matrix, dims=superoperator.dims[0])
+    dims = superoperator.dims[0]
+    # A space with a limit on the excitations is smaller than the product of its subsystems.
+    is_product = np.prod(dims[0]) == size
+    return import_extra("qutip", "qutip").Qobj(matrix, dims=dims if is_product else None)
 
 
 def decompose(

@@ -1,5 +1,6 @@
 """Reading operators: PennyLane operators, NumPy, JAX and SciPy matrices, and QuTiP objects."""
 
+import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -7,22 +8,22 @@ import numpy as np
 import pennylane as qp
 import scipy.sparse
 
-from pennylane_lindblad.errors import brief
+from pennylane_lindblad.errors import brief, warn_user
 from pennylane_lindblad.system.algebra.pauli import LETTERS, PauliSum
 from pennylane_lindblad.system.algebra.space import Space, qubits_for, read_wires
 from pennylane_lindblad.system.kinds import (
     is_bosonic,
     is_fermionic,
-    is_instance,
     is_number,
     is_operator,
     is_pennylane,
     is_qutip,
     num_axes,
+    refuse_qiskit,
 )
 from pennylane_lindblad.system.reading import particles
 from pennylane_lindblad.utils import checks, limits
-from pennylane_lindblad.utils.arrays import Array, as_double, is_traced, namespace
+from pennylane_lindblad.utils.arrays import Array, as_double, is_foreign, is_traced, namespace
 
 _FORMS = "a PennyLane operator, a square matrix (NumPy, JAX or SciPy) or a QuTiP Qobj"
 
@@ -31,9 +32,11 @@ _LEAK_ROUNDING = 1e-12
 
 
 def refuse_autograd(value: Any, name: str) -> None:
-    """Refuse a value that `qp.grad` traces, whose derivative would be lost."""
-    if is_instance(value, "autograd", "Box"):
-        raise TypeError(f"{name} is traced by qp.grad. Use jax.grad of solve, or qlb.gradient.")
+    """Refuse a value that `qp.grad` or Torch traces, whose derivative would be lost."""
+    if is_foreign(value):
+        raise TypeError(
+            f"{name} is traced by qp.grad or Torch. Use jax.grad of solve, or qlb.gradient."
+        )
 
 
 def dequeue(op: Any) -> None:
@@ -113,6 +116,7 @@ def check_subsystems(value: Any, space: Space, name: str) -> None:
 
 def _square_size(value: Any, name: str) -> int:
     refuse_autograd(value, name)
+    refuse_qiskit(value, name)
     if not is_operator(value):
         raise TypeError(f"{name} must be {_FORMS}, got {brief(value)}.")
     if is_qutip(value) and value.issuper:
@@ -209,9 +213,31 @@ def _terms_from_matrix(op: Any, name: str) -> list[particles.Word]:
     return list(zip(words, local.coeffs, strict=True))
 
 
+def _warn_of_subsystems(position: dict[Hashable, int], space: Space, name: str) -> None:
+    """Warn if wire k may have been meant as subsystem k, and is something else."""
+    if len(space.dims) in (1, space.num_spins):
+        return
+    remaining = iter(space.wires)
+    wires_of = [list(itertools.islice(remaining, qubits_for(size))) for size in space.dims]
+    for wire, k in position.items():
+        if wire == k and k < len(wires_of) and wires_of[k] != [wire]:
+            layout = ", ".join(
+                f"subsystem {number} ({size} levels) on wires {wires}"
+                for number, (size, wires) in enumerate(zip(space.dims, wires_of, strict=True))
+            )
+            warn_user(
+                f"{name} acts on wire {k}, which is not subsystem {k}. The model has {layout}. To "
+                "act on a subsystem, write the operator in the same way as the others.",
+                UserWarning,
+            )
+            return
+
+
 def _from_pennylane(op: Any, space: Space, name: str) -> PauliSum:
     wires = space.wires if is_bosonic(op) else _wires_of(op)
     position = dict(zip(wires, space.spins_of(wires, name), strict=True))
+    if not is_bosonic(op):
+        _warn_of_subsystems(position, space, name)
     dequeue(op)
     with qp.QueuingManager.stop_recording():
         if is_bosonic(op):

@@ -16,7 +16,7 @@ from pennylane_lindblad.system.kinds import (
     is_qutip,
 )
 from pennylane_lindblad.system.reading.operator_functions import OperatorFunction
-from pennylane_lindblad.system.reading.operators import dequeue, to_array
+from pennylane_lindblad.system.reading.operators import dequeue, refuse_autograd, to_array
 from pennylane_lindblad.system.time_dependence.drives import (
     Args,
     as_drive,
@@ -119,6 +119,7 @@ def _split_qobjevo(value: Any, name: str, args: Args) -> list[RawTerm]:
 
 def _scaled(operator: Any, factor: Any, name: str) -> Any:
     dequeue(operator)
+    refuse_autograd(factor, name)
     traced = is_traced(factor)
     # A Qobj cannot hold a traced number, so it then becomes an array like any other matrix.
     keeps_its_type = is_pennylane(operator) or (is_qutip(operator) and not traced)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import pennylane as qp
 
+from pennylane_lindblad.errors import warn_user
 from pennylane_lindblad.system.algebra.liouvillian import Drive
 from pennylane_lindblad.system.time_dependence.drives import bundle_of
 from pennylane_lindblad.system.time_dependence.sample_tables import contents_of
@@ -256,7 +257,7 @@ def _check_count(count: int) -> None:
 
 
 def _search_deep(drive: Drive, span: _SearchSpan) -> list[Array]:
-    tables, wrapped_functions = contents_of(drive)
+    tables, wrapped_functions, _ = contents_of(drive)
     found = list(tables)
     for function in (drive, *wrapped_functions):
         found += _walk(function, span, tables)
@@ -280,6 +281,29 @@ def _user_functions(drives: Iterable[Drive]) -> list[Drive]:
         for function in functions:
             by_id[id(function)] = function
     return list(by_id.values())
+
+
+def warn_of_extrapolation(drives: Iterable[Drive], start: float, end: float) -> None:
+    """Warn if a function reads a spline of SciPy outside its knots, at either end of a run."""
+    for function in _user_functions(drives):
+        contents = contents_of(function)
+        if not contents.extrapolated:
+            continue
+        first = min(knots.min() for knots in contents.knots)
+        last = max(knots.max() for knots in contents.knots)
+        rounding = 1e-9 * (last - first)
+        for now in (start, end):
+            # These are the numbers that the function has made of the time, and passed on.
+            read = [value for value, _ in _trace_call(function, now).escapes]
+            if read and all(not first - rounding <= value <= last + rounding for value in read):
+                low, high = contents.extrapolated[0]
+                warn_user(
+                    f"At t = {now:g} a spline is read outside its knots, which run from {low:g} to "
+                    f"{high:g}. SciPy extrapolates there, while QuTiP would hold the last value. "
+                    "Add knots, or clip the time.",
+                    UserWarning,
+                )
+                break
 
 
 def find_breakpoints(drives: Iterable[Drive], start: Array, end: Array, deep: bool = True) -> Array:

@@ -10,8 +10,8 @@ import numpy as np
 
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.system.algebra.liouvillian import Drive
-from pennylane_lindblad.system.kinds import is_number, is_operator, is_qutip
-from pennylane_lindblad.utils.arrays import Array, is_traced
+from pennylane_lindblad.system.kinds import is_number, is_operator, is_qutip, refuse_qiskit
+from pennylane_lindblad.utils.arrays import Array, is_foreign, is_traced
 
 Args = Mapping[str, Any] | None
 
@@ -32,6 +32,7 @@ _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 def as_drive(function: Any, name: str, args: Args = None) -> Drive:
     """Wrap `f(t)`. With `args`, QuTiP's forms `f(t, args)` and `f(t, **args)` will do too."""
+    refuse_qiskit(function, name)
     if not callable(function) or is_operator(function):
         raise TypeError(
             f"The coefficient in {name} must be a function of t, got {brief(function)}. Samples "
@@ -166,6 +167,11 @@ def missing_argument(error: KeyError | NameError, name: str) -> ValueError:
 def evaluate(drive: Drive, t: Any, name: str) -> Array:
     """Call a drive at one time, and check what it returns."""
     value = call(drive, t, name)
+    if is_foreign(value):
+        raise TypeError(
+            f"The function in {name} holds a value that qp.grad or Torch traces, whose derivative "
+            "would be lost. Give that value in Lindbladian(args=...) or as params."
+        )
     if getattr(value, "size", None) == 1:
         value = value.reshape(())
     if not is_number(value) and not isinstance(value, np.bool_):

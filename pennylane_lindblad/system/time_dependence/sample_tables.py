@@ -22,15 +22,22 @@ _LIBRARIES = {"builtins", "jax", "jaxlib", "numpy", "pennylane", "qutip", "scipy
 
 
 class Contents(NamedTuple):
-    """The sample times of each table that a function can reach, and functions that QuTiP wraps."""
+    """What a function can reach.
+
+    Attributes:
+        knots: The sample times of each table.
+        functions: The functions that QuTiP wraps.
+        extrapolated: The first and last knot of each table that SciPy continues beyond them.
+    """
 
     knots: list[np.ndarray]
     functions: list[Drive]
+    extrapolated: list[tuple[float, float]]
 
 
 def contents_of(function: Any) -> Contents:
     """Follow closures, globals, arguments and attributes, nearest first."""
-    found = Contents([], [])
+    found = Contents([], [], [])
     seen: dict[int, Any] = {}
     level = [function]
     for _ in range(_MOST_REFERENCES):
@@ -42,6 +49,8 @@ def contents_of(function: Any) -> Contents:
             knots = _knots(item)
             if knots is not None:
                 found.knots.append(knots)
+                if getattr(item, "extrapolate", None) is True or getattr(item, "ext", None) == 0:
+                    found.extrapolated.append((knots.min(), knots.max()))
                 continue
             if is_qutip(item, "FunctionCoefficient") or is_qutip(item, "_FuncElement"):
                 found.functions.extend(_unwrapped(item))

@@ -1,0 +1,83 @@
+"""The error of a model's circuits, estimated from the same circuits on its patches."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from pennylane_lindblad.channels.circuits.blocks import Repeated
+from pennylane_lindblad.channels.model.splitting import Splitting
+from pennylane_lindblad.channels.stepping.limit import CoarseGrid, Limit
+from pennylane_lindblad.channels.stepping.neighbourhoods import patches_of
+from pennylane_lindblad.channels.stepping.patches import Patch
+from pennylane_lindblad.channels.stepping.schemes import lowest_power
+from pennylane_lindblad.channels.stepping.starts import Start
+
+Combination = Sequence[tuple[float, Callable[[Splitting], Iterable[Repeated]]]]
+"""The circuits that give one value: the weight of each, and its blocks for a patch's terms."""
+
+_LIMIT_SHARE = 0.05
+"""The share of `tol`, or of a larger error, to which the limit must be known."""
+
+_KEPT_LIMITS = 12
+"""The limit for any state on eight spins takes about 30 MB."""
+
+
+class Estimate:
+    """Estimates errors at the distinct `times`, which start at the first of them.
+
+    Attributes:
+        patches: The model's distinct patches.
+    """
+
+    def __init__(
+        self, splitting: Splitting, start: Start | None, times: np.ndarray, tol: float
+    ) -> None:
+        self._terms = splitting.terms
+        self._times = times
+        self._tol = tol
+        edges, unresolved = CoarseGrid.of(self._terms, times, _LIMIT_SHARE * tol)
+        places = np.searchsorted(edges, times)
+        self._grids = [edges[first : last + 1] for first, last in itertools.pairwise(places)]
+        self._unresolved = unresolved[places]
+        self._limits: dict[Patch, Limit] = {}
+        self.patches = patches_of(splitting, start, (times[0], times[-1]))
+
+    def of_drives(self, index: int) -> float:
+        """The error at a time from features of the drives that no patch shows."""
+        unseen = self._terms.timeline.unseen(self._times[0], self._times[index])
+        return unseen + float(self._unresolved[index])
+
+    def _rounding(self, patch: Patch) -> float:
+        """What may be given up for speed. It counts in the error."""
+        return 0.01 * self._tol if patch.start is None and patch.num_spins > 4 else 0.0
+
+    def _limit(self, patch: Patch) -> Limit:
+        limit = self._limits.pop(patch, None)
+        power = lowest_power(self._terms)
+        self._limits[patch] = limit or Limit(patch, self._grids, power, self._rounding(patch))
+        if len(self._limits) > _KEPT_LIMITS:
+            del self._limits[next(iter(self._limits))]
+        return self._limits[patch]
+
+    def of_patch(self, patch: Patch, index: int, circuits: Combination) -> tuple[float, float]:
+        """One patch's estimate at a time, and the part of it that is the limit's own error."""
+        rounding = self._rounding(patch)
+        runs = [patch.values(blocks(patch.splitting), rounding) for _, blocks in circuits]
+        values = np.tensordot([weight for weight, _ in circuits], runs, 1)
+        limit = self._limit(patch)
+        limit.refine(index - 1, 2.0)
+        error = patch.error(values - limit.values)
+        while limit.error > (accuracy := _LIMIT_SHARE * max(self._tol, error - limit.error)):
+            before = limit.error
+            limit.refine(index - 1, max(accuracy, before / 2))
+            error = patch.error(values - limit.values)
+            if limit.error == before:
+                break
+        if len(runs) > 1 and patch.start is None:
+            # Extrapolating m circuits whose phases err by φ_i leaves Π φ_i / m!. A patch may cancel
+            # that by chance, but the series for the model holds only if it is small.
+            phases = [patch.error(run - limit.values) for run in runs]
+            error = max(error, math.prod(phases) / math.factorial(len(runs)))
+        return error + limit.error + rounding, limit.error

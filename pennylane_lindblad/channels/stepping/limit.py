@@ -1,0 +1,147 @@
+"""The limit of a patch's Trotter circuits for ever shorter steps, by Richardson's extrapolation.
+
+No master equation is integrated. The extrapolation can be trusted only if its longest steps already
+follow the model. Steps that span whole periods of a spin or of a drive would all agree with each
+other, and all be wrong.
+"""
+
+import heapq
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pennylane_lindblad.channels.model.pulses import pulse_edges
+from pennylane_lindblad.channels.model.terms import Terms
+from pennylane_lindblad.channels.stepping.patches import Patch
+from pennylane_lindblad.channels.stepping.schemes import richardson_weights, subdivided
+
+_LONGEST_ANGLE = 1.2
+"""The radians by which a spin turns in the longest steps. A resonance takes 2π."""
+
+_MOST_SPLITS = 2000
+"""The most steps that are added to follow the drives."""
+
+
+class CoarseGrid(NamedTuple):
+    """The longest steps from which the limit is taken.
+
+    Attributes:
+        edges: The times between the steps. The times that were asked for are among them.
+        unresolved: At each of those edges, a bound on the error so far from variations of the
+            drives that are too fast for the steps.
+    """
+
+    edges: np.ndarray
+    unresolved: np.ndarray
+
+    @classmethod
+    def of(cls, terms: Terms, times: np.ndarray, allowed: float) -> "CoarseGrid":
+        """Steps in which no spin turns far, and which leave no more than `allowed` unresolved."""
+        edges = np.union1d(times, pulse_edges(terms, times[0], times[-1]))
+        angles = [terms.rotation_angle(*span) for span in itertools.pairwise(edges)]
+        edges = subdivided(edges, [math.ceil(angle / _LONGEST_ANGLE) or 1 for angle in angles])
+        strengths = _drive_strengths(terms, times[0], times[-1])
+        if not strengths.any():
+            return cls(edges, np.zeros(len(edges)))
+
+        def step(start: float, end: float) -> tuple[float, float, float]:
+            return -_unresolved(terms, strengths, start, end), start, end
+
+        # The step that leaves most unresolved is on top of this heap, and is split first.
+        steps = sorted(step(*span) for span in itertools.pairwise(edges))
+        for _ in range(_MOST_SPLITS):
+            if -sum(error for error, _, _ in steps) <= allowed:
+                break
+            _, start, end = heapq.heappop(steps)
+            stops = terms.timeline.edges(start, end)[1:-1]
+            middle = stops[np.abs(stops - (start + end) / 2).argmin()]
+            heapq.heappush(steps, step(start, middle))
+            heapq.heappush(steps, step(middle, end))
+        errors, _, ends = np.transpose(sorted(steps, key=lambda own: own[1]))
+        return cls(np.append(edges[0], ends), np.append(0, -np.cumsum(errors)))
+
+
+def _drive_strengths(terms: Terms, start: float, end: float) -> np.ndarray:
+    """For each function of time, the greatest rate at which its value 1 changes a spin."""
+    weights, values = terms.timeline.quadrature(start, end)
+    angles = np.zeros(values.shape[1])
+    for part in terms.parts:
+        if part.is_jump:
+            columns = np.append(part.columns, part.rate or 0)
+            own = part.strength(terms.timeline, start, end)
+        else:
+            columns = part.columns
+            own = 2 * np.linalg.norm(part.table, axis=1) * (weights @ np.abs(values[:, columns]))
+        angles[columns] = np.maximum(angles[columns], own)
+    angles[0] = 0  # Function 0 is the constant 1.
+    return angles / np.maximum(weights @ np.abs(values), 1e-300)
+
+
+def _unresolved(terms: Terms, strengths: np.ndarray, start: float, end: float) -> float:
+    """A bound on the effect in one step of what the drives do beyond a cubic in time.
+
+    Let F(t) be the angle by which that rest has turned a spin since the step began. It is zero
+    again at the end, so it acts only through its commutator with the model, by at most ∫ |F| ‖𝓛‖
+    dt.
+    """
+    timeline = terms.timeline
+    if len(timeline.edges(start, end)) == 2:  # Between two stops, a parabola follows each drive.
+        return 0.0
+    weights, values = timeline.quadrature(start, end)
+    x = 2 * (timeline.nodes(start, end) - start) / (end - start) - 1
+    legendre = np.polynomial.legendre.legvander(x, 3)
+    cubic = legendre @ ((weights * legendre.T) @ values / (weights @ legendre**2)[:, None])
+    angles = np.abs(np.cumsum(weights[:, None] * (values - cubic), axis=0)) @ strengths
+    return float(np.average(angles, weights=weights)) * terms.rotation_angle(start, end)
+
+
+class Limit:
+    """A patch's `values` for infinitely many steps, found as exactly as they are asked for.
+
+    Args:
+        patch: The patch.
+        grids: The edges of the longest steps, from each time to the next.
+        power: The lowest power of the step in a circuit's error.
+        rounding: How far rounding may move each circuit's values.
+    """
+
+    def __init__(self, patch: Patch, grids: list[np.ndarray], power: int, rounding: float) -> None:
+        self._rounding = rounding
+        self._patch = patch
+        self._grids = grids
+        self._power = power
+        self._forward_runs: dict[int, list[np.ndarray]] = {}
+        self._index = -1
+        self._runs: dict[int, np.ndarray] = {}
+        self.values = np.empty(0)
+        self.error = math.inf
+
+    def _run(self, parts: int) -> np.ndarray:
+        """The values at the present time, with each of the longest steps cut into these parts."""
+        patch = self._patch
+        grids = (subdivided(grid, [parts] * (len(grid) - 1)) for grid in self._grids)
+        circuits = map(patch.splitting.strang, grids)
+        if patch.start is None:
+            so_far = itertools.islice(circuits, self._index + 1)
+            return patch.values(itertools.chain(*so_far), self._rounding)
+        # A state passes all times on its way, so one run serves them all.
+        if parts not in self._forward_runs:
+            states = itertools.accumulate(circuits, patch.evolve, initial=patch.start)
+            self._forward_runs[parts] = [state[patch.words] for state in states][1:]
+        return self._forward_runs[parts][self._index]
+
+    def refine(self, index: int, accuracy: float) -> None:
+        """Set `values` and their `error` for the end of this grid. It may stay above `accuracy`."""
+        if index != self._index:
+            self._index = index
+            self._runs = {parts: self._run(parts) for parts in (1, 2)}
+            self.error = math.inf
+        while self.error > accuracy and len(self._runs) < 8:
+            finest = 2 ** len(self._runs)
+            self._runs[finest] = self._run(finest)
+            parts, runs = list(self._runs), list(self._runs.values())
+            self.values = np.tensordot(richardson_weights(parts, self._power), runs, 1)
+            worse = np.tensordot(richardson_weights(parts[1:], self._power), runs[1:], 1)
+            self.error = self._patch.error(self.values - worse)

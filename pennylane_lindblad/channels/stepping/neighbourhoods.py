@@ -1,0 +1,266 @@
+"""Choosing the patches whose errors stand for that of a whole model.
+
+A patch is built round a *core*, the spins of one term. To leading order, Strang's error for a word
+on the core comes from nested commutators of the terms on the core with the terms that they do not
+commute with. The patch holds both kinds, as far as eight spins allow. With a term's strength a, and
+the total strength n of the terms that it does not commute with, those commutators are at most
+Σ a n (a + n). The patch's error is divided by the share of that sum which it holds.
+
+The worst state of a patch errs several times more than a product state of the whole model does. But
+the worst state of the whole model can add up the errors of all spins that a word reaches. So in a
+plan for any state, the error is also divided by the patch's share of the word's light cone.
+"""
+
+import collections
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+
+from pennylane_lindblad.channels.model.splitting import Splitting
+from pennylane_lindblad.channels.model.terms import Local, Sites, Terms
+from pennylane_lindblad.channels.stepping.patches import Patch
+from pennylane_lindblad.channels.stepping.starts import Start
+from pennylane_lindblad.channels.stepping.truncation import truncated
+from pennylane_lindblad.output.digest import digest
+from pennylane_lindblad.system.algebra import pauli
+
+MOST_SPINS = 8
+"""A bond of a square lattice has this many with its neighbours."""
+
+_FEWEST_SPINS = 6
+"""Smaller patches are hardly quicker, so they are filled up to this size."""
+
+_MOST_ENTRIES = 4**10
+"""The coefficients of all operators that go through a patch together."""
+
+_CLOSED_MARGIN = 1.25
+"""The factor on the error of a given state on spins that nothing outside acts on. It leaves room
+for the estimate of `measure`, which is a little above the truth."""
+
+
+class _Core(NamedTuple):
+    """Spins whose words are judged, and how many such errors one word of the model can add up."""
+
+    spins: Sites
+    factor: int = 1
+
+
+def _incidence(rows: Sequence[Sequence[int]], width: int) -> scipy.sparse.csr_array:
+    """A matrix with ones in the listed columns of each row."""
+    columns = np.fromiter(itertools.chain.from_iterable(rows), int)
+    bounds = np.cumsum([0, *map(len, rows)])
+    return scipy.sparse.csr_array((np.ones(len(columns)), columns, bounds), (len(rows), width))
+
+
+def _noncommuting(parts: Sequence[Local], num_spins: int) -> scipy.sparse.csr_array:
+    """For each two parts, whether a word of one anticommutes with a word of the other."""
+    words = [(np.array(part.sites), codes) for part in parts for codes in part.codes]
+    x, z = (
+        _incidence([sites[pauli.symplectic_bits(codes)[k]] for sites, codes in words], num_spins)
+        for k in (0, 1)
+    )
+    anticommute = x @ z.T + z @ x.T
+    anticommute.data %= 2
+    stops = np.cumsum([0, *(len(part.codes) for part in parts)])
+    owners = _incidence([range(*own) for own in itertools.pairwise(stops)], len(words))
+    return scipy.sparse.csr_array(owners @ anticommute @ owners.T > 0)
+
+
+def _likeness(patch: Patch) -> str:
+    """The same for patches that differ only in the numbering of their spins."""
+    graph = nx.Graph()
+    judged = pauli.from_index(patch.words, patch.num_spins) > 0
+    for spin, factor in enumerate((judged * patch.factors[:, None]).sum(axis=0)):
+        graph.add_node(spin, label=f"{factor:.6g}")
+    for number, group in enumerate(patch.splitting.order):
+        for rank, part in enumerate(group):
+            label = digest((number, part.columns, part.table.round(12), part.rate))
+            graph.add_node((number, rank), label=label)
+            for site, letters in zip(part.sites, part.codes.T.tolist(), strict=True):
+                # The circuit of a jump on several spins depends on their order.
+                place = part.sites.index(site) if part.is_jump else None
+                graph.add_edge(site, (number, rank), letters=str((letters, place)))
+    return nx.weisfeiler_lehman_graph_hash(graph, "letters", "label", iterations=2 * MOST_SPINS)
+
+
+class _Neighbourhoods:
+    """The terms that act in a span of time, numbered from the strongest to the weakest."""
+
+    def __init__(self, splitting: Splitting, span: tuple[float, float]) -> None:
+        terms = splitting.terms
+        self._splitting = splitting
+        self._span = span
+        found = [
+            (part.strength(terms.timeline, *span), (number, rank), part)
+            for number, group in enumerate(splitting.order)
+            for rank, part in enumerate(group)
+        ]
+        found = sorted((own for own in found if own[0] > 0), key=lambda own: -own[0])
+        self._strengths = np.array([strength for strength, _, _ in found])
+        self._places = [place for _, place, _ in found]
+        self._parts = [part for _, _, part in found]
+        self._on_spin = _incidence([part.sites for part in self._parts], terms.num_spins).T.tocsr()
+        self._noncommuting = _noncommuting(self._parts, terms.num_spins)
+        self._graph = Terms(terms.timeline, terms.num_spins, self._parts).graph
+
+    def _touching(self, spins: Sequence[int]) -> np.ndarray:
+        return np.unique(self._on_spin[list(spins)].indices)
+
+    def _cores(self, component: set[int]) -> Iterator[Sites]:
+        """The spins of each term, and then the spins that none of those has."""
+        uses: collections.Counter[int] = collections.Counter()
+        supports = dict.fromkeys(self._parts[k].sites for k in self._touching(sorted(component)))
+        for sites in supports:
+            # If every spin is coupled to every other, its four strongest terms must do.
+            is_needed = min(uses[spin] for spin in sites) < 4 or len(component) <= MOST_SPINS
+            if len(sites) > 1 and is_needed:
+                uses.update(sites)
+                yield sites
+        yield from ((spin,) for spin in sorted(component) if not uses[spin])
+
+    def _shells(self, core: Sites) -> tuple[np.ndarray, np.ndarray]:
+        """The terms on the core, and the other terms that do not commute with one of those."""
+        first = self._touching(core)
+        return first, np.setdiff1d(self._noncommuting[first].indices, first)
+
+    def _spins_around(self, core: Sites) -> tuple[Sites, int]:
+        """The spins of a core's patch, and how many spare ones it may have besides."""
+        first, second = self._shells(core)
+        spins = list(core)
+
+        def add(terms: np.ndarray, limit: int) -> None:
+            """Of these terms' spins, first those where most fails to commute with them."""
+            rivals = self._noncommuting[terms].T @ self._strengths[terms] * self._strengths
+            coupling = self._on_spin[:, terms] @ self._strengths[terms]
+            conflict = self._on_spin @ rivals
+            new = set(np.flatnonzero(coupling).tolist()).difference(spins)
+            ranked = sorted(new, key=lambda j: (-coupling[j], -conflict[j], abs(j - core[0]), j))
+            spins.extend(ranked[: max(limit - len(spins), 0)])
+
+        add(first, MOST_SPINS)
+        add(second, MOST_SPINS)
+        for _ in range(_FEWEST_SPINS):
+            if len(spins) < _FEWEST_SPINS:
+                add(self._touching(spins), _FEWEST_SPINS)
+        supports = [self._parts[k].sites for k in (*first, *second)]
+        has_long_tails = any(len(own) > 2 and not set(own) <= set(spins) for own in supports)
+        spares = MOST_SPINS - _FEWEST_SPINS if has_long_tails else 0
+        return tuple(sorted(spins[: MOST_SPINS - spares])), spares
+
+    def _cut_out(self, spins: Sites, spares: int, core: Sites) -> tuple[Splitting, float]:
+        """The terms of a patch, and the share of the core's nested commutators that they hold."""
+        first, second = self._shells(core)
+        inside = [k for k in self._touching(spins) if set(self._parts[k].sites) <= set(spins)]
+        near = np.intersect1d(second, self._touching(spins))
+        chosen = list(dict.fromkeys([*inside, *first, *near]))
+        found = truncated([self._parts[k] for k in chosen], spins, spares)
+
+        timeline = self._splitting.terms.timeline
+        order: list[list[Local]] = [[] for _ in self._splitting.order]
+        kept = np.zeros(len(self._parts))
+        for k, parts in sorted(
+            zip(chosen, found, strict=True), key=lambda own: self._places[own[0]]
+        ):
+            order[self._places[k][0]] += parts
+            kept[k] = sum(part.strength(timeline, *self._span) for part in parts)
+        parts = [part for group in order for part in group]
+        num_spins = max(len(spins), *(part.sites[-1] + 1 for part in parts), 1)
+
+        def commutators(strengths: np.ndarray) -> float:
+            a = strengths[first]
+            n = self._noncommuting[first] @ strengths
+            return float(np.sum(a * n * (a + n)))
+
+        held = commutators(np.minimum(kept, self._strengths))
+        share = held / commutators(self._strengths) if held else 1.0
+        return Splitting(Terms(timeline, num_spins, parts), order), share
+
+    def patches(self, start: Start | None) -> Iterator[Patch]:
+        """Those of each group of spins that no term joins to another."""
+        for component in sorted(nx.connected_components(self._graph), key=min):
+            if not len(self._touching(sorted(component))):
+                continue
+            cores = list(self._cores(component))
+            if len(component) > MOST_SPINS:
+                yield from self._open_patches(cores, is_for_any_state=start is None)
+                continue
+            spins = tuple(sorted(component))
+            splitting, _ = self._cut_out(spins, 0, spins)
+            if start is not None:
+                words, counts = _judged(list(map(_Core, cores)), spins, len(spins))
+                yield Patch(splitting, start.reduced(spins), words, _CLOSED_MARGIN * counts)
+                continue
+            pieces = [piece for core in cores for piece in _pieces(core, len(spins))]
+            words, counts = _judged(pieces, spins, len(spins))
+            chunks = -(-len(words) * 4 ** len(spins) // _MOST_ENTRIES)
+            for own in np.array_split(np.arange(len(words)), chunks):
+                yield Patch(splitting, None, words[own], counts[own])
+
+    def _open_patches(self, cores: list[Sites], is_for_any_state: bool) -> Iterable[Patch]:
+        pieces = []
+        for core in cores:
+            spins, spares = self._spins_around(core) if len(core) <= 4 else (core, 1)
+            pieces += _pieces(core, len(spins) + spares)
+        distinct: dict[str, tuple[Patch, float]] = {}
+        # Of a spin's counts, the largest comes last and stays.
+        for core, count in dict(sorted(pieces)).items():
+            spins, spares = self._spins_around(core)
+            splitting, share = self._cut_out(spins, spares, core)
+            words, counts = _judged([_Core(core, count)], spins, splitting.terms.num_spins)
+            patch = Patch(splitting, None, words, counts)
+            if is_for_any_state:
+                share *= len(spins) / len(self._light_cone(core).union(spins))
+            likeness = _likeness(patch)
+            if likeness not in distinct or share < distinct[likeness][1]:
+                distinct[likeness] = patch, share
+        return [
+            dataclasses.replace(patch, factors=patch.factors / share)
+            for patch, share in distinct.values()
+        ]
+
+    def _light_cone(self, core: Sites) -> set[int]:
+        """The spins that a word on the core can reach. It crosses a term in 2/3 of a radian."""
+        distances = scipy.sparse.csgraph.dijkstra(
+            self._crossing_times, directed=False, indices=core, limit=1, min_only=True
+        )
+        return set(np.flatnonzero(np.isfinite(distances[: self._on_spin.shape[0]])).tolist())
+
+    @functools.cached_property
+    def _crossing_times(self) -> scipy.sparse.csr_array:
+        """Between the spins and then the terms: the share of the run that half a crossing takes."""
+        halves = self._on_spin * (1 / (3 * self._strengths))
+        return scipy.sparse.block_array([[None, halves], [halves.T, None]], format="csr")
+
+
+def _pieces(core: Sites, num_spins: int) -> list[_Core]:
+    """A core with too many words is judged spin by spin: a product errs by at most the sum."""
+    if 4 ** (len(core) + num_spins) <= _MOST_ENTRIES:
+        return [_Core(core)]
+    return [_Core((spin,), len(core)) for spin in core]
+
+
+def _judged(cores: list[_Core], spins: Sites, num_spins: int) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of the words within any of the cores, and the largest count of each."""
+    counts = np.zeros((4,) * num_spins)
+    for core in cores:
+        places = [spins.index(spin) for spin in core.spins]
+        within = tuple(slice(None) if place in places else 0 for place in range(num_spins))
+        counts[within] = np.maximum(counts[within], core.factor)
+    words = np.flatnonzero(counts)[1:]  # The identity has no error.
+    return words, counts.ravel()[words]
+
+
+def patches_of(splitting: Splitting, start: Start | None, span: tuple[float, float]) -> list[Patch]:
+    """The distinct patches of a model. A uniform lattice has few, however large it is."""
+    distinct: dict[str, Patch] = {}
+    for patch in _Neighbourhoods(splitting, span).patches(start):
+        contents = patch.splitting.order, patch.start, patch.words, patch.factors
+        distinct.setdefault(digest(contents), patch)
+    return list(distinct.values())
