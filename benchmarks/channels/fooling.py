@@ -16,6 +16,9 @@ from benchmarks.judges import fooling
 from benchmarks.judges.lattices import run_fused
 from benchmarks.judges.spin_chains import emitted, words_of
 
+JUDGE_ERROR = 1e-9
+"""Where the steps are exact, what is left is the error of the judge."""
+
 
 def given_state(seed):
     """For the plain plan and the extrapolated one: the steps, the true error and its estimate."""
@@ -47,7 +50,7 @@ def any_state(seed):
     plan = qlb.trotter(case.model(), None, [0, case.end])
     kets = random_kets(np.random.default_rng(seed), case.spins)
     if case.jumps:
-        steps = emitted(plan.template, -1)
+        steps = list(emitted(plan.template, -1))
         misses = []
         for ket in kets[1:]:
             found = run_fused(steps, case.spins, start=words_of(np.outer(ket, ket.conj())))
@@ -77,7 +80,7 @@ def main():
         start = time.process_time()
         try:
             for name, steps, true, estimate in rows_of(seed):
-                ratios.append(estimate / max(true, 1e-12))
+                ratios.append((estimate + JUDGE_ERROR) / max(true, JUDGE_ERROR))
                 seconds = time.process_time() - start
                 row = f"{steps} | {true:.2g} | {estimate:.2g} | {seconds:.0f}"
                 print(f"| {seed} | {kind} | {name} | {row} |", flush=True)

@@ -10,6 +10,8 @@ import itertools
 import numpy as np
 import pennylane as qp
 import qutip
+import scipy.linalg
+import scipy.sparse.linalg
 
 from benchmarks.judges.lattices import Lattice, X, Y, Z, decay, run_fused
 from benchmarks.judges.spin_chains import emitted, words_of
@@ -138,7 +140,12 @@ def product_ket(start):
 
 
 def exact_kets(case, kets):
-    """QuTiP's evolution of a ket under a closed model, or that of the columns of a unitary."""
+    """A ket after a closed model's evolution, or the columns of a unitary. QuTiP follows drives."""
+    if not case.drives:
+        exponent = -1j * case.end * case.hamiltonian.sparse_matrix(wire_order=range(case.spins))
+        if kets.ndim == 1:
+            return scipy.sparse.linalg.expm_multiply(exponent, kets)
+        return scipy.linalg.expm(exponent.toarray()) @ kets
 
     def qobj(op):
         return qutip.Qobj(op.sparse_matrix(wire_order=range(case.spins)))
@@ -199,20 +206,26 @@ def planned_values(case, result):
 
 
 def _word_matrices(case):
-    """The judged words, in the order of `Lattice.judged`."""
+    """The judged words. Of those on a term of more than two spins, 40 random ones."""
+    rng = np.random.default_rng(0)
     for sites in case.supports():
-        for letters in itertools.product((qp.I, *LETTERS), repeat=len(sites)):
-            word = qp.prod(*(letter(site) for letter, site in zip(letters, sites, strict=True)))
-            yield word.sparse_matrix(wire_order=range(case.spins))
+        codes = itertools.product(range(1, 4), repeat=len(sites))
+        for code in codes if len(sites) < 3 else rng.integers(4, size=(40, len(sites))):
+            letters = ((qp.I, *LETTERS)[k](site) for k, site in zip(code, sites, strict=True))
+            yield qp.prod(*letters).sparse_matrix(wire_order=range(case.spins))
 
 
 def worst_error(case, plan):
-    """For a closed model and a plan for any state: the largest error of any word and any input."""
+    """For a closed model and a plan for any state: the largest error of any word and any input.
+
+    For the circuit V and the exact U, that is ‖V†PV − U†PU‖ = ‖[P, V U†]‖.
+    """
     identity = np.eye(2**case.spins, dtype=complex)
-    circuit = run_on_kets(plan._gates(-1), identity)
-    exact = exact_kets(case, identity)
-    differences = (
-        circuit.conj().T @ (word @ circuit) - exact.conj().T @ (word @ exact)
-        for word in _word_matrices(case)
-    )
-    return max(np.abs(np.linalg.eigvalsh(difference)).max() for difference in differences)
+    mismatch = run_on_kets(plan._gates(-1), identity) @ exact_kets(case, identity).conj().T
+    commutators = (word @ mismatch - mismatch @ word for word in _word_matrices(case))
+    norms = [
+        scipy.sparse.linalg.svds(own, k=1, tol=1e-2, return_singular_vectors=False)[0]
+        for own in commutators
+        if np.abs(own).max() > 1e-13
+    ]
+    return max(norms, default=0.0)

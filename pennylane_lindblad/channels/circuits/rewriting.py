@@ -11,6 +11,7 @@ from pennylane_lindblad.channels.circuits.blocks import (
     ROTATIONS,
     Block,
     Circuit,
+    Repeated,
     count_cnots,
 )
 from pennylane_lindblad.channels.circuits.tensors import ZERO, matrix_of
@@ -134,6 +135,35 @@ def shorten(
         merged = [block for run in _runs(merged, from_zero) for block in run.shortest()]
         if count_cnots(merged) == cnots_before:
             return _merge_rotations(merged, fill)
+
+
+def shorten_repeated(parts: Iterable[Repeated], from_zero: bool = False) -> list[Block]:
+    """As `shorten`, but a part that gains nothing from its repetitions is shortened only once."""
+    done: list[Block] = []
+    waiting: list[Block] = []
+    for blocks, repeats in parts:
+        if repeats < 8:
+            waiting += list(blocks) * repeats
+            continue
+        once = shorten(blocks)
+        first = shorten(waiting + once, from_zero and not done)
+        second = shorten(first + once, from_zero and not done)
+        if count_cnots(second) < count_cnots(first + once):
+            waiting += once * repeats
+            continue
+        # The rotations that end one repetition merge with those that begin the next.
+        first, waiting = _split_last_rotations(first)
+        second, waiting = _split_last_rotations(shorten(waiting + once))
+        later, waiting = _split_last_rotations(shorten(waiting + once))
+        done += first + second + later * (repeats - 2)
+    return done + shorten(waiting, from_zero and not done)
+
+
+def _split_last_rotations(blocks: list[Block]) -> tuple[list[Block], list[Block]]:
+    stop = len(blocks)
+    while stop and blocks[stop - 1].kind in ROTATIONS:
+        stop -= 1
+    return blocks[:stop], blocks[stop:]
 
 
 def tidy(circuit: Circuit, num_spins: int) -> Circuit:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_lindblad.channels.circuits.blocks import Circuit, unrolled
-from pennylane_lindblad.channels.circuits.rewriting import shorten
+from pennylane_lindblad.channels.circuits.blocks import Circuit, Repeated
+from pennylane_lindblad.channels.circuits.rewriting import shorten_repeated
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.channels.stepping.estimate import Combination, Estimate
 from pennylane_lindblad.channels.stepping.schemes import Scheme, StepGrids
@@ -154,8 +154,8 @@ class Planner:
         unit, multiples = steps.grids.layout(steps.number)
         circuits = []
         for multiple in multiples:
-            stepped = unrolled(self._splitting.strang(steps.grids.grid(unit * multiple)))
-            blocks = shorten([*first, *stepped], from_zero=self._start is not None)
+            stepped = self._splitting.strang(steps.grids.grid(unit * multiple))
+            blocks = shorten_repeated([Repeated(first), *stepped], self._start is not None)
             circuits.append(Circuit((), tuple(blocks)))
         counts = tuple(int(unit.sum()) * multiple for multiple in multiples)
         return Plan(tuple(circuits), counts, *self._scheme.weights(multiples), steps.error)
