@@ -3,6 +3,7 @@
 from pennylane_lindblad import models
 from pennylane_lindblad.channels.circuit_result import CircuitResources
 from pennylane_lindblad.channels.measuring.result import MeasuredResources, MeasuredResult
+from pennylane_lindblad.channels.operation.evolution import Evolution
 from pennylane_lindblad.channels.result import CompressedResult
 from pennylane_lindblad.channels.trotter_result import TrotterResult
 from pennylane_lindblad.devices.execution import Execution
@@ -10,6 +11,7 @@ from pennylane_lindblad.errors import AccuracyWarning
 from pennylane_lindblad.solvers.autocorrelation import autocorrelation
 from pennylane_lindblad.solvers.compress import compress
 from pennylane_lindblad.solvers.correlation import correlation
+from pennylane_lindblad.solvers.evolve import evolve, trotter_steps
 from pennylane_lindblad.solvers.forecast import Forecast, forecast
 from pennylane_lindblad.solvers.gradient import gradient
 from pennylane_lindblad.solvers.hadamard_tests import hadamard_tests
@@ -20,7 +22,6 @@ from pennylane_lindblad.solvers.solve_adjoint import solve_adjoint
 from pennylane_lindblad.solvers.steady_state import steady_state
 from pennylane_lindblad.solvers.sweep import sweep
 from pennylane_lindblad.solvers.trotter import trotter
-from pennylane_lindblad.solvers.trotter_steps import trotter_steps
 from pennylane_lindblad.superstate.ansatz.brick import BrickAnsatz
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.ansatz.function import CircuitAnsatz
@@ -43,6 +44,7 @@ __all__ = [
     "CircuitAnsatz",
     "CircuitResources",
     "CompressedResult",
+    "Evolution",
     "Execution",
     "Forecast",
     "LCurve",
@@ -61,6 +63,7 @@ __all__ = [
     "autocorrelation",
     "compress",
     "correlation",
+    "evolve",
     "forecast",
     "gradient",
     "hadamard_tests",

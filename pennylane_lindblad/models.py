@@ -13,6 +13,7 @@ import numbers
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 import pennylane as qp
 
@@ -21,9 +22,9 @@ from pennylane_lindblad.system.algebra.space import read_wires
 from pennylane_lindblad.system.reading import roots
 from pennylane_lindblad.system.reading.arguments import JumpList
 from pennylane_lindblad.system.reading.inputs import Numbers
-from pennylane_lindblad.system.reading.operators import refuse_autograd
 from pennylane_lindblad.utils import checks, limits
-from pennylane_lindblad.utils.arrays import Array, as_double, is_traced, namespace
+from pennylane_lindblad.utils.arrays import Array, as_double, is_foreign, is_traced, namespace
+from pennylane_lindblad.utils.interfaces import call_jax, is_varying
 
 __all__ = ["decay", "dephasing", "heisenberg", "ising", "lowering", "raising", "thermal"]
 
@@ -106,7 +107,7 @@ def heisenberg(
     wires = _read_spins(spins)
     bonds = _bonds(wires, ring)
     planar = _each(coupling, len(bonds), "coupling", "bond")
-    axial = planar * _each(delta, len(bonds), "delta", "bond")
+    axial = _product(planar, _each(delta, len(bonds), "delta", "bond"))
     fields = _each(field, len(wires), "field")
     operators = [qp.Z([wire]) for wire in wires]
     for pauli in (qp.X, qp.Y, qp.Z):
@@ -246,10 +247,10 @@ def _jumps(
     weighted: Callable[[Hashable, Array], Operator], wires: tuple[Hashable, ...], *factors: Array
 ) -> JumpList:
     """A jump on each wire, whose rate is the product of the factors."""
-    weights: Array = math.prod(qp.math.sqrt(factor) for factor in factors)
-    rates: Array = math.prod(factors)
+    weights = _product(*map(qp.math.sqrt, factors))
+    rates = _product(*factors)
     jumps = JumpList(weighted(wire, weights[k]) for k, wire in enumerate(wires))
-    if is_traced(rates):
+    if is_varying(rates):
         for k, wire in enumerate(wires):
             roots.remember_rate(jumps[k], weighted(wire, 1.0), rates[k])
     return jumps
@@ -275,7 +276,8 @@ def _bonds(wires: tuple[Hashable, ...], ring: bool) -> list[tuple[Hashable, Hash
 
 def _each(value: Any, count: int, name: str, kind: str = "spin") -> Array:
     """One real number for each spin or bond."""
-    refuse_autograd(value, name)
+    if any(map(is_foreign, jax.tree.leaves(value))):
+        return call_jax(lambda own: _each(own, count, name, kind), value)
     try:
         if isinstance(value, str | None) or (not is_traced(value) and np.iscomplexobj(value)):
             raise TypeError
@@ -293,12 +295,16 @@ def _each(value: Any, count: int, name: str, kind: str = "spin") -> Array:
     return array * np.ones(count)
 
 
+def _product(*factors: Array) -> Array:
+    return call_jax(math.prod, factors)
+
+
 def _joined(*parts: Array) -> Array:
-    return namespace(*parts).concatenate(parts)
+    return call_jax(lambda own: namespace(*own).concatenate(own), parts)
 
 
 def _rates(value: Any, wires: tuple[Hashable, ...], name: str) -> Array:
     values = _each(value, len(wires), name)
-    if not is_traced(values) and values.min() < 0:
+    if not is_varying(values) and values.min() < 0:
         raise ValueError(f"{name} must not be negative, got {values.min():g}.")
     return values

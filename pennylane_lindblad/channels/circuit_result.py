@@ -155,17 +155,11 @@ class CircuitResult(abc.ABC):
             >>> print(f"{circuit():.1f}")
             -0.3
         """
-        may_reset = checks.switch(reset, "reset") is not False
-        spin_labels, ancilla_labels = template.read_labels(
-            self._space.wires, wires, ancillas, may_be_empty=not may_reset
-        )
+        labels, spare, may_reset = template.read_labels(self._space.wires, wires, ancillas, reset)
         self._before_export("template")
         if not self._is_for_any_state:
-            template.warn_if_in_use(spin_labels)
-        if may_reset:
-            template.queue(self._gates(i), spin_labels, ancilla_labels)
-        else:
-            template.queue_without_resets(self._gates(i), spin_labels, ancilla_labels or ())
+            template.warn_if_in_use(labels)
+        template.queue(self._gates(i), labels, spare, may_reset)
 
     def to_openqasm(self, i: int, *, ancillas: int = 1) -> str:
         """The circuit for `times[i]` as OpenQASM 2, with resets and with no measurement.

@@ -16,7 +16,6 @@ from pennylane_lindblad.superstate.tracing.execute import execute_traced
 from pennylane_lindblad.superstate.tracing.lifting import (
     lift_breakpoints,
     lift_drives,
-    untraceable_drive,
 )
 from pennylane_lindblad.system.algebra.space import Space
 from pennylane_lindblad.system.algebra.superstate import Superstate
@@ -30,6 +29,7 @@ from pennylane_lindblad.system.reading.observables import (
 from pennylane_lindblad.system.reading.states import to_superstate, to_superstates
 from pennylane_lindblad.system.reading.times import read_times
 from pennylane_lindblad.system.time_dependence.breakpoints import warn_of_extrapolation
+from pennylane_lindblad.system.time_dependence.lifting import untraceable_drive
 from pennylane_lindblad.utils.arrays import is_traced
 
 

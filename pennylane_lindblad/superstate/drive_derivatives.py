@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from pennylane_lindblad.superstate.evolution import pulse_edges
 from pennylane_lindblad.superstate.request import Request
 from pennylane_lindblad.system.lindbladian import Lindbladian
+from pennylane_lindblad.system.time_dependence import moving_edges
 from pennylane_lindblad.system.time_dependence.time_grid import amplitudes_along, find_stops, shapes
 from pennylane_lindblad.utils.arrays import Array
 
@@ -48,7 +48,7 @@ def check_differentiable(build: Build, params: Any, request: Request) -> None:
     if not request.model.is_time_dependent:
         return
     point, request_at = _flattened(build, params, request)
-    perturbation = pulse_edges.PERTURBATION * pulse_edges.generic_mix(len(point))
+    perturbation = moving_edges.PERTURBATION * moving_edges.generic_mix(len(point))
 
     # One side may be out of range.
     for side in (1, -1):
@@ -58,7 +58,7 @@ def check_differentiable(build: Build, params: Any, request: Request) -> None:
             values = request.model.drive_values(far.scan_times)
             change = far.model.drive_values(far.scan_times) - values
             linear = (near.model.drive_values(far.scan_times) - values) / _INFINITESIMAL
-            pulse_edges.report(pulse_edges.missed_share(far.scan_grid, change, linear))
+            moving_edges.report(moving_edges.missed_share(far.scan_grid, change, linear))
             return
 
 
@@ -66,7 +66,7 @@ def nearby(build: Build, params: Any, request: Request, seed: int = 0) -> Reques
     """The request at slightly different parameters, none of which is zero."""
     point, request_at = _flattened(build, params, request)
     perturbation = (
-        _NEARBY * np.where(point == 0, 1, point) * pulse_edges.generic_mix(len(point), seed)
+        _NEARBY * np.where(point == 0, 1, point) * moving_edges.generic_mix(len(point), seed)
     )
 
     def checked(point: Array) -> Request:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pennylane_lindblad.system.algebra.pauli import LETTERS, MATRICES
+from pennylane_lindblad.utils.arrays import namespace
 
 PAULI = dict(zip(LETTERS, MATRICES, strict=True))
 
@@ -50,7 +51,8 @@ def kron(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def rotation(axis: str, angle: float) -> np.ndarray:
     """exp(−i · angle · σ / 2)."""
-    return math.cos(angle / 2) * PAULI["I"] - 1j * math.sin(angle / 2) * PAULI[axis]
+    xp = namespace(angle)
+    return xp.cos(angle / 2) * np.eye(2) + xp.sin(angle / 2) * (-1j * PAULI[axis])
 
 
 def euler_angles(matrix: np.ndarray) -> tuple[float, float, float, float]:

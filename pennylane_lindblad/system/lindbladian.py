@@ -15,16 +15,19 @@ from pennylane_lindblad.system.algebra.pauli import SINGLE_ROUNDING
 from pennylane_lindblad.system.algebra.space import Space
 from pennylane_lindblad.system.reading import arguments as reading
 from pennylane_lindblad.system.reading import operator_functions
+from pennylane_lindblad.system.reading.foreign import read_with_any_library
 from pennylane_lindblad.system.reading.inputs import (
     JumpsLike,
     RatesLike,
     TimeOperatorLike,
     WiresLike,
 )
+from pennylane_lindblad.system.reading.operators import refuse_autograd
 from pennylane_lindblad.system.reading.rates import check_rate
 from pennylane_lindblad.system.time_dependence import drives
 from pennylane_lindblad.utils import checks
 from pennylane_lindblad.utils.arrays import Array, double_precision, is_traced, namespace
+from pennylane_lindblad.utils.interfaces import is_varying
 from pennylane_lindblad.utils.reprs import html_table, text_repr
 
 _OFFSET_ROUNDING = 1e-14
@@ -77,8 +80,8 @@ class Lindbladian:
         args: dict[str, Any] | None = None,
         levels: int | Sequence[int] | None = None,
     ) -> None:
-        space, terms, jumps = reading.read_model(
-            hamiltonian, jump_ops, rates, wires, params, args, levels
+        space, terms, jumps = read_with_any_library(
+            reading.read_model, hamiltonian, jump_ops, rates, wires, params, args, levels
         )
         self.space: Space = space
         self.hamiltonian_terms: tuple[Term, ...] = terms
@@ -161,6 +164,7 @@ class Lindbladian:
         """The form of 𝓛 that the solvers work with."""
         if self._liouvillian is not None:
             return self._liouvillian
+        check_model(self)
         # JAX hands back concrete leaves as its own arrays, which `jit` would turn into tracers.
         hamiltonian, jumps = jax.tree.map(_to_host, (self.hamiltonian_terms, self.jumps))
         result = liouvillian.build(hamiltonian, jumps, self.num_spins)
@@ -225,7 +229,7 @@ class Lindbladian:
     def check_hermitian(self, values: np.ndarray) -> None:
         """Refuse a Hamiltonian that is not Hermitian when its terms have these weights."""
         sums = [term.operator for term in self.hamiltonian_terms]
-        if not sums or is_traced(sums):
+        if not sums or any(is_varying(op.coeffs) for op in sums):
             return
         words = {word for op in sums for word in op.words}
         column_of = {word: k for k, word in enumerate(words)}
@@ -270,10 +274,12 @@ class Lindbladian:
         return html_table("Lindbladian", self._summary())
 
 
-def check_model(model: Any) -> None:
-    """Refuse anything but a `Lindbladian`."""
+def check_model(model: Any, any_library: bool = False) -> None:
+    """Refuse anything but a `Lindbladian`, and unless allowed one that autograd or Torch traces."""
     if not isinstance(model, Lindbladian):
         raise TypeError(f"model must be a Lindbladian, got {type(model).__name__}.")
+    for leaf in [] if any_library else jax.tree.leaves(model):
+        refuse_autograd(leaf, "model")
 
 
 def _to_host(leaf: Any) -> Any:

@@ -3,6 +3,9 @@
 SIMULATOR_SPINS = 10
 """Spins on the built-in simulator, and in any superstate that is not a product."""
 
+MIXED_WIRES = 12
+"""Wires of `lindblad.mixed`."""
+
 BRICK_SPINS = 5
 """Spins on which a brick circuit that can follow any state stays within `PARAMETERS`."""
 

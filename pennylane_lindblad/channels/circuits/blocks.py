@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pennylane_lindblad.synthesis.builder import Gate
+from pennylane_lindblad.utils.arrays import namespace
 
 ANCILLA = -1
 """The site of the ancilla. From its first gate to its reset, no other block borrows it."""
@@ -132,8 +133,10 @@ def gates_of(blocks: Iterable[Block], keep_idle: bool = False) -> Iterator[Gate]
         wire_at = (*sites, ANCILLA)
         for name, places, index, offset, sign in PATTERNS[kind]:
             wires = tuple(wire_at[place] for place in places)
-            angle = offset if index is None else offset + sign * angles[index]
+            angle = offset if index is None else angles[index]
+            if index is not None and offset:
+                angle = offset + sign * angle
             if name in ("CNOT", "Reset"):
                 yield Gate(name, wires)
-            elif keep_idle or abs(angle) > _ZERO_ANGLE:
+            elif keep_idle or namespace(angle) is not np or abs(angle) > _ZERO_ANGLE:
                 yield Gate(name, wires, (angle,))

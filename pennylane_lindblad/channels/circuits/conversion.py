@@ -11,11 +11,10 @@ from pennylane_lindblad.synthesis import unitaries
 from pennylane_lindblad.synthesis.builder import TO_X, TO_Z, Gate
 from pennylane_lindblad.synthesis.subspaces import apply_gates
 from pennylane_lindblad.synthesis.unitaries import NEGLIGIBLE, kron, rotation
+from pennylane_lindblad.utils.arrays import is_traced
 
 _AXES = {kind: tuple(map("XYZ".index, kind)) for kind in ROTATIONS}
 """The three axes of each kind of rotation block, as 0, 1 and 2."""
-
-_UNIT_VECTORS = {"RX": (1, 0, 0), "RY": (0, 1, 0), "RZ": (0, 0, 1)}
 
 _ONTO_X_AND_Z = {"X": rotation("Z", np.pi / 2), "Y": np.eye(2), "Z": rotation("X", np.pi / 2)}
 """For the axis that a bond lacks, a gate that takes the other two to X and Z."""
@@ -141,6 +140,7 @@ def from_gates(gates: Iterable[Gate], sites: Sequence[int]) -> list[Block]:
         if name == "CNOT":
             blocks.append(Block("link", own_sites))
         else:
-            unit_vector = _UNIT_VECTORS[name]
-            blocks.append(Block("XYZ", own_sites, tuple(float(args[0]) * x for x in unit_vector)))
+            angle = args[0] if is_traced(args[0]) else float(args[0])
+            angles = tuple(angle if name == "R" + axis else 0.0 for axis in "XYZ")
+            blocks.append(Block("XYZ", own_sites, angles))
     return blocks

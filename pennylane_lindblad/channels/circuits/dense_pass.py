@@ -16,6 +16,7 @@ from pennylane_lindblad.channels.circuits.transfer import (
     on_own_sites,
     steps_of,
 )
+from pennylane_lindblad.utils.arrays import namespace
 
 _CHUNK_ENTRIES = 2**17
 """The Jacobian is computed in chunks of columns with about this many numbers, to fit the cache."""
@@ -68,7 +69,7 @@ class DensePass:
         """The final vector. If `inputs` is a list, the vector before each step is added to it."""
         size = len(vector)
         if self._uses_ancilla:
-            vector = np.kron(ZERO, vector)
+            vector = namespace(vector).kron(ZERO, vector)
         for k, matrix in enumerate(matrices):
             vector = self._permute(vector, k).reshape(len(matrix), -1)
             if inputs is not None:

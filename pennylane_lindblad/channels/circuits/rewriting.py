@@ -15,6 +15,7 @@ from pennylane_lindblad.channels.circuits.blocks import (
     count_cnots,
 )
 from pennylane_lindblad.channels.circuits.tensors import ZERO, matrix_of
+from pennylane_lindblad.utils.arrays import namespace
 
 _GIMBAL_LOCK_COSINE = 0.45
 """A rotation gets another order of axes once the cosine of its middle angle falls below this.
@@ -101,13 +102,16 @@ def _as_one_rotation(rotations: list[Block], site: int, keep_identity: bool) -> 
     return [conversion.rotation_block(matrix, site)]
 
 
-def _merge_rotations(blocks: list[Block], fill: Sequence[int]) -> list[Block]:
-    """Leave at most one rotation on each site between its other blocks, or with `fill` just one."""
+def merge_rotations(blocks: list[Block], fill: Sequence[int] = ()) -> list[Block]:
+    """Leave at most one rotation on each site between its other blocks, or with `fill` just one.
+
+    A rotation by traced angles counts among the other blocks.
+    """
     keep_identity = len(fill) > 0
     merged: list[Block] = []
     rotations: dict[int, list[Block]] = {}
     for block in blocks:
-        if block.kind in ROTATIONS:
+        if block.kind in ROTATIONS and namespace(*block.angles) is np:
             rotations.setdefault(block.sites[0], []).append(block)
             continue
         if block.kind != "reset":
@@ -134,7 +138,7 @@ def shorten(
         cnots_before = count_cnots(merged)
         merged = [block for run in _runs(merged, from_zero) for block in run.shortest()]
         if count_cnots(merged) == cnots_before:
-            return _merge_rotations(merged, fill)
+            return merge_rotations(merged, fill)
 
 
 def shorten_repeated(parts: Iterable[Repeated], from_zero: bool = False) -> list[Block]:
@@ -148,7 +152,10 @@ def shorten_repeated(parts: Iterable[Repeated], from_zero: bool = False) -> list
         once = shorten(blocks)
         first = shorten(waiting + once, from_zero and not done)
         second = shorten(first + once, from_zero and not done)
-        if count_cnots(second) < count_cnots(first + once):
+        coupled = {site for block in once if block.kind not in ROTATIONS for site in block.sites}
+        # The rotations of a spin that has nothing else merge from all repetitions.
+        has_free_spin = any(block.sites[0] not in coupled for block in once)
+        if has_free_spin or count_cnots(second) < count_cnots(first + once):
             waiting += once * repeats
             continue
         # The rotations that end one repetition merge with those that begin the next.

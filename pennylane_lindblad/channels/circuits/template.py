@@ -12,28 +12,29 @@ from pennylane_lindblad.output import accuracy
 from pennylane_lindblad.synthesis.builder import Gate
 from pennylane_lindblad.synthesis.subspaces import apply_gates
 from pennylane_lindblad.system.algebra.space import read_wires
-from pennylane_lindblad.utils import limits
+from pennylane_lindblad.utils import checks, limits
 
 Labels = tuple[Hashable, ...]
 
 
 def read_labels(
-    model_wires: Labels, wires: Any, ancillas: Any, may_be_empty: bool = False
-) -> tuple[Labels, Labels | None]:
-    """The labels of the spins and of the ancillas, from the arguments of a template."""
+    model_wires: Labels, wires: Any, ancillas: Any, reset: Any
+) -> tuple[Labels, Labels | None, bool]:
+    """The labels of the spins and of the ancillas, and `reset`, from a template's arguments."""
+    may_reset = checks.switch(reset, "reset") is not False
     labels = model_wires if wires is None else read_wires(wires)
     if len(labels) != len(model_wires):
         raise ValueError(
             f"wires must have {len(model_wires)} labels, one for each spin; got {len(labels)}."
         )
     if ancillas is None:
-        return labels, None
+        return labels, None if may_reset else (), may_reset
     spare = read_wires(ancillas, "ancillas")
-    if not (spare or may_be_empty):
+    if may_reset and not spare:
         raise ValueError("ancillas must have one wire or more. For channels instead, give None.")
     if shared := [wire for wire in spare if wire in labels]:
         raise ValueError(f"ancillas has wire {brief(shared[0])}, which also holds a spin.")
-    return labels, spare
+    return labels, spare, may_reset
 
 
 def warn_if_in_use(labels: Labels) -> None:
@@ -75,6 +76,10 @@ def _coupled_spins(segment: Sequence[Gate]) -> list[int]:
     return sorted(wires - {ANCILLA})
 
 
+def _on_ancilla(gate: Gate, ancilla: int) -> Gate:
+    return gate._replace(wires=tuple(ancilla if wire == ANCILLA else wire for wire in gate.wires))
+
+
 def with_ancillas(gates: Iterable[Gate], num_spins: int, count: int) -> list[Gate]:
     """The gates with `count` ancillas, on the wires after the spins.
 
@@ -91,16 +96,14 @@ def with_ancillas(gates: Iterable[Gate], num_spins: int, count: int) -> list[Gat
         spin: spin if count >= num_spins else rank % count
         for rank, spin in enumerate(sorted(set(owners.values())))
     }
-    placed = []
+    found = []
     for k, segment in enumerate(segments):
         if k not in owners:
-            placed += segment
+            found += segment
             continue
         ancilla = num_spins + ancilla_of[owners[k]]
-        for gate in segment:
-            wires = tuple(ancilla if wire == ANCILLA else wire for wire in gate.wires)
-            placed.append(gate._replace(wires=wires))
-    return placed
+        found += [_on_ancilla(gate, ancilla) for gate in segment]
+    return found
 
 
 def count_resets(gates: Iterable[Gate]) -> int:
@@ -108,61 +111,67 @@ def count_resets(gates: Iterable[Gate]) -> int:
     return sum(gate.name == "Reset" for gate in gates)
 
 
-def queue_without_resets(gates: Sequence[Gate], labels: Labels, ancillas: Labels) -> None:
-    """Queue gates alone. Each channel takes the next ancilla, and leaves it entangled."""
+def _without_resets(gates: Sequence[Gate], num_spins: int, count: int) -> list[Gate]:
+    """Each channel takes the next of `count` ancillas, and leaves it entangled."""
     needed = count_resets(gates)
-    if len(ancillas) < needed:
+    if count < needed:
         raise ValueError(
             f"With reset=False each channel takes a fresh ancilla, so this circuit takes {needed} "
-            f"ancillas; got {len(ancillas)}."
+            f"ancillas; got {count}."
         )
-    used = 0
+    ancilla = num_spins
+    kept = []
     for gate in gates:
         if gate.name == "Reset":
-            used += 1
+            ancilla += 1
         else:
-            # The site ANCILLA is −1, and so the last of these wires.
-            gate.operation(labels + ancillas[used : used + 1])
+            kept.append(_on_ancilla(gate, ancilla))
+    return kept
 
 
-def queue(gates: Iterable[Gate], labels: Labels, ancillas: Labels | None) -> None:
-    """Queue the circuit with resets of the `ancillas`, or with channels if those are None."""
-    if ancillas is None:
-        _queue_with_channels(gates, labels)
-        return
-    wires = labels + ancillas
-    for gate in with_ancillas(gates, len(labels), len(ancillas)):
-        if gate.name == "Reset":
-            qp.measure([wires[gate.wires[0]]], reset=True)
-        else:
-            gate.operation(wires)
+def placed(gates: Sequence[Gate], num_spins: int, count: int, reset: bool) -> list[Gate]:
+    """The gates with `count` ancillas on the wires after the spins, with or without resets."""
+    return (with_ancillas if reset else _without_resets)(gates, num_spins, count)
 
 
-def _queue_with_channels(gates: Iterable[Gate], labels: Labels) -> None:
+def with_channels(gates: Iterable[Gate]) -> list[Gate]:
+    """The gates with a channel on the spins in place of each use of the ancilla."""
     segments = list(_segments(gates))
     advice = "Give ancillas=[...] instead."
     widest = max((len(_coupled_spins(segment)) for segment in segments), default=0)
     limits.check_limit(widest, limits.SIMULATOR_SPINS, "A channel acts on {} spins", advice)
-    for segment in segments:
-        if _is_channel(segment):
-            _queue_channel(segment, labels)
-        else:
-            segment[0].operation(labels)
+    return [gate for own in segments for gate in (_as_channel(own) if _is_channel(own) else own)]
 
 
-def _queue_channel(segment: Sequence[Gate], labels: Labels) -> None:
-    """Queue the Kraus operators K_a = ⟨a| U |0⟩, where a is the state of the ancilla."""
+def _as_channel(segment: Sequence[Gate]) -> Iterator[Gate]:
+    """The Kraus operators are K_a = ⟨a| U |0⟩, where a is the state of the ancilla."""
     spins = _coupled_spins(segment)
     wires = [ANCILLA, *spins]
     unitary_gates = []
     for gate in segment:
         if gate.wires[0] not in wires:
             # A rotation of any other spin commutes with the channel.
-            gate.operation(labels)
+            yield gate
         elif gate.name != "Reset":
             unitary_gates.append(gate._replace(wires=tuple(map(wires.index, gate.wires))))
     if spins:
         size = 2 ** len(spins)
         with_fresh_ancilla = np.eye(2 * size, size, dtype=complex)
         kraus = apply_gates(unitary_gates, with_fresh_ancilla).reshape(2, size, size)
-        qp.QubitChannel(list(kraus), wires=[labels[spin] for spin in spins])
+        yield Gate("QubitChannel", tuple(spins), (list(kraus),))
+
+
+def queue(
+    gates: Sequence[Gate], labels: Labels, ancillas: Labels | None, reset: bool = True
+) -> None:
+    """Queue the circuit on the `ancillas`, or with channels if those are None."""
+    wires = labels + (ancillas or ())
+    if ancillas is None:
+        gates = with_channels(gates)
+    else:
+        gates = placed(gates, len(labels), len(ancillas), reset)
+    for gate in gates:
+        if gate.name == "Reset":
+            qp.measure([wires[gate.wires[0]]], reset=True)
+        else:
+            gate.operation(wires)

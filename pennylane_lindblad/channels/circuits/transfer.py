@@ -29,7 +29,7 @@ _LONGEST_RUN = 7
 _BLOCKS_PER_CHUNK = 2000
 """How many blocks `steps_of` turns into matrices at a time, which bounds its memory."""
 
-_ABSENT = -1
+ABSENT = -1
 """The index of a missing block or angle. Each indexed array ends with a neutral entry for it."""
 
 
@@ -64,7 +64,7 @@ class _BlockBatch:
     def matrices(self, padded_params: np.ndarray, with_derivatives: bool) -> np.ndarray:
         """Entry [k, 0] is the matrix of block k, and [k, 1:] are its derivatives by its angles.
 
-        After the last block comes an identity, which the index `_ABSENT` selects.
+        After the last block comes an identity, which the index `ABSENT` selects.
         """
         per_block = 1 + MAX_ANGLES if with_derivatives else 1
         rows = features(padded_params[self.param_index])[:, :per_block]
@@ -72,12 +72,12 @@ class _BlockBatch:
         for tensor, members in self._groups:
             products = rows[members].reshape(-1, NUM_FEATURES) @ tensor
             matrices[members] = products.reshape(len(members), per_block, -1)
-        matrices[_ABSENT, 0] = np.eye(self._size).ravel()
+        matrices[ABSENT, 0] = np.eye(self._size).ravel()
         return matrices.reshape(-1, per_block, self._size, self._size)
 
 
-def _fuse(blocks: Sequence[Block]) -> tuple[list[Step], list[int], list[list[int]]]:
-    """The steps, the two-site block of each or `_ABSENT`, and two runs of blocks for each."""
+def fuse(blocks: Sequence[Block]) -> tuple[list[Step], list[int], list[list[int]]]:
+    """The steps, the two-site block of each or `ABSENT`, and two runs of blocks for each."""
     steps: list[Step] = []
     bonds: list[int] = []
     runs: list[list[int]] = []
@@ -104,9 +104,9 @@ def _fuse(blocks: Sequence[Block]) -> tuple[list[Step], list[int], list[list[int
         run = pending_runs.setdefault(sites[0], [])
         run.append(k)
         if len(run) == _LONGEST_RUN:
-            add_step(sites, _ABSENT)
+            add_step(sites, ABSENT)
     for site in list(pending_runs):
-        add_step((site,), _ABSENT)
+        add_step((site,), ABSENT)
     return steps, bonds, runs
 
 
@@ -114,12 +114,12 @@ def _number_params(
     blocks: Sequence[Block], bonds: list[int], runs: list[list[int]], ties: Sequence[Hashable]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `param_index` and the `initial_params` of a `StepLayout`, in the order of the steps."""
-    param_index = np.full((len(blocks), MAX_ANGLES), _ABSENT)
+    param_index = np.full((len(blocks), MAX_ANGLES), ABSENT)
     params: list[float] = []
     first_param: dict[Hashable, int] = {}
     for step, bond in enumerate(bonds):
         members = runs[2 * step] + runs[2 * step + 1]
-        if bond != _ABSENT:
+        if bond != ABSENT:
             members.append(bond)
         for k in members:
             angles = blocks[k].angles
@@ -132,8 +132,8 @@ def _number_params(
 
 
 def _numbered(mask: np.ndarray) -> np.ndarray:
-    """Number the true entries of a mask 0, 1, 2, …, and mark the others as `_ABSENT`."""
-    return np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, _ABSENT)
+    """Number the true entries of a mask 0, 1, 2, …, and mark the others as `ABSENT`."""
+    return np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, ABSENT)
 
 
 class StepLayout:
@@ -168,20 +168,20 @@ class StepLayout:
         self.blocks = tuple(blocks)
         if ties is None:
             ties = range(len(blocks))
-        self.steps, bonds, runs = _fuse(blocks)
+        self.steps, bonds, runs = fuse(blocks)
         self.param_index, self.initial_params = _number_params(blocks, bonds, runs, ties)
 
         def batch(members: list[int], size: int) -> _BlockBatch:
             return _BlockBatch([tensors[k] for k in members], self.param_index[members], size)
 
         self.one_site = batch([k for run in runs for k in run], 4)
-        self.two_site = batch([k for k in bonds if k != _ABSENT], 16)
+        self.two_site = batch([k for k in bonds if k != ABSENT], 16)
 
         lengths = np.array([len(run) for run in runs], dtype=int)
         self.is_in_run = np.arange(lengths.max(initial=1)) < lengths[:, None]
         self.runs = _numbered(self.is_in_run)
         self.run_of = np.nonzero(self.is_in_run)[0]
-        self.has_bond = np.array(bonds, dtype=int) != _ABSENT
+        self.has_bond = np.array(bonds, dtype=int) != ABSENT
         self.bonds = _numbered(self.has_bond)
 
     def with_params(self, params: np.ndarray) -> tuple[Block, ...]:
@@ -208,7 +208,7 @@ class StepLayout:
         step_of_block = np.concatenate([self.run_of // 2, np.flatnonzero(self.has_bond)])
         steps = np.repeat(step_of_block, MAX_ANGLES)
         params = self.param_of_angle
-        angles = np.flatnonzero(params != _ABSENT)
+        angles = np.flatnonzero(params != ABSENT)
         num_params = max(len(self.initial_params), 1)
         pairs, rows = np.unique(steps[angles] * num_params + params[angles], return_inverse=True)
         shape = len(pairs), len(params)

@@ -10,6 +10,7 @@ from pennylane_lindblad.channels.circuits import conversion
 from pennylane_lindblad.channels.circuits.blocks import Block
 from pennylane_lindblad.synthesis.builder import Builder
 from pennylane_lindblad.system.algebra import pauli
+from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
 
 WIDEST_SCALED_JUMP = 4
 """The most spins of a jump that gets a `dilation_scale`, which takes its whole matrix."""
@@ -30,11 +31,8 @@ def _proper(frame: np.ndarray) -> np.ndarray:
     return frame * np.array([[1], [np.sign(np.linalg.det(frame))], [1]])
 
 
-def bond(couplings: np.ndarray, sites: tuple[int, ...]) -> list[Block]:
-    """exp(−i Σ J_ab σ_a σ_b), between the rotations of each spin that make J diagonal.
-
-    A symmetric J gets the same rotation on both spins.
-    """
+def bond_frames(couplings: np.ndarray) -> list[np.ndarray]:
+    """The rotation of each spin that makes J diagonal. A symmetric J gets the same on both."""
     if np.array_equal(couplings, couplings.T):
         strengths, left = np.linalg.eigh(couplings)
         right = left
@@ -43,7 +41,12 @@ def bond(couplings: np.ndarray, sites: tuple[int, ...]) -> list[Block]:
         right = right.T
     # The weakest axis becomes y, which a block of two CNOTs lacks, and the strongest z.
     order = np.argsort(np.abs(strengths), kind="stable")[[1, 0, 2]]
-    frames = [_proper(basis[:, order].T) for basis in (left, right)]
+    return [_proper(basis[:, order].T) for basis in (left, right)]
+
+
+def bond(couplings: np.ndarray, sites: tuple[int, ...]) -> list[Block]:
+    """exp(−i Σ J_ab σ_a σ_b)."""
+    frames = bond_frames(couplings)
     x, y, z = (2 * (frames[0] @ couplings @ frames[1].T).diagonal()).tolist()
     if z == 0:
         return []
@@ -54,55 +57,74 @@ def bond(couplings: np.ndarray, sites: tuple[int, ...]) -> list[Block]:
     return [*before, middle, *after]
 
 
-def word(codes: np.ndarray, coeff: float, sites: Sequence[int]) -> list[Block]:
-    """exp(−i c P), by a ladder of CNOTs."""
+def word(codes: np.ndarray, coeff: Array, sites: Sequence[int]) -> list[Block]:
+    """exp(−i c P), by a ladder of CNOTs. The coefficient may be traced."""
     circuit = Builder()
-    if coeff:
-        circuit.words([dict(enumerate(pauli.to_words(codes[None])[0]))], [2 * float(coeff)])
+    angle = 2 * coeff if is_traced(coeff) else 2 * float(coeff)
+    if is_traced(angle) or angle:
+        circuit.words([dict(enumerate(pauli.to_words(codes[None])[0]))], [angle])
     return conversion.from_gates(circuit.finish(), sites)
 
 
-def site_jump(coeffs: np.ndarray, site: int) -> list[Block]:
-    """The jump c · (1, X, Y, Z) for a unit of time, to second order. Decay and dephasing are exact.
+def field_of_jump(coeffs: Array) -> Array:
+    """The jump c · (1, X, Y, Z) acts as its traceless part and this field together."""
+    return -(coeffs[0].conjugate() * coeffs[1:]).imag
 
-    With the phase chosen well, the traceless part is p·σ + i q·σ with p ⊥ q. The rest is a field.
-    """
-    offset = coeffs[0]
-    vector = coeffs[1:]
-    half_field = field(-(offset.conjugate() * vector).imag / 2, site)
+
+def jump_axes(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With its phase chosen well, a traceless jump is p·σ + i q·σ, where p ⊥ q and |p| ≥ |q|."""
     norm = np.linalg.norm(vector)
-    if norm == 0:
-        return []
     # (p + i q)² = p² − q² + 2i p·q, so p ⊥ q once this square is real.
     square = vector @ vector
     if abs(square) > _ROUNDING * norm**2:
         vector = vector * np.exp(-0.5j * np.angle(square))
-    p, q = vector.real, vector.imag
+    return vector.real, vector.imag * (np.linalg.norm(vector.imag) >= _ROUNDING * norm)
+
+
+def site_jump(coeffs: np.ndarray, site: int) -> list[Block]:
+    """The jump c · (1, X, Y, Z) for a unit of time, to second order. A traceless one is exact."""
+    if np.linalg.norm(coeffs[1:]) == 0:
+        return []
+    half_field = field(field_of_jump(coeffs) / 2, site)
+    p, q = jump_axes(coeffs[1:])
     # The Bloch vector shrinks by exp(−2 q²) along p, and by exp(−2 p²) along q.
     u = math.acos(math.exp(-2 * q @ q))
     v = math.acos(math.exp(-2 * p @ p))
-    if np.linalg.norm(q) < _ROUNDING * norm:
-        frame = conversion.frame(p)
-        channel = Block("flip", (site,), (v,))
-    else:
-        frame = conversion.frame(p, -q)
-        channel = Block("damp", (site,), (u, v))
+    frame = conversion.frame(p, -q if q.any() else None)
+    channel = Block("damp", (site,), (u, v)) if q.any() else Block("flip", (site,), (v,))
     into_frame = conversion.rotation_block(frame, site)
     out_of_frame = conversion.rotation_block(frame.T, site)
     return [*half_field, into_frame, channel, out_of_frame, *half_field]
 
 
-def dilation_scale(coeffs: np.ndarray) -> float:
+def dilation_row(coeffs: np.ndarray) -> np.ndarray:
+    """The real and then the imaginary parts of a jump's coefficients.
+
+    The phase of a jump is free. With the largest coefficient real, more of them are zero.
+    """
+    sizes = np.abs(coeffs)
+    peak = coeffs[np.argmax(sizes >= (1 - 1e-9) * sizes.max())]
+    coeffs = coeffs * np.exp(-1j * np.angle(peak))
+    row = np.concatenate([coeffs.real, coeffs.imag])
+    return row * (np.abs(row) > _ROUNDING * abs(peak))
+
+
+def dilation_scale(coeffs: Array) -> Array:
     """The factor on a jump L that makes its dilation exact for pair decay and for a Pauli word.
 
     If L†L has the one nonzero eigenvalue γ, the dilation of s L jumps with the probability
     sin²(s √γ). That should be (1 − exp(−k γ)) / k, where k is 1 if L² = 0 and 2 if L² ∝ 1.
     """
+    xp = namespace(coeffs)
     jump = pauli.coeffs_to_matrix(coeffs)
-    fourth_power = np.linalg.norm(jump.conj().T @ jump) ** 2
-    if fourth_power < _UNDERFLOW:
+    square = xp.vdot(jump, jump).real
+    if xp is np and square < _UNDERFLOW:
         return 1.0
-    rate = fourth_power / np.linalg.norm(jump) ** 2
-    k = 1 + np.linalg.norm(jump @ jump) ** 2 / fourth_power
-    probability = -math.expm1(-k * rate) / k
-    return math.asin(math.sqrt(probability)) / math.sqrt(rate)
+    unit = jump / xp.sqrt(square)
+    normal, nilpotent = (xp.vdot(own, own).real for own in (unit.conj().T @ unit, unit @ unit))
+    rate = square * normal
+    k = 1 + nilpotent / normal
+    # Past this exponent, the derivative of the root would underflow.
+    exponent = -xp.minimum(k * rate, 60)
+    angle = xp.arctan2(xp.sqrt(-xp.expm1(exponent)), xp.sqrt(k - 1 + xp.exp(exponent)))
+    return angle / xp.sqrt(rate)

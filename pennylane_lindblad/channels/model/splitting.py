@@ -13,6 +13,7 @@ from pennylane_lindblad.channels.circuits.tensors import dissipator
 from pennylane_lindblad.channels.model import factors, shared_cliffords
 from pennylane_lindblad.channels.model.terms import Local, Terms, split_by_sites
 from pennylane_lindblad.system.algebra import pauli
+from pennylane_lindblad.utils.arrays import Array
 
 Group = list[Local]
 """Terms that commute."""
@@ -259,10 +260,17 @@ class Splitting:
         timeline = self.terms.timeline
         if not part.is_jump:
             return self._unitary(part, scale * part.hamiltonian(timeline, start, end))
-        coeffs = np.sqrt(scale) * part.jumps(timeline, start, end)[0]
-        if len(part.sites) == 1:
-            return factors.site_jump(part.dense(coeffs), part.sites[0])
-        return self._dilation(part, coeffs)
+        return self._jump_blocks(part, np.sqrt(scale) * part.jumps(timeline, start, end)[0])
+
+    def _jump_blocks(self, jump: Local, coeffs: np.ndarray) -> list[Block]:
+        if len(jump.sites) == 1:
+            return factors.site_jump(jump.dense(coeffs), jump.sites[0])
+        row = factors.dilation_row(coeffs * self._dilation_scale(jump, coeffs))
+        return self._dilation(jump, row, row != 0)
+
+    def _dilation_scale(self, jump: Local, coeffs: Array) -> Array:
+        is_narrow = len(jump.sites) <= factors.WIDEST_SCALED_JUMP
+        return factors.dilation_scale(jump.dense(coeffs)) if is_narrow else 1.0
 
     def _unitary(self, part: Local, coeffs: np.ndarray) -> list[Block]:
         if len(part.sites) == 1:
@@ -278,25 +286,19 @@ class Splitting:
             return factors.bond(couplings.T, part.sites[::-1])
         return factors.bond(couplings, part.sites)
 
-    def _dilation(self, jump: Local, coeffs: np.ndarray) -> list[Block]:
-        """exp(−i (L ⊗ |1⟩⟨0| + h.c.)) with the ancilla, and a reset.
+    def _dilation(self, jump: Local, row: Array, used: np.ndarray) -> list[Block]:
+        """exp(−i (L ⊗ |1⟩⟨0| + h.c.)) with the ancilla, and a reset, from L's `dilation_row`.
 
         This is the jump's Stinespring dilation. L holds the root of the step δ, so a plain product
         of its words would err by order δ, as much as the jump itself. A mirrored product errs by
         δ^(3/2) in the unitary, and by δ² in the channel.
         """
-        if len(jump.sites) <= factors.WIDEST_SCALED_JUMP:
-            coeffs = coeffs * factors.dilation_scale(jump.dense(coeffs))
-        peak = coeffs[np.abs(coeffs).argmax()]
-        # The phase of L is free. With the largest coefficient real, fewer words are needed.
-        coeffs = coeffs * np.exp(-1j * np.angle(peak))
         # L ⊗ |1⟩⟨0| + h.c. = Σ (Re c_P) P ⊗ X + (Im c_P) P ⊗ Y.
-        row = np.concatenate([coeffs.real, coeffs.imag])
         codes = np.vstack([np.insert(jump.codes, len(jump.sites), k, axis=1) for k in (1, 2)])
-        used = np.abs(row) > _ROUNDING * abs(peak)
         sites = (*jump.sites, ANCILLA)
         words: list[Local] = []
-        for part in split_by_sites(codes[used], np.zeros(1, int), row[None, used]):
+        # In place of a coefficient, each word carries its place in the row, counted from 1.
+        for part in split_by_sites(codes[used], np.zeros(1, int), 1 + np.argwhere(used).T):
             own_sites = tuple(sites[k] for k in part.sites)
             words += single_words(part._replace(sites=own_sites))
 
@@ -305,5 +307,5 @@ class Splitting:
         wholes = [(word, 1.0) for word in innermost]
         blocks: list[Block] = []
         for word, share in [*halves, *wholes, *reversed(halves)]:
-            blocks += self._unitary(word, share * word.table[0])
+            blocks += self._unitary(word, share * row[word.table[0] - 1])
         return [*blocks, RESET]

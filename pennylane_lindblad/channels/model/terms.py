@@ -13,7 +13,7 @@ from pennylane_lindblad.channels.model.timeline import Timeline
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.liouvillian import Term
 from pennylane_lindblad.system.lindbladian import Lindbladian
-from pennylane_lindblad.utils.arrays import is_traced
+from pennylane_lindblad.utils.arrays import Array, is_traced, sum_by
 from pennylane_lindblad.utils.graphs import walk_from_an_end
 
 Sites = tuple[int, ...]
@@ -64,7 +64,10 @@ class Local(NamedTuple):
         weights, values = timeline.quadrature(start, end)
         own = values[:, self.columns]
         # For L = Σ f_k(t) B_k, the integral has the Kossakowski matrix ∫ γ f_k f_l* dt in the B_k.
-        gram = own.T * (weights * values[:, self.rate].real) @ own.conj()
+        return self.jumps_of(own.T * (weights * values[:, self.rate].real) @ own.conj())
+
+    def jumps_of(self, gram: np.ndarray) -> np.ndarray:
+        """The same from that Kossakowski matrix."""
         if len(gram) == 1:
             return np.sqrt(max(gram[0, 0].real, 0)) * self.table
         # In an orthonormal basis of the B_k, its eigenvectors are the jumps.
@@ -79,11 +82,9 @@ class Local(NamedTuple):
         rates = norms**2 * values[:, self.rate].real if self.is_jump else norms
         return float(2 * weights @ rates)
 
-    def dense(self, coeffs: np.ndarray) -> np.ndarray:
+    def dense(self, coeffs: Array) -> Array:
         """The coefficients of all words on its sites."""
-        full = np.zeros(4 ** len(self.sites), dtype=coeffs.dtype)
-        full[pauli.to_index(self.codes)] = coeffs
-        return full
+        return sum_by(coeffs, pauli.to_index(self.codes), 4 ** len(self.sites))
 
 
 def _table(terms: Sequence[Term], timeline: Timeline) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ from pennylane_lindblad.system.time_dependence import drives
 from pennylane_lindblad.system.time_dependence.time_grid import TimeGrid, grid_for
 
 # The Gauss–Legendre rule on [−1, 1] by which each piece between two stops is integrated.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 _SCAN_SHARE = 0.1
 """The share of `tol` to which the scan resolves the functions. The rest is for the circuits."""
@@ -67,7 +67,7 @@ class Timeline:
     def nodes(self, start: float, end: float) -> np.ndarray:
         """The times at which `quadrature` takes the values."""
         edges = self.edges(start, end)
-        return (edges[:-1, None] + np.diff(edges)[:, None] / 2 * (1 + _NODES)).ravel()
+        return (edges[:-1, None] + np.diff(edges)[:, None] / 2 * (1 + NODES)).ravel()
 
     def quadrature(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
         """Weights, and the rows of values that they integrate over the interval."""
@@ -78,7 +78,7 @@ class Timeline:
             if interval == (start, end):
                 return rule
         half_widths = np.diff(self.edges(start, end))[:, None] / 2
-        rule = (half_widths * _WEIGHTS).ravel(), self.values(self.nodes(start, end))
+        rule = (half_widths * WEIGHTS).ravel(), self.values(self.nodes(start, end))
         self._cached = (start, end), rule
         return rule
 
@@ -87,7 +87,7 @@ class Timeline:
         time_grid = self._time_grid
         if time_grid is None or time_grid.scan is None:
             return 0.0
-        nodes = (1 + _NODES) / 2
+        nodes = (1 + NODES) / 2
         total = 0.0
         for left, right in itertools.pairwise(self.edges(start, end) - self._first):
             if right > left:

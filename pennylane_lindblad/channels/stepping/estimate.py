@@ -1,5 +1,6 @@
 """The error of a model's circuits, estimated from the same circuits on its patches."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -60,6 +61,13 @@ class Estimate:
         if len(self._limits) > _KEPT_LIMITS:
             del self._limits[next(iter(self._limits))]
         return self._limits[patch]
+
+    def of_steps(self, grid: np.ndarray) -> float:
+        """The estimate at the last time, for Strang's steps between the times of `grid`."""
+        index = len(self._times) - 1
+        circuits = [(1.0, functools.partial(Splitting.strang, grid=grid))]
+        errors = [self.of_patch(patch, index, circuits)[0] for patch in self.patches]
+        return self.of_drives(index) + max(errors, default=0.0)
 
     def of_patch(self, patch: Patch, index: int, circuits: Combination) -> tuple[float, float]:
         """One patch's estimate at a time, and the part of it that is the limit's own error."""

@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Sequence
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +17,17 @@ from jax.custom_derivatives import SymbolicZero
 
 from pennylane_lindblad.errors import AccuracyWarning
 from pennylane_lindblad.output import accuracy
-from pennylane_lindblad.superstate.evolution import diagnosis, pulse_edges
+from pennylane_lindblad.superstate.evolution import diagnosis
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.request import Request, join_parts
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.superstate.tracing import program
 from pennylane_lindblad.superstate.tracing.lifting import Packing
 from pennylane_lindblad.superstate.tracing.loop import LoopOptions
-from pennylane_lindblad.superstate.tracing.precision import call_in_double
 from pennylane_lindblad.superstate.tracing.program import StaticSpec
+from pennylane_lindblad.system.time_dependence import moving_edges
 from pennylane_lindblad.utils.arrays import Array, is_traced
+from pennylane_lindblad.utils.precision import call_in_double
 
 _DERIVATIVE_TOL = 0.03
 """The share of a derivative that the circuit may fail to follow without a warning."""
@@ -73,7 +75,7 @@ def _report_error(tol: float, times: Array, error: Array) -> None:
 
 def _report_derivatives(shares: Array) -> None:
     error, missed = np.asarray(shares)
-    pulse_edges.report(missed)
+    moving_edges.report(missed)
     if not error <= _DERIVATIVE_TOL:
         warnings.warn(
             f"The circuit cannot follow every derivative: by one input, it may be off by "
@@ -82,6 +84,17 @@ def _report_derivatives(shares: Array) -> None:
             AccuracyWarning,
             stacklevel=1,
         )
+
+
+@jax.custom_jvp
+def _once(args: Sequence[Array]) -> Sequence[Array]:
+    """The same values, which refuse to be differentiated again."""
+    return args
+
+
+@_once.defjvp
+def _refuse_derivative(*_: object) -> NoReturn:
+    raise NotImplementedError("A solve has first derivatives only; take differences of gradients.")
 
 
 def _solve(spec: StaticSpec, leaves: list[Array]) -> Result:
@@ -101,7 +114,7 @@ def _solve(spec: StaticSpec, leaves: list[Array]) -> Result:
         pairs = zip(traced, tangents, strict=True)
         changes = {k: tangent for k, tangent in pairs if not isinstance(tangent, SymbolicZero)}
         static = spec, tuple(changes)
-        result, derivatives, shares = call_in_double(program.jacobian, static, merged(args))
+        result, derivatives, shares = call_in_double(program.jacobian, static, merged(_once(args)))
         jax.debug.callback(_report_derivatives, shares)
         shift = program.real_entries(changes.values())
         return result, jax.tree.map(lambda jacobian: jnp.tensordot(shift, jacobian, 1), derivatives)

@@ -1,8 +1,4 @@
-"""Making a model's functions of time fit for a compiled loop.
-
-A function is *lifted* by tracing it once. All that it closed over, tracers included, then becomes
-the leaves of a pytree, which JAX can pass into a compiled call and differentiate by.
-"""
+"""Making a model's functions of time fit for a compiled loop."""
 
 import dataclasses
 from collections.abc import Callable
@@ -14,7 +10,7 @@ import numpy as np
 
 from pennylane_lindblad.system.algebra.liouvillian import Drive, identity_of
 from pennylane_lindblad.system.lindbladian import Lindbladian
-from pennylane_lindblad.system.time_dependence import drives
+from pennylane_lindblad.system.time_dependence import drives, lifting
 from pennylane_lindblad.system.time_dependence.breakpoints import find_breakpoints
 from pennylane_lindblad.utils.arrays import (
     Array,
@@ -22,19 +18,6 @@ from pennylane_lindblad.utils.arrays import (
     double_precision,
     is_traced,
 )
-
-
-def _lifted(closed: Any) -> Callable[..., Array]:
-    """A traced function, as a pytree whose leaves are all that it closed over."""
-    jaxpr = closed.jaxpr
-
-    def call(consts: list[Array], *args: Array) -> Array:
-        # The solve changes the width of its inputs, but the jaxpr is fixed to their own types.
-        pairs = zip(consts, jaxpr.constvars, strict=True)
-        typed = [jnp.asarray(const, var.aval.dtype) for const, var in pairs]
-        return jax.core.eval_jaxpr(jaxpr, typed, *args)[0]
-
-    return jax.tree_util.Partial(call, list(closed.consts))
 
 
 def _call_host(drive: Drive, name: str) -> Callable[[Array], Array]:
@@ -57,43 +40,14 @@ def _call_host(drive: Drive, name: str) -> Callable[[Array], Array]:
 
 
 def _lift(drive: Drive, name: str) -> Drive:
-    try:
-        with double_precision():
-            closed = jax.make_jaxpr(lambda t: jnp.asarray(drive(t)).reshape(()) + 0j)(np.float64(0))
-    except Exception as error:
-        if is_traced(drive):
-            raise untraceable_drive() from error
-        return jax.tree_util.Partial(_call_host(drive, name))
-    return _lifted(closed)
-
-
-def untraceable_drive() -> TypeError:
-    """The error for a function that holds tracers but that JAX cannot trace."""
-    return TypeError(
-        "A function of time uses traced values, but JAX cannot trace it. Write it with jax.numpy, "
-        "and with jnp.where in place of `if`."
-    )
+    with double_precision():
+        return lifting.lifted(drive) or jax.tree_util.Partial(_call_host(drive, name))
 
 
 def lift_drives(model: Lindbladian) -> Lindbladian:
     """The model with all that its functions close over, tracers included, as pytree leaves."""
-    lifted: dict[tuple[int, ...], Drive] = {}
-
-    def lift(part: Any, name: str) -> Any:
-        if part.drive is None:
-            return part
-        key = identity_of(part.drive)
-        if key not in lifted:
-            lifted[key] = _lift(part.drive, name)
-        return part._replace(drive=lifted[key])
-
-    hamiltonian = tuple(lift(term, "hamiltonian") for term in model.hamiltonian_terms)
-    jumps = []
-    for jump in model.jumps:
-        with_rate = lift(jump, "rates")
-        terms = tuple(lift(term, "jump_ops") for term in jump.terms)
-        jumps.append(with_rate._replace(terms=terms))
-    return Lindbladian.tree_unflatten(model.space, (hamiltonian, tuple(jumps)))
+    parts = lifting.map_drives(_lift, model.hamiltonian_terms, model.jumps)
+    return Lindbladian.tree_unflatten(model.space, parts)
 
 
 def lift_breakpoints(model: Lindbladian, times: Array) -> Callable[[], Array]:
@@ -103,7 +57,7 @@ def lift_breakpoints(model: Lindbladian, times: Array) -> Callable[[], Array]:
     span = (times, times) if is_traced(times) else (times[0], times[-1])
     with double_precision():
         closed = jax.make_jaxpr(lambda: jnp.asarray(find_breakpoints(distinct.values(), *span)))()
-    return _lifted(closed)
+    return lifting.as_pytree(closed)
 
 
 @dataclasses.dataclass(frozen=True)

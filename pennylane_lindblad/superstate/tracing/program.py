@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pennylane_lindblad.superstate.evolution import pulse_edges
 from pennylane_lindblad.superstate.evolution.readout import record_from
 from pennylane_lindblad.superstate.request import Request
 from pennylane_lindblad.superstate.result import Result
@@ -18,6 +17,7 @@ from pennylane_lindblad.superstate.simulator.start import find_start
 from pennylane_lindblad.superstate.tracing.lifting import Packing
 from pennylane_lindblad.superstate.tracing.loop import LoopOptions, Snapshot, trajectory
 from pennylane_lindblad.superstate.tracing.response import Linearization
+from pennylane_lindblad.system.time_dependence import moving_edges
 from pennylane_lindblad.system.time_dependence.time_grid import amplitudes_along, make_time_grid
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array
@@ -91,11 +91,11 @@ def jacobian(
     missed = 0.0
     if request.model.is_time_dependent:
         # A pulse of height zero shows only in the derivatives, so one mix of them is scanned too.
-        mix = pulse_edges.generic_mix(count)
+        mix = moving_edges.generic_mix(count)
         _, drive_derivatives = jax.jvp(
             lambda shift: _amplitudes(shifted(shift), request.scan_grid), [jnp.zeros(count)], [mix]
         )
-        missed = _missed_edges(request, shifted, point * (pulse_edges.PERTURBATION * mix))
+        missed = _missed_edges(request, shifted, point * (moving_edges.PERTURBATION * mix))
     snapshots = _snapshots(spec, request, linearization, drive_derivatives)
     response = snapshots.response
     assert response is not None
@@ -136,7 +136,7 @@ def _missed_edges(
         return shifted(share * perturbation).model.drive_values(request.scan_times, traced=True)
 
     change = (values(1.0) - values(-1.0)) / 2
-    return pulse_edges.missed_share(request.scan_grid, change, jax.jvp(values, [0.0], [1.0])[1])
+    return moving_edges.missed_share(request.scan_grid, change, jax.jvp(values, [0.0], [1.0])[1])
 
 
 def _amplitudes(request: Request, elapsed: Array) -> Array:

@@ -35,7 +35,8 @@ def refuse_autograd(value: Any, name: str) -> None:
     """Refuse a value that `qp.grad` or Torch traces, whose derivative would be lost."""
     if is_foreign(value):
         raise TypeError(
-            f"{name} is traced by qp.grad or Torch. Use jax.grad of solve, or qlb.gradient."
+            f"{name} is traced by qp.grad or Torch. Use jax.grad of solve, qlb.gradient, or "
+            "qlb.evolve in a QNode."
         )
 
 

@@ -5,28 +5,55 @@ rate, so that a model need not pass through the root. For other jumps, a warning
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pennylane as qp
 
 from pennylane_lindblad.errors import AccuracyWarning, warn_user
 from pennylane_lindblad.system.algebra.liouvillian import Term
 from pennylane_lindblad.utils.arrays import Array, is_traced
 
 
+class Rooted(NamedTuple):
+    """The jump √rate · `unit_jump`."""
+
+    unit_jump: Any
+    rate: Array
+
+
 def remember_rate(jump: Any, unit_jump: Any, rate: Array) -> None:
     """Note on the operator `jump` that it is √rate · `unit_jump`."""
-    # PennyLane copies an operator's attributes to others that it derives, so the owner is noted
-    # too.
-    jump._rooted = jump, unit_jump, rate
+    # PennyLane copies an operator's attributes to those that it derives, so the owner is noted too.
+    jump._rooted = jump, Rooted(unit_jump, rate)
+
+
+def packed(jump: Any) -> Any:
+    """What was noted on an operator, as a pytree. Anything else stays as it is."""
+    owner, rooted = getattr(jump, "_rooted", (None, None))
+    return rooted if owner is jump and rooted else jump
+
+
+def unpacked(value: Any) -> Any:
+    """The inverse of `packed`."""
+    if not isinstance(value, Rooted):
+        return value
+    jump = qp.s_prod(jnp.sqrt(value.rate), value.unit_jump)
+    remember_rate(jump, *value)
+    return jump
 
 
 def without_root(jump: Any) -> tuple[Any, Array | None]:
-    """The unit jump and its rate if those were noted, or else the jump and None."""
-    owner, unit_jump, rate = getattr(jump, "_rooted", (None, None, None))
-    return (unit_jump, rate) if owner is jump else (jump, None)
+    """A known operator and its traced rate if the jump is of that form, or else itself and None."""
+    if isinstance(rooted := packed(jump), Rooted):
+        return rooted
+    if isinstance(jump, qp.ops.SProd) and is_traced(jump.scalar) and np.ndim(jump.scalar) == 0:
+        qp.QueuingManager.remove(jump)
+        factor = _watched(jump.scalar * 1.0)
+        return jump.base, (factor * factor.conj()).real
+    return jump, None
 
 
 def _warn_if_zero(is_zero: Array) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pennylane_lindblad.output import accuracy
+from pennylane_lindblad.errors import AccuracyWarning, warn_user
 from pennylane_lindblad.utils.arrays import Array, namespace
 
 PERTURBATION = 3e-3
@@ -39,4 +39,4 @@ def missed_share(grid: Array, change: Array, linear: Array) -> Array:
 def report(missed: Array) -> None:
     """Warn if `missed_share` is too large."""
     if missed > _MOST_MISSED:
-        accuracy.warn(_WARNING)
+        warn_user(_WARNING, AccuracyWarning)

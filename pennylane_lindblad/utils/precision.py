@@ -73,8 +73,55 @@ def _batch(args: Sequence[Array], axes: Sequence[int | None], function: Callable
     return outputs, [0] * len(outputs)
 
 
-def _refuse_derivative(*_: Any, **__: Any) -> Any:
-    raise NotImplementedError("A solve has first derivatives only; take differences of gradients.")
+def _of_some(function: Callable[..., Any], args: Sequence[Any], places: Sequence[int]) -> Any:
+    """A function of the arguments at these places alone."""
+
+    def call(*values: Array) -> list[Array]:
+        given = dict(zip(places, values, strict=True))
+        return jax.tree.leaves(function(*(given.get(k, own) for k, own in enumerate(args))))
+
+    return call
+
+
+@functools.lru_cache(maxsize=32)
+def _pushforward(function: Callable[..., Any], places: tuple[int, ...]) -> Callable[..., Any]:
+    """It takes all arguments, and then the tangents of those at the places."""
+
+    def call(*args: Array) -> list[Array]:
+        primals, tangents = args[: -len(places)], args[-len(places) :]
+        moved = tuple(primals[k] for k in places)
+        return jax.jvp(_of_some(function, primals, places), moved, tangents)[1]
+
+    return jax.jit(call)
+
+
+@functools.lru_cache(maxsize=32)
+def _pullback(function: Callable[..., Any], places: tuple[int, ...], count: int) -> Any:
+    """It takes `count` arguments, in which it is linear at the places, and then the cotangents."""
+
+    def call(*args: Array) -> tuple[Array, ...]:
+        linear = _of_some(function, args[:count], places)
+        return jax.vjp(linear, *(args[k] for k in places))[1](list(args[count:]))
+
+    return jax.jit(call)
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], function: Callable[..., Any]) -> Any:
+    places = tuple(k for k, tangent in enumerate(tangents) if type(tangent) is not ad.Zero)
+    moving = [tangents[k] for k in places]
+    changes = _call_p.bind(*primals, *moving, function=_pushforward(function, places))
+    return _call_p.bind(*primals, function=function), changes
+
+
+def _transpose(cotangents: Sequence[Any], *args: Any, function: Callable[..., Any]) -> Any:
+    places = tuple(k for k, own in enumerate(args) if ad.is_undefined_primal(own))
+    filled = [
+        jnp.zeros(own.aval.shape, own.aval.dtype) if k in places else own
+        for k, own in enumerate(args)
+    ]
+    weights = map(ad.instantiate_zeros, cotangents)
+    found = iter(_call_p.bind(*filled, *weights, function=_pullback(function, places, len(args))))
+    return [next(found) if k in places else None for k in range(len(args))]
 
 
 _call_p.def_impl(_run_now)
@@ -82,7 +129,8 @@ _call_p.def_abstract_eval(_abstract)
 mlir.register_lowering(_call_p, mlir.lower_fun(_call_back, multiple_results=True))
 mlir.register_lowering(_call_p, _lower, platform="cpu")
 batching.primitive_batchers[_call_p] = _batch
-ad.primitive_jvps[_call_p] = _refuse_derivative
+ad.primitive_jvps[_call_p] = _jvp
+ad.primitive_transposes[_call_p] = _transpose
 
 
 def _widen(leaf: Array, kind: str) -> Array:

@@ -1,0 +1,148 @@
+"""The blocks of `factors` for traced coefficients. Their kinds depend on the words alone.
+
+A channel is smooth in its coefficients, but its angles need not be. They go as the root of a rate,
+and the axes of a bond or a jump are undefined where two of its strengths are equal. Such points are
+moved by a few rounding errors' worth. The large derivative of the angles there meets a small one of
+the channel, and their product is right.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pennylane_lindblad.channels.circuits import conversion
+from pennylane_lindblad.channels.circuits.blocks import Block
+from pennylane_lindblad.channels.model import factors
+from pennylane_lindblad.utils.arrays import Array
+
+
+def _generic() -> np.ndarray:
+    """Numbers with no symmetry among them, along which a singular point is left."""
+    return np.array([[0.9, -0.5, 0.3], [0.2, 0.6, -1.0], [-0.7, 0.4, 0.1]])
+
+
+def _least_gap(array: Array) -> float:
+    """How far a singular point is moved. Values err by as much, and derivatives by eps / that."""
+    return float(jnp.finfo(array.dtype).eps) ** 0.5 / 10
+
+
+def above_zero(weight: Array) -> Array:
+    """An integrated rate whose root can be differentiated. It keeps its own derivative."""
+    return weight + jax.lax.stop_gradient(jnp.maximum(jnp.finfo(weight.dtype).eps - weight, 0))
+
+
+def _rotation(matrix: Array, site: int) -> list[Block]:
+    """The Tait–Bryan angles of a 3 × 3 matrix. Near gimbal lock, a quarter turn comes first."""
+    is_near_lock = jnp.abs(matrix[2, 0]) > 0.7
+    quarter_turn = conversion.rotation_of(Block("XYZ", (site,), (0.0, np.pi / 2, 0.0)))
+    rest = jnp.where(is_near_lock, matrix @ quarter_turn.T, matrix)
+    first = jnp.arctan2(rest[2, 1], rest[2, 2])
+    middle = jnp.arcsin(-rest[2, 0])
+    last = jnp.arctan2(rest[1, 0], rest[0, 0])
+    turn = Block("XYZ", (site,), (0.0, is_near_lock * np.pi / 2, 0.0))
+    return [turn, Block("XYZ", (site,), (first, middle, last))]
+
+
+def _undone(rotations: Sequence[Block]) -> list[Block]:
+    return [
+        Block(kind[::-1], sites, tuple(-angle for angle in reversed(angles)))
+        for kind, sites, angles in reversed(rotations)
+    ]
+
+
+def field(letters: np.ndarray, coeffs: Array, site: int) -> list[Block]:
+    """exp(−i Σ c σ), for the σ with these codes."""
+    if len(letters) == 1:
+        angles = tuple(2 * coeffs[0] if code == letters[0] else 0.0 for code in (1, 2, 3))
+        return [Block("XYZ", (site,), angles)]
+    h = coeffs @ np.eye(3)[letters - 1]
+    norm = jnp.sqrt(h @ h + 1e-30)
+    # The quaternion (w, v) is the rotation 1 + 2 w [v]× + 2 [v]×².
+    cross = jnp.cross(np.eye(3), h * jnp.sin(norm) / norm)
+    return _rotation(np.eye(3) + 2 * jnp.cos(norm) * cross + 2 * cross @ cross, site)
+
+
+def bond(letters: np.ndarray, coeffs: Array, sites: tuple[int, ...]) -> list[Block]:
+    """exp(−i Σ c σ ⊗ σ′), for the pairs of codes in the rows of `letters`."""
+    first, second = np.eye(3)[letters.T - 1]
+    words = first[:, :, None] * second[:, None, :]
+    ranks = [np.count_nonzero(axes.any(axis=0)) for axes in (first, second)]
+    if min(ranks) == len(letters):
+        # The words commute, so their axes are the same for any strengths.
+        frames = factors.bond_frames(np.tensordot(np.arange(1.0, len(words) + 1), words, 1))
+        weights = 2 * np.einsum("ab,wbc,ac->aw", frames[0], words, frames[1]).round()
+        x, y, z = (row @ coeffs if row.any() else 0.0 for row in weights)
+        before = list(map(conversion.rotation_block, frames, sites))
+    else:
+        couplings = jnp.tensordot(coeffs, words, 1)
+        gap = _least_gap(couplings)
+        strengths = jnp.linalg.svd(jax.lax.stop_gradient(couplings), compute_uv=False)
+        is_singular = jnp.any(-jnp.diff(strengths)[: min(ranks)] < gap / 10)
+        couplings += (
+            is_singular * gap * _generic() * np.outer(first.any(axis=0), second.any(axis=0))
+        )
+        left, _, right = jnp.linalg.svd(couplings, full_matrices=False)
+        # The weakest axis becomes y, and the strongest z.
+        frames = [
+            jnp.stack([rows[1], jnp.cross(rows[0], rows[1]), rows[0]]) for rows in (left.T, right)
+        ]
+        x, y, z = 2 * (frames[0] @ couplings @ frames[1].T).diagonal()
+        before = [*_rotation(frames[0], sites[0]), *_rotation(frames[1], sites[1])]
+    middle = Block("bond3", sites, (x, y, z)) if min(ranks) == 3 else Block("bond2", sites, (x, z))
+    return [*before, middle, *_undone(before)]
+
+
+def _damping_angle(square: Array) -> Array:
+    """arccos exp(−2 `square`), with no loss of digits near zero."""
+    return jnp.arctan2(jnp.sqrt(-jnp.expm1(-4 * square)), jnp.exp(-2 * square))
+
+
+def scaled_site_jump(coeffs: np.ndarray, weight: Array, site: int) -> list[Block]:
+    """The jump of `factors.site_jump` for the time `weight`. Its axes are known."""
+    shift = factors.field_of_jump(coeffs) / 2
+    letters = 1 + np.flatnonzero(shift)
+    half_field = field(letters, weight * shift[letters - 1], site) if shift.any() else []
+    p, q = factors.jump_axes(coeffs[1:])
+    v = _damping_angle(weight * (p @ p))
+    if q.any():
+        is_decay = np.isclose(p @ p, q @ q, rtol=1e-13, atol=0)
+        channel = Block("damp", (site,), (v if is_decay else _damping_angle(weight * (q @ q)), v))
+    else:
+        channel = Block("flip", (site,), (v,))
+    into_frame = [conversion.rotation_block(conversion.frame(p, -q if q.any() else None), site)]
+    return [*half_field, *into_frame, channel, *_undone(into_frame), *half_field]
+
+
+def site_jump(coeffs: Array, site: int) -> list[Block]:
+    """As `factors.site_jump`. The axes are undefined where p = q, and where q = 0."""
+    half_field = field(np.arange(1, 4), factors.field_of_jump(coeffs) / 2, site)
+    vector = coeffs[1:]
+    known = jax.lax.stop_gradient(vector)
+    gap = _least_gap(known)
+    area = jnp.linalg.norm(jnp.cross(known.real, known.imag))
+    is_singular = jnp.minimum(jnp.abs(known @ known), area) < gap / 10
+    length = jnp.maximum(jnp.linalg.norm(known), gap**0.5)
+    vector += is_singular * gap / length * (_generic()[0] + 1j * _generic()[1])
+    vector *= jnp.exp(-0.5j * jnp.angle(vector @ vector))
+    p, q = vector.real, vector.imag
+    x = p / jnp.sqrt(p @ p)
+    z = jnp.cross(q, x)
+    z /= jnp.sqrt(z @ z)
+    into_frame = _rotation(jnp.stack([x, jnp.cross(z, x), z]), site)
+    channel = Block("damp", (site,), (_damping_angle(q @ q), _damping_angle(p @ p)))
+    return [*half_field, *into_frame, channel, *_undone(into_frame), *half_field]
+
+
+def strongest_jump(kossakowski: Array) -> Array:
+    """√λ v, for the largest eigenvalue λ of a matrix and its eigenvector v.
+
+    The derivative of `eigh` is NaN if any two eigenvalues are equal. So it only starts a power
+    iteration, which is differentiated.
+    """
+    matrix = kossakowski + 1e-12 * np.eye(len(kossakowski))
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
+    vector = jnp.linalg.matrix_power(matrix / values[-1], 64) @ vectors[:, -1]
+    vector /= jnp.sqrt(jnp.vdot(vector, vector).real)
+    return jnp.sqrt(jnp.vdot(vector, matrix @ vector).real) * vector

@@ -1,0 +1,1 @@
+"""An evolution as a PennyLane operation, for any state and with derivatives."""

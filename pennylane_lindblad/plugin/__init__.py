@@ -1,0 +1,1 @@
+"""The PennyLane devices `lindblad.mixed` and `lindblad.variational`."""

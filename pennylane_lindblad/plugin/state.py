@@ -1,0 +1,142 @@
+"""The state of both devices, and the gates and channels that act on it.
+
+It is the expectation value of every Pauli word: an array with an axis of length 4 for each wire,
+and a last axis for a batch. It is an array of whichever library is differentiating.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import pennylane as qp
+
+from pennylane_lindblad.channels.circuits.dense_pass import all_zero
+from pennylane_lindblad.system.algebra import pauli
+from pennylane_lindblad.utils import limits
+from pennylane_lindblad.utils.arrays import Array
+
+IDLE = "Barrier", "GlobalPhase", "Identity", "Snapshot", "WireCut"
+"""The operations that leave a density matrix as it is."""
+
+WIDEST_GATE = 3
+"""A gate on more wires is decomposed if it can be."""
+
+_WIDEST_MATRIX = 6
+"""The transfer matrix of so many wires has 4¹² entries."""
+
+
+def initial(num_wires: int) -> np.ndarray:
+    """|0…0⟩."""
+    return all_zero(num_wires).reshape((4,) * num_wires + (1,))
+
+
+def like(constant: Array, array: Array) -> Array:
+    """`constant` in a form that can be multiplied with `array`, for Torch takes only its own."""
+    if qp.math.get_interface(array) != "torch" or qp.math.get_interface(constant) == "torch":
+        return constant
+    return qp.math.convert_like(np.array(constant), array)
+
+
+def _in_double(matrix: Array) -> Array:
+    """JAX keeps its own precision."""
+    return (
+        matrix + 0j
+        if qp.math.get_interface(matrix) == "jax"
+        else qp.math.cast(matrix, "complex128")
+    )
+
+
+def _to_front(state: Array, sites: Sequence[int]) -> tuple[Array, list[int]]:
+    """The axes are the words on these sites, those on the others, and the batch."""
+    order = [*sites, *(axis for axis in range(state.ndim) if axis not in sites)]
+    moved = qp.math.transpose(state, order)
+    return qp.math.reshape(moved, (4 ** len(sites), -1, state.shape[-1])), order
+
+
+def _from_front(moved: Array, order: list[int]) -> Array:
+    tensor = qp.math.reshape(moved, (4,) * (len(order) - 1) + (-1,))
+    return qp.math.transpose(tensor, np.argsort(order).tolist())
+
+
+def _on_each_spin(matrix: np.ndarray, columns: Array) -> Array:
+    """Apply a 4 × 4 matrix to each spin of each column, and return them as rows."""
+    size = len(columns)
+    for _ in range(size.bit_length() // 2):
+        columns = qp.math.transpose(qp.math.reshape(columns, (4, -1))) @ like(matrix.T, columns)
+    return qp.math.reshape(columns, (-1, size))
+
+
+def words_of(matrices: Array) -> Array:
+    """A row of the words' values for each density matrix."""
+    spins = matrices.shape[-1].bit_length() - 1
+    paired = [1 + axis for spin in range(spins) for axis in (spin, spin + spins)]
+    tensor = qp.math.reshape(_in_double(matrices), (-1,) + (2,) * 2 * spins)
+    columns = qp.math.reshape(qp.math.transpose(tensor, [*paired, 0]), (4**spins, -1))
+    return qp.math.real(_on_each_spin(pauli.MATRICES.reshape(4, 4).conj(), columns))
+
+
+def reduced(state: Array, sites: Sequence[int]) -> Array:
+    """The state of these sites, in their order."""
+    kept = state[tuple(slice(None) if k in sites else 0 for k in range(state.ndim - 1))]
+    return qp.math.transpose(kept, [*map(sorted(sites).index, sites), len(sites)])
+
+
+def density_matrices(state: Array) -> Array:
+    """One for each entry of the batch."""
+    spins = state.ndim - 1
+    columns = qp.math.reshape(_in_double(state), (4**spins, -1))
+    rows = _on_each_spin(pauli.MATRICES.reshape(4, 4).T / 2, columns)
+    unpaired = [0, *range(1, 2 * spins, 2), *range(2, 2 * spins + 1, 2)]
+    tensor = qp.math.transpose(qp.math.reshape(rows, (-1,) + (2,) * 2 * spins), unpaired)
+    return qp.math.reshape(tensor, (-1, 2**spins, 2**spins))
+
+
+@functools.cache
+def _word_matrices(num_spins: int) -> np.ndarray:
+    """A row with the entries of each Pauli word."""
+    return np.array([pauli.coeffs_to_matrix(row).ravel() for row in np.eye(4**num_spins)])
+
+
+def transfer_matrices(op: qp.operation.Operator) -> Array:
+    """R[P, Q] = Tr(P Λ(Q)) / 2ⁿ, with a first axis for a batch."""
+    advice = "Write it with smaller operations, or use default.mixed."
+    limits.check_limit(len(op.wires), _WIDEST_MATRIX, f"{op.name} acts on {{}} wires", advice)
+    size = 2 ** len(op.wires)
+    matrices = op.kraus_matrices() if isinstance(op, qp.operation.Channel) else [op.matrix()]
+    kraus = qp.math.stack([_in_double(matrix) for matrix in matrices])
+    kraus = qp.math.reshape(kraus, (len(matrices), -1, size, size))
+    # This matrix takes the entries of ρ to those of Σ K ρ K†.
+    on_entries = qp.math.einsum("nbik,nbjl->bijkl", kraus, qp.math.conj(kraus))
+    on_entries = qp.math.reshape(on_entries, (-1, size**2, size**2))
+    words = like(_word_matrices(len(op.wires)), on_entries)
+    return qp.math.real(qp.math.conj(words) @ on_entries @ words.T) / size
+
+
+def transformed(state: Array, matrices: Array, sites: Sequence[int]) -> Array:
+    """The state after one transfer matrix, or after one for each entry of the batch."""
+    moved, order = _to_front(state, sites)
+    moved, matrices = like(moved, matrices), like(matrices, moved)
+    if len(matrices) == 1:
+        result = matrices[0] @ qp.math.reshape(moved, (len(moved), -1))
+    else:
+        result = qp.math.transpose(matrices @ qp.math.transpose(moved, (2, 0, 1)), (1, 2, 0))
+    return _from_front(result, order)
+
+
+def after(state: Array, op: qp.operation.Operator, wires: qp.wires.Wires) -> Array:
+    """The state after a gate, a channel or a preparation."""
+    sites = wires.indices(op.wires)
+    if op.name in IDLE:
+        return state
+    if isinstance(op, qp.QubitDensityMatrix):
+        matrices = op.data[0]
+    elif isinstance(op, qp.operation.StatePrepBase):
+        kets = op.state_vector()
+        kets = kets.toarray() if hasattr(kets, "toarray") else kets
+        kets = _in_double(qp.math.reshape(kets, (-1, 2 ** len(sites))))
+        matrices = kets[:, :, None] * qp.math.conj(kets)[:, None, :]
+    else:
+        return transformed(state, transfer_matrices(op), sites)
+    moved, order = _to_front(state, sites)
+    prepared = qp.math.transpose(words_of(matrices))[:, None]
+    return _from_front(like(prepared, moved) * like(moved[:1], prepared), order)

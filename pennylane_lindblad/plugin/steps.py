@@ -1,0 +1,147 @@
+"""An evolution's Trotter steps on the Pauli coefficients, in one loop that JAX compiles once."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pennylane_lindblad.channels.circuits.blocks import ANCILLA, Block
+from pennylane_lindblad.channels.circuits.dense_pass import DensePass
+from pennylane_lindblad.channels.circuits.rewriting import merge_rotations
+from pennylane_lindblad.channels.circuits.tensors import MAX_ANGLES, BlockTensors
+from pennylane_lindblad.channels.circuits.transfer import ABSENT, Step, fuse, steps_of
+from pennylane_lindblad.channels.model.traced_splitting import Structure, TracedSplitting
+from pennylane_lindblad.channels.operation.decomposition import plain_blocks
+from pennylane_lindblad.channels.operation.integrals import traced_numbers
+from pennylane_lindblad.channels.operation.schedule import Schedule
+from pennylane_lindblad.utils.arrays import Array, is_traced
+from pennylane_lindblad.utils.precision import call_in_double
+
+_KEPT_ENTRIES = 2**25
+"""A gradient keeps the state before each gate if they all have fewer entries than this. If not, it
+keeps that before each step, and computes the others again."""
+
+
+def _block_matrices(blocks: Sequence[Block], size: int) -> Array:
+    """The transfer matrix of each block, and then the identity for the index `ABSENT`."""
+    if not blocks:
+        return jnp.eye(size)[None]
+    angles = np.zeros((len(blocks), MAX_ANGLES))
+    traced = {}
+    for k, block in enumerate(blocks):
+        for place, angle in enumerate(block.angles):
+            if is_traced(angle):
+                traced[k, place] = angle
+            else:
+                angles[k, place] = angle
+    if traced:
+        rows, places = np.transpose(list(traced))
+        angles = jnp.asarray(angles).at[rows, places].set(jnp.stack(list(traced.values())))
+    # A block's matrix is linear in each angle's (1, cos, sin).
+    a, b, c = jnp.stack([jnp.ones_like(angles), jnp.cos(angles), jnp.sin(angles)]).T
+    features = (a[:, :, None, None] * b[:, None, :, None] * c[:, None, None, :]).reshape(
+        len(blocks), -1
+    )
+    kinds = np.array([block.kind for block in blocks])
+    tensors = dict(zip(kinds, BlockTensors().of(blocks), strict=True))
+    by_kind = jnp.hstack([features * (kinds == kind)[:, None] for kind in tensors])
+    matrices = (by_kind @ np.vstack(list(tensors.values()))).reshape(-1, size, size)
+    return jnp.concatenate([matrices, jnp.eye(size)[None]])
+
+
+def _pair_matrices(runs: Array) -> Array:
+    """A ⊗ A′ for each pair of 4 × 4 matrices."""
+    first, second = runs[:, 0], runs[:, 1]
+    return (first[:, :, None, :, None] * second[:, None, :, None, :]).reshape(-1, 16, 16)
+
+
+def _fused(blocks: list[Block]) -> tuple[list[Step], Array]:
+    """The steps of `fuse` and their matrices. A step on one site joins the bond before it."""
+    blocks = merge_rotations(blocks)
+    steps, bonds, runs = fuse(blocks)
+    kept: list[int] = []
+    later_runs = np.full((len(steps), 2), ABSENT)
+    open_places: dict[int, tuple[int, int]] = {}
+    for k, step in enumerate(steps):
+        if len(step.sites) == 1 and step.sites[0] in open_places:
+            later_runs[open_places.pop(step.sites[0])] = 2 * k
+            continue
+        kept.append(k)
+        open_places |= {site: (k, place) for place, site in enumerate(step.sites)}
+
+    one_site = _block_matrices([blocks[k] for run in runs for k in run], 4)
+    lengths = np.array([*map(len, runs), 0])
+    is_in_run = np.arange(lengths.max(initial=1)) < lengths[:, None]
+    members = np.where(is_in_run, np.cumsum(is_in_run).reshape(is_in_run.shape) - 1, ABSENT)
+    products = functools.reduce(lambda so_far, own: own @ so_far, one_site[members.T])
+
+    two_site = _block_matrices([blocks[k] for k in bonds if k != ABSENT], 16)
+    has_bond = np.array(bonds) != ABSENT
+    middles = two_site[np.where(has_bond, np.cumsum(has_bond) - 1, ABSENT)[kept]]
+    before = _pair_matrices(products[2 * np.array(kept, int)[:, None] + np.arange(2)])
+    after = _pair_matrices(products[later_runs[kept]])
+    return [steps[k] for k in kept], after @ middles @ before
+
+
+def _dense_pass(steps: Sequence[Step], sites: Sequence[int], num_wires: int) -> DensePass:
+    """For steps on a model's spins, which are these sites of the state."""
+    place = dict(enumerate(sites)) | {ANCILLA: ANCILLA}
+    moved = [step._replace(sites=tuple(place[site] for site in step.sites)) for step in steps]
+    return DensePass(range(num_wires), moved)
+
+
+def _run(
+    structure: Structure, sites: tuple[int, ...], is_constant: bool, leaves: Sequence[Array]
+) -> Array:
+    state, scalars, integrals = leaves
+    count = len(integrals) // 2
+    passes = []
+
+    def matrices_of(window: Array, is_first: bool) -> Array:
+        splitting = TracedSplitting(structure, scalars, window)
+        steps, matrices = _fused(splitting.first_half_step() if is_first else splitting.step(0))
+        passes.append(_dense_pass(steps, sites, state.ndim - 1))
+        return matrices
+
+    def advance(dense_pass: DensePass, vector: Array, matrices: Array) -> Array:
+        # A step on one site is held as A ⊗ 1.
+        pairs = zip(dense_pass.steps, matrices, strict=True)
+        return dense_pass.forward(
+            vector, [m if len(s.sites) == 2 else m[::4, ::4] for s, m in pairs]
+        )
+
+    # In a constant model, only the last step differs from the others.
+    numbers = np.array([0, count - 1]) if is_constant else np.arange(count)
+    rows = (np.arange(count) == count - 1).astype(int) if is_constant else numbers
+    first = matrices_of(integrals[:1], is_first=True)
+    windows = integrals[2 * numbers[:, None] + np.arange(3)]
+    later = jax.vmap(functools.partial(matrices_of, is_first=False))(windows)
+
+    def step(vector: Array, matrices: Array) -> tuple[Array, None]:
+        return advance(passes[1], vector, matrices), None
+
+    if count * len(passes[1].steps) * passes[1].size * state.shape[-1] > _KEPT_ENTRIES:
+        step = jax.checkpoint(step)
+    vector, _ = jax.lax.scan(step, advance(passes[0], state.ravel(), first), later[rows])
+    return vector.reshape(state.shape)
+
+
+_run_compiled = jax.jit(_run, static_argnums=(0, 1, 2))
+
+
+def evolved(schedule: Schedule, sites: tuple[int, ...], state: Array, values: Array) -> Array:
+    """The state after the steps. Where nothing is traced, NumPy spares the compilation."""
+    if not is_traced(state) and not schedule.is_traced:
+        pairs = list(steps_of(plain_blocks(schedule), BlockTensors()))
+        dense_pass = _dense_pass([step for step, _ in pairs], sites, state.ndim - 1)
+        return dense_pass.forward(state.ravel(), (own for _, own in pairs)).reshape(state.shape)
+    terms, integrals = traced_numbers(schedule, values)
+    if not terms.structure.parts:
+        return state
+    static = terms.structure, sites, not terms.drives
+    leaves = [state, terms.scalars, integrals]
+    if jax.config.jax_enable_x64:
+        return _run_compiled(*static, leaves)
+    return call_in_double(_run, static, leaves)
