@@ -1,7 +1,6 @@
 """The warning and the exceptions of the package."""
 
 import importlib
-import pathlib
 import reprlib
 import sys
 import warnings
@@ -24,9 +23,9 @@ class BudgetSpent(Exception):  # noqa: N818 (a signal to stop, never seen by use
 
 def warn_user(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the user's line."""
-    package = str(pathlib.Path(__file__).parent)
+    libraries = "pennylane_lindblad", "pennylane"
     frame = sys._getframe()
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in libraries:
         frame = frame.f_back
     warnings.warn_explicit(
         message,

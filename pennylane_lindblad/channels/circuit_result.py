@@ -35,7 +35,12 @@ from pennylane_lindblad.system.reading.inputs import (
 )
 from pennylane_lindblad.system.reading.observables import read_observables
 from pennylane_lindblad.utils import checks
-from pennylane_lindblad.utils.arrays import concrete_double_precision, is_traced, to_host
+from pennylane_lindblad.utils.arrays import (
+    concrete_double_precision,
+    is_traced,
+    needs_concrete_numbers,
+    to_host,
+)
 from pennylane_lindblad.utils.reprs import html_table, text_repr
 
 
@@ -237,12 +242,10 @@ class CircuitResult(abc.ABC):
             (array([[ 1. , -0.3]]), array([[0.  , 0.01]]))
         """
         self._require_state("measure")
-        with concrete_double_precision(), qp.QueuingManager.stop_recording():
+        with concrete_double_precision("measure"), qp.QueuingManager.stop_recording():
             targets, labels = read_observables(observables, self._space)
             if is_traced(targets):
-                raise TypeError(
-                    "measure needs concrete numbers: call it outside jit, grad and vmap."
-                )
+                raise needs_concrete_numbers("measure")
             if not targets or device is None:
                 raise ValueError("measure needs a device, and at least one observable.")
             targets = to_host(targets)

@@ -18,6 +18,8 @@ _BRANCHING = ("default.qubit", "lightning.")
 
 _STATE_VECTOR_CLASSES = ("DefaultQubit", "LightningQubit", "LightningKokkos", "LightningGPU")
 
+_MIXED_CLASSES = ("DefaultMixed", "MixedDevice", "VariationalDevice")
+
 Seed = tuple[int, int]
 """The run's entropy, and the number of circuits that came before."""
 
@@ -28,10 +30,15 @@ def is_ideal(device: qp.devices.Device) -> bool:
     return kind.__name__ in _STATE_VECTOR_CLASSES and kind.__module__.startswith("pennylane")
 
 
+def is_plain_mixed(device: qp.devices.Device) -> bool:
+    """Whether it simulates density matrices, with no transform or subclass around it."""
+    kind = type(device)
+    return kind.__name__ in _MIXED_CLASSES and kind.__module__.startswith("pennylane")
+
+
 def is_noiseless(device: qp.devices.Device) -> bool:
-    """Whether it is ideal, or a `default.mixed` to which no noise was added."""
-    is_mixed = type(device) is qp.devices.DefaultMixed and not device.readout_err
-    return is_mixed or is_ideal(device)
+    """Whether it is ideal, or a simulator of density matrices to which no noise was added."""
+    return (is_plain_mixed(device) and not getattr(device, "readout_err", None)) or is_ideal(device)
 
 
 def detached(device: qp.devices.Device) -> qp.devices.Device:
@@ -73,7 +80,7 @@ def preprocess(
 ) -> tuple[list[tuple[Sequence[Tape], Any]], Any]:
     """For each tape, its parts and the map from their results. Then the device's configuration."""
     config = None
-    if not native and device.name != "default.mixed":
+    if not native and not device.name.startswith(("default.mixed", "lindblad.")):
         has_resets = any(resets.is_reset(op) for tape in tapes for op in tape.operations)
         if has_resets and device.name.startswith(_BRANCHING):
             # Deferring would take a wire for each reset, and "one-shot" a run for each shot.

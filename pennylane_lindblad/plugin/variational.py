@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pennylane as qp
 from pennylane.devices import ExecutionConfig, modifiers
@@ -25,9 +26,9 @@ from pennylane_lindblad.system.algebra.pauli import PauliSum
 from pennylane_lindblad.system.algebra.space import Space
 from pennylane_lindblad.system.lindbladian import Lindbladian
 from pennylane_lindblad.system.reading.operators import to_pauli_sum
-from pennylane_lindblad.system.time_dependence import drives, lifting
+from pennylane_lindblad.system.time_dependence import lifting
 from pennylane_lindblad.utils import limits
-from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
+from pennylane_lindblad.utils.arrays import Array, is_traced
 from pennylane_lindblad.utils.interfaces import call_on_state, primal
 
 _BRICK_WIRES = 4
@@ -45,14 +46,32 @@ def _on_wires(model: Lindbladian, sites: Sequence[int], wires: Wires) -> Lindbla
         codes[:, sites] = term.operator.codes
         return Term(PauliSum(pauli.to_words(codes), term.operator.coeffs, len(wires)), term.drive)
 
-    def unbundled(drive: Drive, _: str) -> Drive:
-        """A bundle would make new terms on the model's own spins."""
-        return jax.tree_util.Partial(lambda t: drive(t)) if drives.bundle_of(drive) else drive
-
-    hamiltonian, jumps = lifting.map_drives(unbundled, model.hamiltonian_terms, model.jumps)
-    jumps = tuple(jump._replace(terms=tuple(map(widened, jump.terms))) for jump in jumps)
+    jumps = tuple(jump._replace(terms=tuple(map(widened, jump.terms))) for jump in model.jumps)
     space = Space.of_qubits(wires.labels)
-    return Lindbladian.tree_unflatten(space, (tuple(map(widened, hamiltonian)), jumps))
+    return Lindbladian.tree_unflatten(space, (tuple(map(widened, model.hamiltonian_terms)), jumps))
+
+
+def _with_frozen_times(model: Lindbladian, start: Array, end: Array) -> tuple[Lindbladian, Array]:
+    """A solve has no derivative by its times. So they are frozen, and the model runs faster.
+
+    With t = start + k (s − s₀), the equation is dρ/ds = k 𝓛(t) ρ.
+    """
+    if not is_traced(start, end):
+        return model, np.array([start, end])
+    first, duration = jax.lax.stop_gradient((start, end - start))
+    duration = jnp.where(duration == 0, 1, duration)
+    k = (end - start) / duration
+
+    def retimed(drive: Drive, _: str) -> Drive:
+        if lifting.lifted(drive) is None:
+            raise lifting.untraceable_drive()
+        return jax.tree_util.Partial(lambda s: drive(start + k * (s - first)))
+
+    hamiltonian, jumps = lifting.map_drives(retimed, model.hamiltonian_terms, model.jumps)
+    hamiltonian = tuple(Term(op.with_coeffs(k * op.coeffs), drive) for op, drive in hamiltonian)
+    jumps = tuple(jump._replace(rate=k * jump.rate) for jump in jumps)
+    times = jnp.stack([first, first + duration])
+    return Lindbladian.tree_unflatten(model.space, (hamiltonian, jumps)), times
 
 
 def _operators_of(mp: MeasurementProcess, wires: Wires) -> list[np.ndarray]:
@@ -169,10 +188,9 @@ class VariationalDevice(PauliDevice):
     def _solve(
         self, op: Evolution, wires: Wires, observables: Any, state: Array, values: Array
     ) -> Array:
-        model, start, end, _ = op.schedule.constants.filled(values)
-        if model.has_bundles and op.schedule.known:
-            model = model.covering(np.linspace(*op.schedule.known[1], 4001))
+        model, start, end, _ = op.schedule.problem(values)
         model = _on_wires(model, wires.indices(op.wires[: model.num_spins]), wires)
+        model, times = _with_frozen_times(model, start, end)
         options = dict(self._options)
         if (
             is_traced(state, values)
@@ -185,7 +203,6 @@ class VariationalDevice(PauliDevice):
             options |= {"device": self._device, "shots": self._shots_now, "seed": seed}
         # A Pauli word errs by at most its own Frobenius norm times that of the error in ρ.
         tol = op.schedule.tol / 2 ** (len(wires) / 2)
-        times = namespace(start, end).asarray([start, end])
         matrix = states.density_matrices(state)[0]
         result = solve(model, matrix, times, observables, tol=tol, **options)
         if len(result.times) < 2:

@@ -122,7 +122,7 @@ def compress(
     check_client(client)
     engine = _read_engine(engine, model.num_spins)
     needs_chain = engine == "chain" or model.num_spins > limits.SIMULATOR_SPINS
-    with concrete_double_precision():
+    with concrete_double_precision("compress"):
         targets, labels = read_observables(observables, model.space)
         initial = _read_state(state, model.space, needs_chain)
         moments = read_times(times)

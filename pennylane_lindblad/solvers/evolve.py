@@ -22,7 +22,7 @@ from pennylane_lindblad.system.time_dependence import lifting
 from pennylane_lindblad.system.time_dependence.breakpoints import find_breakpoints
 from pennylane_lindblad.utils import checks
 from pennylane_lindblad.utils.arrays import Array, is_foreign, is_traced
-from pennylane_lindblad.utils.interfaces import Constants, is_varying, primal
+from pennylane_lindblad.utils.interfaces import Constants, is_complex, is_varying, primal
 
 
 def evolve(
@@ -148,7 +148,7 @@ def trotter_steps(
 def _read_time(value: Any, name: str) -> Array:
     if not is_varying(value):
         return checks.real_number(value, name)
-    if value.shape != () or "complex" in qp.math.get_dtype_name(value):
+    if qp.math.ndim(value) or is_complex(value):
         raise TypeError(f"{name} must be a finite real number, got {brief(value)}.")
     if (known := primal(value)) is not None:
         checks.real_number(known, name)

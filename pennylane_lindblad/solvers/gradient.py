@@ -99,7 +99,7 @@ def gradient(
         raise ValueError("params are traced; under a JAX transform, differentiate solve itself.")
     if any(map(np.iscomplexobj, jax.tree.leaves(params))):
         raise TypeError("params must be real; give real and imaginary parts apart.")
-    with concrete_double_precision():
+    with concrete_double_precision("gradient"):
         params = jax.tree.map(lambda leaf: checks.real_array(leaf, "params"), params)
         model = build(params)
         options = Options.read(model, arguments)

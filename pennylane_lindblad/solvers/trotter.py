@@ -82,7 +82,7 @@ def trotter(
     bar = Bar(checks.switch(progress, "progress"))
     # The patches' matrices are too small for threads within BLAS to pay.
     one_thread = threadpoolctl.threadpool_limits(1, "blas")
-    with concrete_double_precision(), one_thread, contextlib.closing(bar):
+    with concrete_double_precision("trotter"), one_thread, contextlib.closing(bar):
         moments = read_times(times)
         refuse_tracers("trotter", moments)
         limits.check_limit(len(moments), limits.CIRCUITS, "times has {} entries", "Ask for fewer.")

@@ -21,11 +21,16 @@ from pennylane_lindblad.superstate.request import Request, join_parts
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.system.scan import scan_model
 from pennylane_lindblad.system.time_dependence.time_grid import TimeGrid
+from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import concrete_double_precision, to_host
 
 
 def time_grid_for(request: Request, tol: float) -> TimeGrid:
     """Scan the model's functions of time, which also checks them."""
+    constant = request.model.liouvillian().parts[0].coeffs
+    angle = np.abs(constant).max(initial=0) * float(request.times[-1] - request.times[0])
+    what = "The model turns a spin by {} radians or more"
+    limits.check_limit(int(min(angle, 1e18)), limits.RESOLVED_ANGLE, what, "Shorten the run.")
     return scan_model(request.model, request.times, request.scan_grid, tol)
 
 
@@ -85,10 +90,10 @@ def execute(requests: Sequence[Request], options: Options) -> Result:
     if result.message:
         accuracy.warn(result.message)
     if max_cnots is not None and result.resources.cnots > max_cnots:
-        cause = "ansatz is used as it is" if options.ansatz else "initial state takes its own gates"
+        cause = "the given ansatz" if options.ansatz else "the smallest circuit for this problem"
         warn_user(
             f"The circuit has {result.resources.cnots} CNOTs, above max_cnots={max_cnots}, since "
-            f"the given {cause}.",
+            f"{cause} takes that many.",
             UserWarning,
         )
     return result

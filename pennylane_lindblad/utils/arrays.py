@@ -92,7 +92,15 @@ def double_precision() -> contextlib.AbstractContextManager[Any]:
 
 
 @contextlib.contextmanager
-def concrete_double_precision() -> Iterator[None]:
+def concrete_double_precision(caller: str = "This call") -> Iterator[None]:
     """Compute now, in 64 bits and on the CPU, whatever setting or transform surrounds the call."""
     with jax.core.eval_context(), double_precision(), jax.default_device("cpu"):
-        yield
+        try:
+            yield
+        except jax.errors.UnexpectedTracerError as error:
+            raise needs_concrete_numbers(caller) from error
+
+
+def needs_concrete_numbers(caller: str) -> TypeError:
+    """The error for a traced value that a public function cannot take."""
+    return TypeError(f"{caller} needs concrete numbers: call it outside jit, grad and vmap.")

@@ -27,7 +27,7 @@ def is_varying(leaf: Any) -> bool:
 
 def primal(leaf: Any) -> Any:
     """An array's present value in NumPy's double precision. None under `jit` and `vmap`."""
-    library = qp.math.get_interface(leaf) if hasattr(leaf, "shape") else "numpy"
+    library = qp.math.get_interface(leaf) if is_foreign(leaf) or hasattr(leaf, "shape") else ""
     if library not in ("jax", "autograd", "torch"):
         return leaf
     if library == "torch":
@@ -77,11 +77,17 @@ _Forms = list[tuple[tuple[int, ...], bool]]
 """The shape of each of some arrays, and whether it is complex."""
 
 
+def is_complex(value: Array) -> bool:
+    """For a number or an array of any library."""
+    value = autograd.tracer.getval(value)
+    return "complex" in str(getattr(value, "dtype", type(value)))
+
+
 def _flattened(arrays: Sequence[Array]) -> tuple[Array, _Forms]:
-    forms = [(tuple(own.shape), "complex" in qp.math.get_dtype_name(own)) for own in arrays]
+    forms = [(tuple(qp.math.shape(own)), is_complex(own)) for own in arrays]
     pieces = []
-    for array, (_, is_complex) in zip(arrays, forms, strict=True):
-        parts = (qp.math.real(array), qp.math.imag(array)) if is_complex else (array,)
+    for array, (_, has_two_parts) in zip(arrays, forms, strict=True):
+        parts = (qp.math.real(array), qp.math.imag(array)) if has_two_parts else (array,)
         pieces += [qp.math.reshape(part, (-1,)) for part in parts]
     return qp.math.concatenate(pieces), forms
 
@@ -89,12 +95,12 @@ def _flattened(arrays: Sequence[Array]) -> tuple[Array, _Forms]:
 def _unflattened(vector: Array, forms: _Forms) -> list[Array]:
     arrays = []
     stop = 0
-    for shape, is_complex in forms:
+    for shape, has_two_parts in forms:
         parts = []
-        for _ in range(1 + is_complex):
+        for _ in range(1 + has_two_parts):
             start, stop = stop, stop + int(np.prod(shape))
             parts.append(vector[start:stop].reshape(shape) if shape else vector[start])
-        arrays.append(parts[0] + 1j * parts[1] if is_complex else parts[0])
+        arrays.append(parts[0] + 1j * parts[1] if has_two_parts else parts[0])
     return arrays
 
 

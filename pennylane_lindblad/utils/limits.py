@@ -24,6 +24,9 @@ ROTATION_ANGLE = 1_000_000
 CHAIN_ROTATION_ANGLE = 10_000
 """The same on a chain."""
 
+RESOLVED_ANGLE = 10**13
+"""The same for any solver. Rounding moves such an angle by a thousandth of a radian."""
+
 DIMENSION = 2**SIMULATOR_SPINS
 """Rows of an operator or a state that is given as a matrix."""
 

@@ -114,7 +114,9 @@ def merge_rotations(blocks: list[Block], fill: Sequence[int] = ()) -> list[Block
         if block.kind in ROTATIONS and namespace(*block.angles) is np:
             rotations.setdefault(block.sites[0], []).append(block)
             continue
-        if block.kind != "reset":
+        if block.kind == "reset":
+            rotations.pop(ANCILLA, None)
+        else:
             for site in block.sites:
                 merged += _as_one_rotation(rotations.pop(site, []), site, keep_identity)
         merged.append(block)

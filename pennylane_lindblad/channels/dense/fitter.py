@@ -57,8 +57,8 @@ class DenseFitter:
     def __init__(self, request: Request, state: Superstate) -> None:
         self._request = request
         self._state = state
-        if not can_exponentiate(request.terms):
-            check_rotation_angle(request.terms, request.times, limits.ROTATION_ANGLE)
+        limit = limits.RESOLVED_ANGLE if can_exponentiate(request.terms) else limits.ROTATION_ANGLE
+        check_rotation_angle(request.terms, request.times, limit)
         self._tie = self._symmetry_tie()
 
     def _symmetry_tie(self) -> Tie | None:

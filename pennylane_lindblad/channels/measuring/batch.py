@@ -15,7 +15,7 @@ from pennylane_lindblad.channels.measuring.groups import Group, grouped
 from pennylane_lindblad.channels.measuring.result import MeasuredResources
 from pennylane_lindblad.channels.noise.gates import WHY_WIRES, labels_with_ancilla
 from pennylane_lindblad.devices import resets
-from pennylane_lindblad.devices.backend import cost_of
+from pennylane_lindblad.devices.backend import cost_of, is_plain_mixed
 from pennylane_lindblad.devices.needs import Needs, Places
 from pennylane_lindblad.devices.outcome import Outcome, Run, Usage
 from pennylane_lindblad.devices.runner import Runner
@@ -75,7 +75,8 @@ class Batch:
         readings: What is to be read. Each has at least one observable.
         wires: The model's.
         places: The qubits that the circuits were fitted for.
-        device: If it is a noiseless `default.mixed` with no wire to spare, it gets channels.
+        device: If it is a noiseless `default.mixed` with no wire to spare, or one of this
+            package, it gets channels.
 
     Attributes:
         needs: What they need of a device.
@@ -100,8 +101,9 @@ class Batch:
             len(self._groups), limits.BATCH, "The observables take {} circuits", advice
         )
         spins = len(wires)
-        is_mixed = type(device) is qp.devices.DefaultMixed
-        self._has_channels = is_mixed and len(device.wires or ()) == spins
+        self._has_channels = is_plain_mixed(device) and (
+            len(device.wires or ()) == spins or device.name.startswith("lindblad.")
+        )
         most_resets = max(map(template.count_resets, self._circuits), default=0)
         self.needs = Needs(
             wires=spins,

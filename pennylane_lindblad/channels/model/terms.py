@@ -13,7 +13,7 @@ from pennylane_lindblad.channels.model.timeline import Timeline
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.liouvillian import Term
 from pennylane_lindblad.system.lindbladian import Lindbladian
-from pennylane_lindblad.utils.arrays import Array, is_traced, sum_by
+from pennylane_lindblad.utils.arrays import Array, is_traced, needs_concrete_numbers, sum_by
 from pennylane_lindblad.utils.graphs import walk_from_an_end
 
 Sites = tuple[int, ...]
@@ -170,14 +170,10 @@ class Terms:
         return Terms(self.timeline, len(spins), inside)
 
 
-def _needs_concrete_numbers(caller: str) -> TypeError:
-    return TypeError(f"{caller} needs concrete numbers: call it outside jit, grad and vmap.")
-
-
 def refuse_tracers(caller: str, *values: Any) -> None:
     """Refuse values that JAX traces, in the name of a public function."""
     if is_traced(*values):
-        raise _needs_concrete_numbers(caller)
+        raise needs_concrete_numbers(caller)
 
 
 def model_times(model: Lindbladian, times: np.ndarray) -> np.ndarray:
@@ -191,4 +187,4 @@ def read_terms(model: Lindbladian, times: np.ndarray, tol: float, caller: str) -
     try:
         return Terms.of(Timeline(model, times, tol))
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise _needs_concrete_numbers(caller) from error
+        raise needs_concrete_numbers(caller) from error

@@ -26,16 +26,19 @@ class Timeline:
     Attributes:
         model: The model, with terms for all that its functions return.
         stops: Times between which every function is smooth.
+        scanned: The times at which the functions were first called.
     """
 
     def __init__(self, model: Lindbladian, times: np.ndarray, tol: float) -> None:
         self._first = times[0]
         self._last = times[-1]
         self.stops = np.empty(0)
+        self.scanned = times
         self._time_grid: TimeGrid | None = None
         if model.is_time_dependent:
             grid = grid_for(model.liouvillian(), times)
-            covering = model.covering(absolute_times(times, grid))
+            self.scanned = absolute_times(times, grid)
+            covering = model.covering(self.scanned)
             if covering is not model:
                 model = covering
                 grid = grid_for(model.liouvillian(), times)

@@ -2,8 +2,8 @@
 
 A channel is smooth in its coefficients, but its angles need not be. They go as the root of a rate,
 and the axes of a bond or a jump are undefined where two of its strengths are equal. Such points are
-moved by a few rounding errors' worth. The large derivative of the angles there meets a small one of
-the channel, and their product is right.
+moved a little, to one `side` or the other in turn, so that this does not add up over steps. The
+large derivative of the angles there meets a small one of the channel, and their product is right.
 """
 
 from collections.abc import Sequence
@@ -64,7 +64,7 @@ def field(letters: np.ndarray, coeffs: Array, site: int) -> list[Block]:
     return _rotation(np.eye(3) + 2 * jnp.cos(norm) * cross + 2 * cross @ cross, site)
 
 
-def bond(letters: np.ndarray, coeffs: Array, sites: tuple[int, ...]) -> list[Block]:
+def bond(letters: np.ndarray, coeffs: Array, sites: tuple[int, ...], side: int) -> list[Block]:
     """exp(−i Σ c σ ⊗ σ′), for the pairs of codes in the rows of `letters`."""
     first, second = np.eye(3)[letters.T - 1]
     words = first[:, :, None] * second[:, None, :]
@@ -81,7 +81,7 @@ def bond(letters: np.ndarray, coeffs: Array, sites: tuple[int, ...]) -> list[Blo
         strengths = jnp.linalg.svd(jax.lax.stop_gradient(couplings), compute_uv=False)
         is_singular = jnp.any(-jnp.diff(strengths)[: min(ranks)] < gap / 10)
         couplings += (
-            is_singular * gap * _generic() * np.outer(first.any(axis=0), second.any(axis=0))
+            side * is_singular * gap * _generic() * np.outer(first.any(axis=0), second.any(axis=0))
         )
         left, _, right = jnp.linalg.svd(couplings, full_matrices=False)
         # The weakest axis becomes y, and the strongest z.
@@ -115,7 +115,7 @@ def scaled_site_jump(coeffs: np.ndarray, weight: Array, site: int) -> list[Block
     return [*half_field, *into_frame, channel, *_undone(into_frame), *half_field]
 
 
-def site_jump(coeffs: Array, site: int) -> list[Block]:
+def site_jump(coeffs: Array, site: int, side: int) -> list[Block]:
     """As `factors.site_jump`. The axes are undefined where p = q, and where q = 0."""
     half_field = field(np.arange(1, 4), factors.field_of_jump(coeffs) / 2, site)
     vector = coeffs[1:]
@@ -124,7 +124,7 @@ def site_jump(coeffs: Array, site: int) -> list[Block]:
     area = jnp.linalg.norm(jnp.cross(known.real, known.imag))
     is_singular = jnp.minimum(jnp.abs(known @ known), area) < gap / 10
     length = jnp.maximum(jnp.linalg.norm(known), gap**0.5)
-    vector += is_singular * gap / length * (_generic()[0] + 1j * _generic()[1])
+    vector += side * is_singular * gap / length * (_generic()[0] + 1j * _generic()[1])
     vector *= jnp.exp(-0.5j * jnp.angle(vector @ vector))
     p, q = vector.real, vector.imag
     x = p / jnp.sqrt(p @ p)

@@ -151,6 +151,7 @@ class TracedSplitting(Splitting):
         self._scalars = scalars
         self._known = known
         self._integrals = integrals
+        self._side = 1
 
     def first_half_step(self) -> list[Block]:
         """What comes before the first step: the outermost group, for half of it."""
@@ -159,6 +160,7 @@ class TracedSplitting(Splitting):
 
     def step(self, number: int) -> list[Block]:
         """A step, with the outermost group reaching half way into the next."""
+        self._side = (-1) ** (number + 1)
         slots = list(strang_slots(len(self.order), 2 * (number + np.arange(3))))[-2]
         return [block for slot in slots for block in self._slot_blocks(slot)]
 
@@ -192,7 +194,7 @@ class TracedSplitting(Splitting):
     def _jump_of_any_shape(self, jump: Local, gram: Array) -> list[Block]:
         coeffs = traced_factors.strongest_jump(jump.table.T @ gram @ jump.table.conj())
         if len(jump.sites) == 1:
-            return traced_factors.site_jump(jump.dense(coeffs), jump.sites[0])
+            return traced_factors.site_jump(jump.dense(coeffs), jump.sites[0], self._side)
         coeffs = coeffs * self._dilation_scale(jump, coeffs)
         peak = jax.lax.stop_gradient(coeffs[jnp.abs(coeffs).round(9).argmax()])
         coeffs = coeffs * jnp.exp(-1j * jnp.angle(peak))
@@ -204,4 +206,4 @@ class TracedSplitting(Splitting):
             return super()._unitary(part, coeffs)
         if len(part.sites) == 1:
             return traced_factors.field(part.codes[:, 0], coeffs, part.sites[0])
-        return traced_factors.bond(part.codes, coeffs, part.sites)
+        return traced_factors.bond(part.codes, coeffs, part.sites, self._side)

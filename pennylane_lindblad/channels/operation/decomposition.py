@@ -68,7 +68,8 @@ def _traced_gates(schedule: Schedule, as_channels: bool, values: Sequence[Array]
     if terms.drives:
         earlier = [gate for number in range(last) for gate in gates(splitting.step(number))]
     else:
-        earlier = gates(splitting.step(0)) * last if last else []
+        even_and_odd = [gates(splitting.step(number)) for number in range(min(last, 2))]
+        earlier = [gate for number in range(last) for gate in even_and_odd[number % 2]]
     return gates(splitting.first_half_step()) + earlier + gates(splitting.step(last))
 
 
@@ -83,11 +84,11 @@ def gates_for(schedule: Schedule, values: Sequence[Array], as_channels: bool) ->
 class _Advice:
     """A device that refuses an operation shows its repr, so that is where the cure is named."""
 
-    advice = "a channel of qlb.evolve: for gates, give it ancillas=[...]"
     wires: qp.wires.Wires
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(wires={self.wires.tolist()}) ({self.advice})"
+        name = f"{type(self).__name__}(wires={self.wires.tolist()})"
+        return f"{name} (a channel of qlb.evolve: for gates, give it ancillas=[...])"
 
 
 # Devices know operations by their names.
@@ -106,10 +107,14 @@ class BitFlip(_Advice, qp.BitFlip):
     """PennyLane's, with advice."""
 
 
-class Allocate(_Advice, qp.allocation.Allocate):
-    """PennyLane's, with advice."""
+class _SpareWire(qp.allocation.DynamicWire):
+    """A wire that the device is asked for."""
 
-    advice = "a reset of qlb.evolve: give it reset=False, and one of the ancillas for each channel"
+    def __repr__(self) -> str:
+        return (
+            "<a new wire for a reset of qlb.evolve: give it reset=False and more ancillas, or "
+            "give the QNode mcm_method='tree-traversal' and diff_method='parameter-shift'>"
+        )
 
 
 class ResetError(qp.ResetError):
@@ -117,9 +122,9 @@ class ResetError(qp.ResetError):
 
     @staticmethod
     def compute_decomposition(*_: Any, wires: Any) -> list[qp.operation.Operator]:
-        spare = qp.allocation.DynamicWire()
+        spare = _SpareWire()
         return [
-            Allocate([spare]),
+            qp.allocation.Allocate([spare]),
             qp.CNOT([wires[0], spare]),
             qp.CNOT([spare, wires[0]]),
             qp.allocation.Deallocate([spare]),

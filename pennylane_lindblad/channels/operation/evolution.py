@@ -34,8 +34,6 @@ class Evolution(qp.operation.Operation):
     ) -> None:
         self._hyperparameters = {"schedule": schedule, "ancillas": ancillas, "reset": reset}
         super().__init__(*values, wires=wires)
-        # PennyLane has an operation that is called "Evolution", with rules of its own.
-        self._name = "LindbladEvolution"
 
     @property
     def schedule(self) -> Schedule:
@@ -74,6 +72,10 @@ class Evolution(qp.operation.Operation):
         """Its gates, and its channels or resets."""
         gates = placed_gates(schedule, values, len(wires) - (ancillas or 0), ancillas, reset)
         return [decomposition.operation_of(gate, wires) for gate in gates]
+
+
+# PennyLane finds an operation's rules by this name, and has an "Evolution" of its own.
+Evolution.__name__ = "LindbladEvolution"
 
 
 def placed_gates(

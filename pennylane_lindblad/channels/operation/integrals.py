@@ -137,11 +137,8 @@ def _integrals(schedule: Schedule, problem: Problem, terms: TracedTerms) -> Arra
 
 def traced_numbers(schedule: Schedule, values: Sequence[Array]) -> tuple[TracedTerms, Array]:
     """The terms, and a row of integrals for each half step. A last row of zeros is added."""
-    problem = schedule.constants.filled(values)
-    model = problem.model
-    if model.has_bundles and schedule.known is not None:
-        model = model.covering(np.linspace(*schedule.known[1], 4001))
-    terms = TracedTerms(model)
+    problem = schedule.problem(values)
+    terms = TracedTerms(problem.model)
     integrals = _integrals(schedule, problem, terms)
     if not schedule.has_values:
         long_steps.warn_of_traced(terms.structure, terms.scalars, integrals)

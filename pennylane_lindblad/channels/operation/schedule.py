@@ -105,6 +105,13 @@ class Schedule:
         with concrete_double_precision():
             return self._read(for_derivatives=False)
 
+    def problem(self, values: Sequence[Array]) -> Problem:
+        """With these traced numbers, and with terms for all that the model's functions return."""
+        problem = self.constants.filled(values)
+        if not problem.model.has_bundles or self.known is None:
+            return problem
+        return problem._replace(model=problem.model.covering(self.known[0].timeline.scanned))
+
     @functools.cached_property
     def grid(self) -> Grid:
         """The steps. Where the times are not known or are equal, they run from 0 to 1."""

@@ -11,7 +11,7 @@ from pennylane_lindblad.system.algebra.space import Space
 from pennylane_lindblad.system.reading import operators, roots
 from pennylane_lindblad.system.time_dependence import lifting
 from pennylane_lindblad.utils.arrays import is_foreign
-from pennylane_lindblad.utils.interfaces import call_jax
+from pennylane_lindblad.utils.interfaces import call_jax, primal
 
 Model = tuple[Space, tuple[Term, ...], tuple[Jump, ...]]
 
@@ -34,6 +34,11 @@ def read_with_any_library(read: Callable[..., Model], *args: Any) -> Model:
         return read(*args)
     for leaf in jax.tree.leaves(args, is_leaf=_is_operator):
         operators.dequeue(leaf)
+        if is_foreign(leaf) and primal(leaf).dtype == object:
+            raise TypeError(
+                "An operator is traced by qp.grad as a whole, which happens in `x * operator`. "
+                "Write qp.s_prod(x, operator), or operator * x."
+            )
 
     def traced_read(packed: Any) -> Model:
         space, *parts = read(*jax.tree.map(roots.unpacked, packed, is_leaf=_is_packed))

@@ -282,7 +282,7 @@ def test_what_cannot_be_differentiated_says_what_to_do():
     )
     for build in builds:
         with pytest.raises(TypeError, match="traced by qp.grad"):
-            qp.grad(build)(qp.numpy.array(0.5))
+            qp.grad(lambda p, build=build: qlb.solve(build(p), "0", TIMES))(qp.numpy.array(0.5))
 
 
 def test_concrete_input_may_grow_a_circuit_under_jit():
