@@ -1,7 +1,7 @@
 """Whether the `error` of `trotter` holds on models that are built to fool it.
 
 Run from the checkout as `python -m benchmarks.channels.fooling TABLE [FIRST STOP]`, where TABLE is
-given or any. The numbers are a range of seeds. Those below 1,000 served to design the estimate, so
+given or any. The numbers are a range of seeds. Those below 2,000 served to design the estimate, so
 it is judged on later ones.
 """
 
@@ -75,7 +75,7 @@ def main():
     rows_of, count = tables[arguments.table]
     print("| Seed | Kind | Spins | Steps | True error | `error` | CPU seconds |")
     ratios = []
-    for seed in range(*arguments.seeds or (1000, 1000 + count)):
+    for seed in range(*arguments.seeds or (2000, 2000 + count)):
         kind = fooling.KINDS[seed % len(fooling.KINDS)].__name__
         start = time.process_time()
         try:

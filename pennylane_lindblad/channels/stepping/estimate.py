@@ -45,6 +45,12 @@ class Estimate:
         self._limits: dict[Patch, Limit] = {}
         self.patches = patches_of(splitting, start, (times[0], times[-1]))
 
+    def monotonic_from(self, index: int) -> float:
+        """The steps to a time past which none is long enough for a resonance, if that is known."""
+        if self._terms.timeline.model.is_time_dependent:
+            return math.inf
+        return sum(len(grid) - 1 for grid in self._grids[:index])
+
     def of_drives(self, index: int) -> float:
         """The error at a time from features of the drives that no patch shows."""
         unseen = self._terms.timeline.unseen(self._times[0], self._times[index])

@@ -20,6 +20,9 @@ from pennylane_lindblad.channels.stepping.schemes import richardson_weights, sub
 _LONGEST_ANGLE = 1.2
 """The radians by which a spin turns in the longest steps. A resonance takes 2π."""
 
+_PARTS = 1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128
+"""Into how many parts the longest steps are cut, in turn. It begins as Bulirsch's sequence."""
+
 _MOST_SPLITS = 2000
 """The most steps that are added to follow the drives."""
 
@@ -136,10 +139,10 @@ class Limit:
         """Set `values` and their `error` for the end of this grid. It may stay above `accuracy`."""
         if index != self._index:
             self._index = index
-            self._runs = {parts: self._run(parts) for parts in (1, 2)}
+            self._runs = {parts: self._run(parts) for parts in _PARTS[:2]}
             self.error = math.inf
-        while self.error > accuracy and len(self._runs) < 8:
-            finest = 2 ** len(self._runs)
+        while self.error > accuracy and len(self._runs) < len(_PARTS):
+            finest = _PARTS[len(self._runs)]
             self._runs[finest] = self._run(finest)
             parts, runs = list(self._runs), list(self._runs.values())
             self.values = np.tensordot(richardson_weights(parts, self._power), runs, 1)

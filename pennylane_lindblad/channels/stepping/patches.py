@@ -10,6 +10,7 @@ import dataclasses
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+import scipy.linalg
 
 from pennylane_lindblad.channels.chain.spin_channels import WIDEST_CHANNEL, SpinChannels
 from pennylane_lindblad.channels.circuits.blocks import Block, Repeated
@@ -62,7 +63,8 @@ class Patch:
     def error(self, difference: np.ndarray) -> float:
         """The estimate for the whole model, from the difference of two circuits' `values`."""
         if self.start is None:
-            spectra = [np.linalg.eigvalsh(coeffs_to_matrix(row)) for row in difference]
+            matrices = (coeffs_to_matrix(row).astype(np.complex64) for row in difference)
+            spectra = [scipy.linalg.eigvalsh(own, check_finite=False) for own in matrices]
             difference = np.abs(spectra).max(axis=1)
         return float((self.factors * np.abs(difference)).max())
 

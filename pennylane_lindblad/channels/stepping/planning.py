@@ -111,9 +111,12 @@ class Planner:
             # The power law holds only near the answer, so the steps never more than double.
             wanted = steps * (error / goal) ** (1 / self._scheme.order)
             check_size(self._splitting, wanted // 2)
+            # The patches that have passed are tried again, unless more steps can only help them.
+            coarsest = steps * self._scheme.ratios[self._scheme.combined - 1]
+            if coarsest < self._estimate.monotonic_from(index):
+                errors.clear()
             steps = max(min(math.ceil(wanted), 2 * steps), steps + 1)
             check_size(self._splitting, steps)
-            errors.clear()
         return steps, max(errors, default=0.0)
 
     def steps(self, index: int, given: int | None) -> Steps:
