@@ -1,13 +1,13 @@
 """How quick `evolve` is on `lindblad.mixed`, beside `default.mixed` and dynamiqs.
 
 Run from the checkout as `python -m benchmarks.speed.evolve TABLE`, where TABLE is gradient or
-learning. Each row has a process of its own. dynamiqs is left out if it is not installed.
+learning. Each row has a process of its own. dynamiqs is installed apart, as for `make bench`.
 """
 
 import argparse
-import importlib.util
 import multiprocessing
 import resource
+import sys
 import time
 
 import jax
@@ -18,6 +18,8 @@ import pennylane as qp
 import qutip
 
 import pennylane_lindblad as qlb
+from benchmarks.speed.peers.install import install
+from benchmarks.speed.worker import PEERS
 
 STEPS, END = 12, 2.0
 POINT = 1.0, 1.0, 0.5
@@ -62,6 +64,7 @@ def by_hand(spins):
 
 def with_dynamiqs(spins):
     """It integrates the equation, to about the error of the steps, with sparse operators."""
+    sys.path.append(str(PEERS))
     import dynamiqs as dq
 
     dq.set_precision("double")
@@ -100,14 +103,14 @@ def timed(build, spins):
 
 def gradient():
     """The value and its derivatives by a coupling, a field and a rate, for an open Ising chain."""
+    install()
     rows = [(ours, 6), (by_hand, 6), (with_dynamiqs, 6), (ours, 10)]
     print("| Simulator | Spins | First call, s | Later calls, ms | GB | Value and gradient |")
     for build, spins in rows:
-        if build is not with_dynamiqs or importlib.util.find_spec("dynamiqs"):
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                first, later, gigabytes, found = pool.apply(timed, (build, spins))
-            row = f"{first:.2f} | {1000 * later:.1f} | {gigabytes:.2f} | {found.round(5)}"
-            print(f"| {build.__name__} | {spins} | {row} |", flush=True)
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            first, later, gigabytes, found = pool.apply(timed, (build, spins))
+        row = f"{first:.2f} | {1000 * later:.1f} | {gigabytes:.2f} | {found.round(5)}"
+        print(f"| {build.__name__} | {spins} | {row} |", flush=True)
 
 
 def learning():

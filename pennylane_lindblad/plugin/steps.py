@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,17 +29,13 @@ def _block_matrices(blocks: Sequence[Block], size: int) -> Array:
     """The transfer matrix of each block, and then the identity for the index `ABSENT`."""
     if not blocks:
         return jnp.eye(size)[None]
-    angles = np.zeros((len(blocks), MAX_ANGLES))
-    traced = {}
-    for k, block in enumerate(blocks):
-        for place, angle in enumerate(block.angles):
-            if is_traced(angle):
-                traced[k, place] = angle
-            else:
-                angles[k, place] = angle
+    padded = [(*block.angles, 0.0, 0.0, 0.0)[:MAX_ANGLES] for block in blocks]
+    traced = {id(angle): angle for row in padded for angle in row if is_traced(angle)}
+    angles = np.array([[0.0 if id(angle) in traced else angle for angle in row] for row in padded])
     if traced:
-        rows, places = np.transpose(list(traced))
-        angles = jnp.asarray(angles).at[rows, places].set(jnp.stack(list(traced.values())))
+        numbers = {key: k for k, key in enumerate(traced, 1)}
+        index = np.array([[numbers.get(id(angle), 0) for angle in row] for row in padded])
+        angles = angles + jnp.stack([0.0, *traced.values()])[index]
     # A block's matrix is linear in each angle's (1, cos, sin).
     a, b, c = jnp.stack([jnp.ones_like(angles), jnp.cos(angles), jnp.sin(angles)]).T
     features = (a[:, :, None, None] * b[:, None, :, None] * c[:, None, None, :]).reshape(
@@ -75,7 +72,7 @@ def _fused(blocks: list[Block]) -> tuple[list[Step], Array]:
     lengths = np.array([*map(len, runs), 0])
     is_in_run = np.arange(lengths.max(initial=1)) < lengths[:, None]
     members = np.where(is_in_run, np.cumsum(is_in_run).reshape(is_in_run.shape) - 1, ABSENT)
-    products = functools.reduce(lambda so_far, own: own @ so_far, one_site[members.T])
+    products = functools.reduce(lambda so_far, own: own @ so_far, jnp.unstack(one_site[members.T]))
 
     two_site = _block_matrices([blocks[k] for k in bonds if k != ABSENT], 16)
     has_bond = np.array(bonds) != ABSENT
@@ -97,35 +94,31 @@ def _run(
 ) -> Array:
     state, scalars, integrals = leaves
     count = len(integrals) // 2
-    passes = []
+    found = []
 
-    def matrices_of(window: Array, is_first: bool) -> Array:
-        splitting = TracedSplitting(structure, scalars, window)
-        steps, matrices = _fused(splitting.first_half_step() if is_first else splitting.step(0))
-        passes.append(_dense_pass(steps, sites, state.ndim - 1))
+    def matrices_of(window: Array) -> Array:
+        steps, matrices = _fused(TracedSplitting(structure, scalars, window).step(0))
+        found.append(_dense_pass(steps, sites, state.ndim - 1))
         return matrices
 
-    def advance(dense_pass: DensePass, vector: Array, matrices: Array) -> Array:
-        # A step on one site is held as A ⊗ 1.
-        pairs = zip(dense_pass.steps, matrices, strict=True)
-        return dense_pass.forward(
-            vector, [m if len(s.sites) == 2 else m[::4, ::4] for s, m in pairs]
-        )
-
-    # In a constant model, only the last step differs from the others.
-    numbers = np.array([0, count - 1]) if is_constant else np.arange(count)
-    rows = (np.arange(count) == count - 1).astype(int) if is_constant else numbers
-    first = matrices_of(integrals[:1], is_first=True)
-    windows = integrals[2 * numbers[:, None] + np.arange(3)]
-    later = jax.vmap(functools.partial(matrices_of, is_first=False))(windows)
+    # The first half of the outermost group is the end of a step in which no time passes.
+    integrals = jnp.pad(integrals, ((2, 0), (0, 0)))
+    numbers = np.arange(count + 1)
+    # In a constant model, only the first and the last step differ from the others.
+    distinct = np.array([0, 1, count]) if is_constant else numbers
+    rows = np.searchsorted(distinct[1:], numbers, "right") if is_constant else numbers
+    all_matrices = jax.vmap(matrices_of)(integrals[2 * distinct[:, None] + np.arange(3)])
+    (dense_pass,) = found
 
     def step(vector: Array, matrices: Array) -> tuple[Array, None]:
-        return advance(passes[1], vector, matrices), None
+        pairs = zip(dense_pass.steps, jnp.unstack(matrices), strict=True)
+        # A step on one site is held as A ⊗ 1.
+        own = [matrix if len(step.sites) == 2 else matrix[::4, ::4] for step, matrix in pairs]
+        return dense_pass.forward(vector, own), None
 
-    if count * len(passes[1].steps) * passes[1].size * state.shape[-1] > _KEPT_ENTRIES:
-        step = jax.checkpoint(step)
-    vector, _ = jax.lax.scan(step, advance(passes[0], state.ravel(), first), later[rows])
-    return vector.reshape(state.shape)
+    is_large = count * len(dense_pass.steps) * dense_pass.size * state.shape[-1] > _KEPT_ENTRIES
+    body: Any = jax.checkpoint(step) if is_large else step
+    return jax.lax.scan(body, state.ravel(), all_matrices[rows])[0].reshape(state.shape)
 
 
 _run_compiled = jax.jit(_run, static_argnums=(0, 1, 2))

@@ -9,7 +9,7 @@ import collections
 import dataclasses
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -18,13 +18,14 @@ import numpy as np
 
 from pennylane_lindblad.channels.circuits.blocks import Block
 from pennylane_lindblad.channels.model import factors, traced_factors
-from pennylane_lindblad.channels.model.splitting import Splitting, strang_slots
+from pennylane_lindblad.channels.model.splitting import Slot, Splitting, strang_slots
 from pennylane_lindblad.channels.model.terms import Local, Terms
 from pennylane_lindblad.output.digest import digest
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.liouvillian import Drive, Jump, Term, identity_of
 from pennylane_lindblad.system.lindbladian import Lindbladian
 from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
+from pennylane_lindblad.utils.interfaces import Constants
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -152,6 +153,7 @@ class TracedSplitting(Splitting):
         self._known = known
         self._integrals = integrals
         self._side = 1
+        self._ready: dict[int, list[Block]] = {}
 
     def first_half_step(self) -> list[Block]:
         """What comes before the first step: the outermost group, for half of it."""
@@ -164,20 +166,56 @@ class TracedSplitting(Splitting):
         slots = list(strang_slots(len(self.order), 2 * (number + np.arange(3))))[-2]
         return [block for slot in slots for block in self._slot_blocks(slot)]
 
-    def _scalars_of(self, columns: np.ndarray) -> Array:
-        if self._known is None or np.isnan(self._known[columns]).any():
-            return self._scalars[columns]
-        return self._known[columns]
+    def _slot_blocks(self, slot: Slot) -> list[Block]:
+        """Terms of one kind are computed together, which compiles several times faster."""
+        alike = collections.defaultdict(list)
+        for part in self.order[slot.group] if self._known is None else ():
+            if len(part.sites) <= 2 - part.is_jump:
+                alike[digest((part.codes, part.table, self._structure.products_of(part)))].append(
+                    part
+                )
+        self._ready = {}
+        for parts in alike.values():
+            self._ready |= zip(map(id, parts), self._alike_blocks(parts, slot), strict=True)
+        return super()._slot_blocks(slot)
+
+    def _alike_blocks(self, parts: list[Local], slot: Slot) -> Iterator[list[Block]]:
+        first = parts[0]
+        integrals = self._integrals_of(first, slot.start, slot.end)
+        found: list[Constants] = []
+
+        def angles_of(scalars: Array) -> list[Array]:
+            constants, angles = Constants.of(self._blocks_of(first, scalars, integrals))
+            found.append(constants)
+            return angles
+
+        columns = np.array([[*part.columns, part.rate or 0] for part in parts])
+        angles = list(map(jnp.unstack, jax.vmap(angles_of)(self._scalars[columns])))
+        for k, part in enumerate(parts):
+            place = dict(zip(first.sites, part.sites, strict=True))
+            blocks = found[0].filled([own[k] for own in angles])
+            yield [own._replace(sites=tuple(map(place.get, own.sites))) for own in blocks]
+
+    def _integrals_of(self, part: Local, start: float, end: float) -> Array:
+        rows = self._integrals[int(start) : int(end)].sum(axis=0)
+        places = [self._structure.products[own] for own in self._structure.products_of(part)]
+        return namespace(rows).stack([rows[place] for place in places])
 
     def _term_blocks(
         self, part: Local, start: float, end: float, scale: float = 1.0
     ) -> list[Block]:
-        places = np.array([self._structure.products[k] for k in self._structure.products_of(part)])
-        integrals = self._integrals[int(start) : int(end), places].sum(axis=0)
-        scalars = self._scalars_of(part.columns)
-        if part.rate is None:
-            return self._unitary(part, ((scalars * integrals) @ part.table).real)
-        rate = self._scalars_of(np.array([part.rate])).real
+        if id(part) in self._ready:
+            return self._ready[id(part)]
+        columns = np.array([*part.columns, part.rate or 0])
+        is_known = self._known is not None and not np.isnan(self._known[columns]).any()
+        scalars = (self._known if is_known else self._scalars)[columns]
+        return self._blocks_of(part, scalars, self._integrals_of(part, start, end))
+
+    def _blocks_of(self, part: Local, scalars: Array, integrals: Array) -> list[Block]:
+        """The last of the `scalars` is the rate."""
+        scalars, rate = scalars[:-1], scalars[-1].real
+        if not part.is_jump:
+            return self._unitary(part, ((scalars * integrals)[:, None] * part.table).sum(0).real)
         gram = rate * scalars[:, None] * scalars.conj() * integrals.reshape(len(scalars), -1)
         if not is_traced(gram):
             return self._jump_blocks(part, part.jumps_of(gram)[0])
