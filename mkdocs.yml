@@ -7,6 +7,7 @@ theme:
 nav:
   - Start: index.md
   - Models: models.md
+  - Dissipation in a QNode: evolve.md
   - The variational method:
       - Options of solve: options.md
       - Your own circuit: ansatz.md
@@ -34,6 +35,8 @@ nav:
       - notebooks/9_fifty_spins.md
       - notebooks/10_your_own_ansatz.md
       - notebooks/11_lattice.md
+      - notebooks/12_learning_a_model.md
+      - notebooks/13_training_dissipation.md
   - Background:
       - How solve works: method.md
       - How compress works: fitting.md
@@ -85,4 +88,4 @@ plugins:
               - "!^(_|tree_|compute_|check_)"
               - "!^(amplitudes_at|all_at_once|blocks|liouvillian|restricted|step)$"
               - "!^(history|is_complete|is_plain|is_real|is_traceable|plain_rotations|shortened_for|step_with_shots|vector_size)$"
-              - "!^(at|calibrates|covering|drives|drive_values|has_bundles|origin|solve_exact|transform)$"
+              - "!^(at|hash|label|schedule|calibrates|covering|drives|drive_values|has_bundles|origin|solve_exact|transform)$"
