@@ -9,6 +9,7 @@ import numpy as np
 import pennylane as qp
 from pennylane.devices import ExecutionConfig, default_qubit, preprocess
 from pennylane.tape import QuantumScript as Tape
+from pennylane.wires import Wires
 
 from pennylane_lindblad.channels.operation.evolution import Evolution
 from pennylane_lindblad.plugin import measurements
@@ -16,8 +17,6 @@ from pennylane_lindblad.plugin import state as states
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, is_traced
 from pennylane_lindblad.utils.interfaces import primal
-
-Wires = qp.wires.Wires
 
 
 def _only(results: Any) -> Any:
@@ -159,7 +158,9 @@ class PauliDevice(qp.devices.Device, abc.ABC):
         if config.gradient_method in ("backprop", None) and not tape.shots:
             library = qp.math.Interface(config.interface).get_like()
             # Without 64 bits, an array of JAX would round the result.
-            is_exact = library == "torch" or (library == "jax" and jax.config.jax_enable_x64)
+            is_exact = library == "torch" or (
+                library == "jax" and jax.config.read("jax_enable_x64")
+            )
             if is_exact and qp.math.get_interface(state) != library:
                 state = qp.math.asarray(state, like=library)
         return self._measured(state, tape, wires)

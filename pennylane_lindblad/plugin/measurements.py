@@ -6,12 +6,11 @@ import numpy as np
 import pennylane as qp
 from pennylane.devices import qubit_mixed
 from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP, VarianceMP
+from pennylane.wires import Wires
 
 from pennylane_lindblad.plugin import state as states
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.utils.arrays import Array
-
-Wires = qp.wires.Wires
 
 
 def _moment(state: Array, obs: qp.operation.Operator, wires: Wires, power: int) -> Array:

@@ -6,10 +6,11 @@ from typing import Any
 
 import pennylane as qp
 from pennylane.devices import device_api, modifiers
+from pennylane.wires import Wires
 
 from pennylane_lindblad.channels.operation.evolution import Evolution
 from pennylane_lindblad.plugin import steps
-from pennylane_lindblad.plugin.device import PauliDevice, Wires
+from pennylane_lindblad.plugin.device import PauliDevice
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array
 from pennylane_lindblad.utils.interfaces import call_on_state

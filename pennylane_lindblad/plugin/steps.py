@@ -113,7 +113,9 @@ def _run(
     def step(vector: Array, matrices: Array) -> tuple[Array, None]:
         pairs = zip(dense_pass.steps, jnp.unstack(matrices), strict=True)
         # A step on one site is held as A ⊗ 1.
-        own = [matrix if len(step.sites) == 2 else matrix[::4, ::4] for step, matrix in pairs]
+        own: list[Array] = [
+            matrix if len(step.sites) == 2 else matrix[::4, ::4] for step, matrix in pairs
+        ]
         return dense_pass.forward(vector, own), None
 
     is_large = count * len(dense_pass.steps) * dense_pass.size * state.shape[-1] > _KEPT_ENTRIES
@@ -135,6 +137,6 @@ def evolved(schedule: Schedule, sites: tuple[int, ...], state: Array, values: Ar
         return state
     static = terms.structure, sites, not terms.drives
     leaves = [state, terms.scalars, integrals]
-    if jax.config.jax_enable_x64:
+    if jax.config.read("jax_enable_x64"):
         return _run_compiled(*static, leaves)
     return call_in_double(_run, static, leaves)

@@ -13,10 +13,11 @@ import pennylane as qp
 from pennylane.devices import ExecutionConfig, modifiers
 from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP, VarianceMP
 from pennylane.tape import QuantumScript as Tape
+from pennylane.wires import Wires
 
 from pennylane_lindblad.channels.operation.evolution import Evolution
 from pennylane_lindblad.plugin import state as states
-from pennylane_lindblad.plugin.device import PauliDevice, Wires
+from pennylane_lindblad.plugin.device import PauliDevice
 from pennylane_lindblad.solvers.solve import solve
 from pennylane_lindblad.superstate.ansatz.brick import BrickAnsatz
 from pennylane_lindblad.superstate.result import Result

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Block(NamedTuple):
 
     kind: str
     sites: tuple[int, ...]
-    angles: tuple[float, ...] = ()
+    angles: tuple[Any, ...] = ()
 
 
 class Circuit(NamedTuple):

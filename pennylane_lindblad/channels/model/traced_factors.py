@@ -71,7 +71,9 @@ def bond(letters: np.ndarray, coeffs: Array, sites: tuple[int, ...], side: int) 
     ranks = [np.count_nonzero(axes.any(axis=0)) for axes in (first, second)]
     if min(ranks) == len(letters):
         # The words commute, so their axes are the same for any strengths.
-        frames = factors.bond_frames(np.tensordot(np.arange(1.0, len(words) + 1), words, 1))
+        frames: list[Array] = factors.bond_frames(
+            np.tensordot(np.arange(1.0, len(words) + 1), words, 1)
+        )
         weights = 2 * np.einsum("ab,wbc,ac->aw", frames[0], words, frames[1]).round()
         x, y, z = (row @ coeffs if row.any() else 0.0 for row in weights)
         before = list(map(conversion.rotation_block, frames, sites))

@@ -133,7 +133,7 @@ class TracedTerms:
         (rate,) = self._new_columns(namespace(jump.rate).reshape(jump.rate, (1,)), jump.drive)
         sites = tuple(np.flatnonzero(codes.any(axis=0)).tolist())
         table = np.array(rows, complex)
-        part = Local(sites, codes[np.ix_(distinct, sites)], np.array(columns), table, rate)
+        part = Local(sites, codes[distinct][:, sites], np.array(columns), table, rate)
         return [part] if sites and table.any() else []
 
 

@@ -143,7 +143,9 @@ class Reset(qp.ops.MidMeasure):
         return [ResetError(1.0, 0.0, wires=wires)]
 
 
-_CHANNELS = {kind.__name__: kind for kind in (QubitChannel, AmplitudeDamping, BitFlip)}
+_CHANNELS: dict[str, Any] = {
+    kind.__name__: kind for kind in (QubitChannel, AmplitudeDamping, BitFlip)
+}
 
 
 def operation_of(gate: Gate, labels: Sequence[Any], is_decomposition: bool = True) -> Any:

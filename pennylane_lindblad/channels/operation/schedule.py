@@ -125,7 +125,7 @@ class Schedule:
             if self.given_steps is None:
                 return self._planned()
             if self._is_even:
-                grid = Grid(np.linspace(*times, self.given_steps + 1), times)
+                grid = Grid(np.linspace(times[0], times[1], self.given_steps + 1), times)
             else:
                 grid = _laid_out(terms, times, self.given_steps)
             if self.has_values:

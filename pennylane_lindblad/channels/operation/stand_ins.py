@@ -90,7 +90,8 @@ def _compiled(drive: Drive) -> Drive:
 def _mean_size(drive: Drive | None, times: np.ndarray) -> float:
     if drive is None:
         return 1.0
-    return float(np.abs(drives.sample(drive, np.linspace(*times, 1000), "the model")).mean())
+    samples = drives.sample(drive, np.linspace(times[0], times[1], 1000), "the model")
+    return float(np.abs(samples).mean())
 
 
 def _shape(drive: Drive | None, marks: Array) -> Drive | None:
@@ -104,7 +105,8 @@ def _shape(drive: Drive | None, marks: Array) -> Drive | None:
 
     def moved(shift: Array, t: Array) -> Array:
         own = zip(leaves, flags, moving_edges.generic_mix(len(leaves)), strict=True)
-        value = structure.unflatten([x + shift * mix if flag else x for x, flag, mix in own])(t)
+        shifted = [x + shift * mix if flag else x for x, flag, mix in own]
+        value = jax.tree.unflatten(structure, shifted)(t)
         return value.real + value.imag
 
     return _compiled(lambda t: jax.jacfwd(moved)(0.0, t))

@@ -41,8 +41,8 @@ def read_with_any_library(read: Callable[..., Model], *args: Any) -> Model:
             )
 
     def traced_read(packed: Any) -> Model:
-        space, *parts = read(*jax.tree.map(roots.unpacked, packed, is_leaf=_is_packed))
-        return space, *lifting.map_drives(lifting.lifted_if_traced, *parts)
+        space, terms, jumps = read(*jax.tree.map(roots.unpacked, packed, is_leaf=_is_packed))
+        return space, *lifting.map_drives(lifting.lifted_if_traced, terms, jumps)
 
     with qp.QueuingManager.stop_recording():
         return call_jax(traced_read, jax.tree.map(roots.packed, args, is_leaf=_is_operator))
