@@ -1,7 +1,7 @@
 """Whether the `error` of `trotter` holds on models that are built to fool it.
 
 Run from the checkout as `python -m benchmarks.channels.fooling TABLE [FIRST STOP]`, where TABLE is
-given or any. The numbers are a range of seeds. Those below 2,000 served to design the estimate, so
+given, fitted or any. The numbers are a range of seeds. Those below 2,000 served to design the estimate, so
 it is judged on later ones.
 """
 
@@ -28,6 +28,16 @@ def given_state(seed):
         plan = case.plan(extrapolate=extrapolate)
         true = np.abs(fooling.planned_values(case, plan) - exact).max()
         yield f"{case.spins}, {name}", plan.steps[-1], true, plan.error[-1]
+
+
+def fitted(seed):
+    """The same with `fit=True`, and the share of the plain plan's CNOTs that it takes."""
+    case = fooling.fooling_model(seed)
+    plan = case.plan(fit=True)
+    true = np.abs(fooling.planned_values(case, plan) - fooling.exact_values(case)).max()
+    circuits = plan._plans[-1].circuits
+    share = circuits[0].cnots / circuits[1].cnots if plan._plans[-1].check[0] == 1 else 1
+    yield f"{case.spins}, {share:.2f} of the CNOTs", plan.steps[-1], true, plan.error[-1]
 
 
 def random_kets(rng, spins):
@@ -67,7 +77,7 @@ def any_state(seed):
 
 
 def main():
-    tables = {"given": (given_state, 150), "any": (any_state, 30)}
+    tables = {"given": (given_state, 150), "fitted": (fitted, 50), "any": (any_state, 30)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     parser.add_argument("seeds", nargs="*", type=int)

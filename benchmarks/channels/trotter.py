@@ -1,7 +1,7 @@
 """How near `trotter` comes to the fewest steps, whether its `error` holds, and how it scales.
 
 Run from the checkout as `python -m benchmarks.channels.trotter TABLE`, where TABLE is small,
-extrapolation, large, scaling or chip. The last needs the qiskit extra.
+extrapolation, large or scaling.
 """
 
 import argparse
@@ -187,18 +187,8 @@ def scaling():
         print("| {} | {} | {:,} | {:.1f} | {:.2f} |".format(name, *row), flush=True)
 
 
-def chip():
-    """A heavy-hex lattice of 50 spins, as `measure` would submit it to `FakeTorino`."""
-    from benchmarks.devices.chips import ROUTING_HEADER, routing_row
-
-    print(ROUTING_HEADER)
-    for end in (0.5, 2):
-        plan = lattices.heavy_hex(50)._replace(end=end).plan()
-        print(routing_row(f"Heavy-hex of 50, t = {end}, {plan.steps[-1]} steps", plan), flush=True)
-
-
 def main():
-    tables = {table.__name__: table for table in (small, extrapolation, large, scaling, chip)}
+    tables = {table.__name__: table for table in (small, extrapolation, large, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     tables[parser.parse_args().table]()

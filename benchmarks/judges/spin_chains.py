@@ -143,24 +143,27 @@ class Trotter:
         groups = {}
         for (i, j), couplings in chain.bonds.items():
             generator = qutip.liouvillian(qutip.Qobj(np.tensordot(couplings, PAIRS, 2)))
-            colour = 0 if commute else 2 if j < i and i % 2 == 0 else i % 2
+            taken = [k for k, group in groups.items() if any({i, j} & set(b[0]) for b in group)]
+            colour = 0 if commute else next(k for k in itertools.count() if k not in taken)
             cnots = 2 + (np.linalg.matrix_rank(couplings) == 3)
             groups.setdefault(colour, []).append(((i, j), transfer_of(generator), cnots))
-        self.orders = list(itertools.permutations([sites, *groups.values()]))
+        self.sites = sites
+        self.bonds = list(groups.values())
+        self.orders = list(itertools.permutations([sites, *self.bonds]))
 
-    def _slots(self, order, steps):
+    def slots(self, order, steps):
         halves = itertools.groupby([*order, *order[::-1]] * steps, key=id)
         runs = [list(run) for _, run in halves]
         return [(run[0], len(run) * self.chain.end / (2 * steps)) for run in runs]
 
     def steps(self, order, steps):
-        for group, duration in self._slots(order, steps):
+        for group, duration in self.slots(order, steps):
             for sites, generator, _ in group:
                 yield sites, scipy.linalg.expm(duration * generator)
 
     def cnots(self, order, steps):
         total, touched = 0, set()
-        for group, _ in self._slots(order, steps):
+        for group, _ in self.slots(order, steps):
             for sites, _, cnots in group:
                 total += cnots if touched & set(sites) else min(cnots, 1)
                 touched |= set(sites) if cnots else set()

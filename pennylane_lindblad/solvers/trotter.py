@@ -36,6 +36,7 @@ def trotter(
     tol: float = 1e-2,
     steps: int | Sequence[int] | None = None,
     extrapolate: bool = False,
+    fit: bool = False,
     progress: bool | None = None,
 ) -> TrotterResult:
     r"""Plan a Trotter circuit for each time, with as few steps as `tol` allows.
@@ -60,6 +61,9 @@ def trotter(
             are raised if the pulses or the extrapolation need more.
         extrapolate: Let `measure` combine two or three step counts, so that the leading error
             cancels. The circuits are shorter, and `stderr` is two to four times larger.
+        fit: Fit the strength of each layer of a repeated step, and damp less often. That takes
+            about half the CNOTs and a third of the resets, and up to minutes to plan. `steps` then
+            counts the layers of couplings. Where it does not help, the plan is the plain one.
         progress: Show a progress bar. By default, long runs do in a terminal or a notebook.
 
     Returns:
@@ -79,6 +83,9 @@ def trotter(
     extrapolate = bool(checks.switch(extrapolate, "extrapolate"))
     if extrapolate and state is None:
         raise ValueError("extrapolate needs a state, since only measure combines the circuits.")
+    fit = bool(checks.switch(fit, "fit"))
+    if extrapolate and fit:
+        raise ValueError("fit and extrapolate exclude each other: a fit's error is no series.")
     bar = Bar(checks.switch(progress, "progress"))
     # The patches' matrices are too small for threads within BLAS to pay.
     one_thread = threadpoolctl.threadpool_limits(1, "blas")
@@ -92,7 +99,7 @@ def trotter(
         terms = read_terms(model, own_times, tol, "trotter")
         scheme = Scheme.of(terms, extrapolate)
         planner = Planner(Splitting(terms), start, own_times, tol, scheme, bar.show)
-        plans = tuple(planner.plans(given_steps))
+        plans = tuple(planner.plans(given_steps, fit))
     message = accuracy.missed(moments, np.array([plan.error for plan in plans]), tol)
     if message:
         message += _advice(state, start, given_steps, tol)

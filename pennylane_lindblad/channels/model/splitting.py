@@ -3,7 +3,7 @@
 import collections
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,16 +28,17 @@ _ROUNDING = 1e-13
 
 
 class Slot(NamedTuple):
-    """A group's number in the order of a step, and the interval of time that it stands for."""
+    """A group's number in the order of a step, its interval of time, and a factor on its terms."""
 
     group: int
     start: float
     end: float
+    scale: float = 1.0
 
     @property
     def duration(self) -> str:
-        """The length of the interval, without the digits that rounding changes."""
-        return f"{self.end - self.start:.10e}"
+        """The scaled length of the interval, without the digits that rounding changes."""
+        return f"{self.scale * (self.end - self.start):.10e}"
 
 
 def strang_slots(num_groups: int, grid: np.ndarray) -> Iterator[list[Slot]]:
@@ -179,17 +180,35 @@ class Splitting:
         order = [*dearest[:1], self._fields, *ranked[2:], *dearest[1:]]
         return [group for group in order if group]
 
-    def strang(self, grid: np.ndarray) -> Iterator[Repeated]:
-        """A step between each two neighbours of `grid`: the groups in order, and then in reverse.
+    @functools.cached_property
+    def cnots_of_groups(self) -> list[int]:
+        """About the CNOTs of one use of each group in `order`."""
+        return [sum(map(rough_cnots, group)) for group in self.order]
 
-        Equal steps of a constant model come as one item.
+    @property
+    def kinds(self) -> tuple[list[int], list[int], list[int]]:
+        """The places in `order` of the fields, of the jumps, and of the couplings.
+
+        The two dearest groups of couplings come first and last.
         """
+        jumps = [k for k, group in enumerate(self.order) if group[0].is_jump]
+        fields = [k for k, group in enumerate(self.order) if group is self._fields]
+        couplings = [k for k in range(len(self.order)) if k not in jumps + fields]
+        couplings.sort(key=lambda k: -self.cnots_of_groups[k])
+        return fields, jumps, [*couplings[:1], *couplings[2:], *couplings[1:2]]
+
+    def strang(self, grid: np.ndarray) -> Iterator[Repeated]:
+        """A step between each two times of `grid`: the groups in order, and then in reverse."""
+        return self.product(strang_slots(len(self.order), grid))
+
+    def product(self, steps: Iterable[list[Slot]]) -> Iterator[Repeated]:
+        """The blocks of these steps. Equal steps of a constant model come as one item."""
         is_constant = all(part.is_constant for part in self.terms.parts)
 
         def durations(slots: list[Slot]) -> list[tuple[int, str]] | list[Slot]:
             return [(slot.group, slot.duration) for slot in slots] if is_constant else slots
 
-        for _, equal in itertools.groupby(strang_slots(len(self.order), grid), durations):
+        for _, equal in itertools.groupby(steps, durations):
             blocks = [block for slot in next(equal) for block in self._slot_blocks(slot)]
             yield Repeated(blocks, 1 + sum(1 for _ in equal))
 
@@ -204,10 +223,10 @@ class Splitting:
             elif item.is_constant:
                 key = slot.group, rank, slot.duration
                 if key not in self._constant_blocks:
-                    self._constant_blocks[key] = self._term_blocks(item, slot.start, slot.end)
+                    self._constant_blocks[key] = self._term_blocks(item, *slot[1:])
                 blocks += self._constant_blocks[key]
             else:
-                blocks += self._term_blocks(item, slot.start, slot.end)
+                blocks += self._term_blocks(item, *slot[1:])
         return blocks
 
     def layers(self, start: float, end: float, numbers: Sequence[int], scale: float) -> list[Block]:

@@ -34,8 +34,8 @@ from pennylane_lindblad.system.algebra import pauli
 MOST_SPINS = 8
 """A bond of a square lattice has this many with its neighbours."""
 
-_FEWEST_SPINS = 6
-"""Smaller patches are hardly quicker, so they are filled up to this size."""
+STRANG_SIZES = 6, MOST_SPINS
+"""The fewest and the most spins of a patch. Smaller ones are hardly quicker."""
 
 _MOST_ENTRIES = 4**10
 """The coefficients of all operators that go through a patch together."""
@@ -93,8 +93,11 @@ def _likeness(patch: Patch) -> str:
 class _Neighbourhoods:
     """The terms that act in a span of time, numbered from the strongest to the weakest."""
 
-    def __init__(self, splitting: Splitting, span: tuple[float, float]) -> None:
+    def __init__(
+        self, splitting: Splitting, span: tuple[float, float], sizes: tuple[int, int]
+    ) -> None:
         terms = splitting.terms
+        self._fewest_spins, self._most_spins = sizes
         self._splitting = splitting
         self._span = span
         found = [
@@ -119,7 +122,7 @@ class _Neighbourhoods:
         supports = dict.fromkeys(self._parts[k].sites for k in self._touching(sorted(component)))
         for sites in supports:
             # If every spin is coupled to every other, its four strongest terms must do.
-            is_needed = min(uses[spin] for spin in sites) < 4 or len(component) <= MOST_SPINS
+            is_needed = min(uses[spin] for spin in sites) < 4 or len(component) <= self._most_spins
             if len(sites) > 1 and is_needed:
                 uses.update(sites)
                 yield sites
@@ -144,15 +147,15 @@ class _Neighbourhoods:
             ranked = sorted(new, key=lambda j: (-coupling[j], -conflict[j], abs(j - core[0]), j))
             spins.extend(ranked[: max(limit - len(spins), 0)])
 
-        add(first, MOST_SPINS)
-        add(second, MOST_SPINS)
-        for _ in range(_FEWEST_SPINS):
-            if len(spins) < _FEWEST_SPINS:
-                add(self._touching(spins), _FEWEST_SPINS)
+        add(first, self._most_spins)
+        add(second, self._most_spins)
+        for _ in range(self._fewest_spins):
+            if len(spins) < self._fewest_spins:
+                add(self._touching(spins), self._fewest_spins)
         supports = [self._parts[k].sites for k in (*first, *second)]
         has_long_tails = any(len(own) > 2 and not set(own) <= set(spins) for own in supports)
-        spares = MOST_SPINS - _FEWEST_SPINS if has_long_tails else 0
-        return tuple(sorted(spins[: MOST_SPINS - spares])), spares
+        spares = min(2, self._most_spins - len(core)) if has_long_tails else 0
+        return tuple(sorted(spins[: self._most_spins - spares])), spares
 
     def _cut_out(self, spins: Sites, spares: int, core: Sites) -> tuple[Splitting, float]:
         """The terms of a patch, and the share of the core's nested commutators that they hold."""
@@ -188,7 +191,7 @@ class _Neighbourhoods:
             if not len(self._touching(sorted(component))):
                 continue
             cores = list(self._cores(component))
-            if len(component) > MOST_SPINS:
+            if len(component) > self._most_spins:
                 yield from self._open_patches(cores, is_for_any_state=start is None)
                 continue
             spins = tuple(sorted(component))
@@ -257,10 +260,12 @@ def _judged(cores: list[_Core], spins: Sites, num_spins: int) -> tuple[np.ndarra
     return words, counts.ravel()[words]
 
 
-def patches_of(splitting: Splitting, start: Start | None, span: tuple[float, float]) -> list[Patch]:
+def patches_of(
+    splitting: Splitting, start: Start | None, span: tuple[float, float], sizes: tuple[int, int]
+) -> list[Patch]:
     """The distinct patches of a model. A uniform lattice has few, however large it is."""
     distinct: dict[str, Patch] = {}
-    for patch in _Neighbourhoods(splitting, span).patches(start):
+    for patch in _Neighbourhoods(splitting, span, sizes).patches(start):
         contents = patch.splitting.order, patch.start, patch.words, patch.factors
         distinct.setdefault(digest(contents), patch)
     return list(distinct.values())

@@ -4,7 +4,7 @@ import collections
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ from pennylane_lindblad.channels.circuits.blocks import Circuit, Repeated
 from pennylane_lindblad.channels.circuits.rewriting import shorten_repeated
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.channels.stepping.estimate import Combination, Estimate
-from pennylane_lindblad.channels.stepping.schemes import Scheme, StepGrids
+from pennylane_lindblad.channels.stepping.fitted_steps import FormulaSearch, can_fit
+from pennylane_lindblad.channels.stepping.schemes import Scheme, StepGrids, richardson_weights
 from pennylane_lindblad.channels.stepping.starts import Start
 from pennylane_lindblad.utils import limits
 
@@ -119,24 +120,28 @@ class Planner:
             check_size(self._splitting, steps)
         return steps, max(errors, default=0.0)
 
+    def _errors_besides(self, index: int) -> tuple[float, float]:
+        """The error at a time that is not the steps', and the goal that it leaves for them."""
+        start_error = self._start.error if self._start else 0.0
+        taken = START_GROWTH * start_error + self._estimate.of_drives(index) + _ROUNDING
+        # If other errors take nearly all of tol, many steps would not save it.
+        return taken, self._tol - taken if taken < 0.9 * self._tol else self._tol / 2
+
     def steps(self, index: int, given: int | None) -> Steps:
         """The steps to the distinct time with this index: the `given` ones, or those for `tol`."""
-        start_error = self._start.error if self._start else 0.0
         if index == 0:
-            return Steps(None, 0, start_error + _ROUNDING)
+            return Steps(None, 0, (self._start.error if self._start else 0.0) + _ROUNDING)
         grids = StepGrids(self._splitting.terms, self._times[0], self._times[index], self._scheme)
         check_size(self._splitting, max(grids.fewest, given or 0))
-        taken = START_GROWTH * start_error + self._estimate.of_drives(index) + _ROUNDING
+        taken, goal = self._errors_besides(index)
         if given is not None:
             circuits = self._combination(grids, given)
             errors = [self._estimate.of_patch(own, index, circuits)[0] for own in self._patches]
             return Steps(grids, given, taken + max(errors, default=0.0))
-        # If other errors take nearly all of tol, many steps would not save it.
-        goal = self._tol - taken if taken < 0.9 * self._tol else self._tol / 2
         steps, error = self._fewest_steps(index, grids, goal)
         return Steps(grids, steps, taken + error)
 
-    def plans(self, given_steps: Sequence[int] | None) -> list[Plan]:
+    def plans(self, given_steps: Sequence[int] | None, fit: bool = False) -> list[Plan]:
         """One for each time. `given_steps` has a number for each, or is None to meet `tol`."""
         check_size(self._splitting, max(given_steps or [0]))
         wanted = list(
@@ -148,17 +153,47 @@ class Planner:
         advice = "Ask for fewer times, or raise tol."
         limits.check_limit(total, limits.PLANNED_GATES, "All times take about {} CNOTs", advice)
         plans = {key: self._build(steps) for key, steps in found.items()}
+        if fit and self._patches and can_fit(self._splitting):
+            search = FormulaSearch(self._splitting, self._estimate, self._times, self._tol)
+            for key, steps in found.items():
+                plans[key] = self._fitted(search, *key, steps, plans[key]) or plans[key]
         return [plans[key] for key in wanted]
 
+    def _fitted(
+        self, search: FormulaSearch, index: int, given: int | None, steps: Steps, plain: Plan
+    ) -> Plan | None:
+        """A plan with a fitted formula, if one does better than the plain plan."""
+        # Equal steps cannot end at the edges of pulses.
+        if steps.grids is None or steps.grids.fewest > 1:
+            return None
+        search.report = functools.partial(self._report, 1 - index / len(self._times))
+        taken, goal = self._errors_besides(index)
+        if given is None:
+            fitted = search.shortest(index, goal, steps.grids.grid(np.array([plain.steps[0]])))
+        else:
+            fitted = search.with_layers(index, plain.steps[0])
+        if fitted is None or (given is not None and taken + fitted.error >= plain.error):
+            return None
+        circuit = self._circuit(fitted.formula.blocks(self._splitting))
+        if circuit.cnots > plain.circuits[0].cnots:
+            return None
+        # A fit's error is no series in its steps, so `measure` compares it with the plain limit.
+        limit = richardson_weights(plain.steps, self._scheme.power)
+        weights = np.append(1.0, np.zeros_like(limit))
+        counts = fitted.formula.steps, *plain.steps
+        check = np.append(1.0, -limit)
+        return Plan((circuit, *plain.circuits), counts, weights, check, taken + fitted.error)
+
+    def _circuit(self, stepped: Iterable[Repeated]) -> Circuit:
+        first = Repeated(self._start.blocks if self._start else ())
+        return Circuit((), tuple(shorten_repeated([first, *stepped], self._start is not None)))
+
     def _build(self, steps: Steps) -> Plan:
-        first = self._start.blocks if self._start else ()
         if steps.grids is None:
-            return Plan((Circuit((), first),), (0,), np.ones(1), np.zeros(1), steps.error)
+            first = Circuit((), self._start.blocks if self._start else ())
+            return Plan((first,), (0,), np.ones(1), np.zeros(1), steps.error)
         unit, multiples = steps.grids.layout(steps.number)
-        circuits = []
-        for multiple in multiples:
-            stepped = self._splitting.strang(steps.grids.grid(unit * multiple))
-            blocks = shorten_repeated([Repeated(first), *stepped], self._start is not None)
-            circuits.append(Circuit((), tuple(blocks)))
-        counts = tuple(int(unit.sum()) * multiple for multiple in multiples)
-        return Plan(tuple(circuits), counts, *self._scheme.weights(multiples), steps.error)
+        grids = [steps.grids.grid(unit * multiple) for multiple in multiples]
+        circuits = tuple(self._circuit(self._splitting.strang(grid)) for grid in grids)
+        counts = tuple(len(grid) - 1 for grid in grids)
+        return Plan(circuits, counts, *self._scheme.weights(multiples), steps.error)

@@ -10,7 +10,7 @@ import pennylane as qp
 import pytest
 
 import pennylane_lindblad as qlb
-from pennylane_lindblad.superstate.tracing import precision
+from pennylane_lindblad.utils import precision
 
 
 def final(rate):

@@ -1,0 +1,138 @@
+"""The search for a fitted formula that is shorter than Strang's steps, with the same error."""
+
+import collections
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pennylane_lindblad.channels.model.formula import Formula
+from pennylane_lindblad.channels.model.splitting import Splitting, strang_slots
+from pennylane_lindblad.channels.stepping.estimate import Estimate
+from pennylane_lindblad.channels.stepping.neighbourhoods import patches_of
+from pennylane_lindblad.channels.stepping.patches import Patch
+from pennylane_lindblad.channels.stepping.training import WIDEST_FITTED_JUMP, Training
+
+_MOST_LAYERS = 12
+"""In one step. A longer step has more freedom, but the work of its fit grows with the square."""
+
+_LAYERS_PER_DAMPING = 1, 2, 3, 4, 6, 12
+
+_TRAINING_PATCHES = 4
+
+
+class Fitted(NamedTuple):
+    """A formula, and its estimate from the patches."""
+
+    formula: Formula
+    error: float
+
+
+def can_fit(splitting: Splitting) -> bool:
+    """Whether a model has terms, and no jump that is too wide for a fit."""
+    parts = splitting.terms.parts
+    is_too_wide = any(part.is_jump and len(part.sites) > WIDEST_FITTED_JUMP for part in parts)
+    return bool(parts) and not is_too_wide
+
+
+def _training_patches(splitting: Splitting, judged: list[Patch], times: np.ndarray) -> list[Patch]:
+    """A few patches from the fastest to the slowest, which are smaller than the judged ones."""
+    size = 6 if max(patch.num_spins for patch in judged) > 6 else 5
+    span = times[0], times[-1]
+    patches = patches_of(splitting, None, span, (size, size))
+    patches.sort(key=lambda patch: -patch.splitting.terms.rotation_angle(*span))
+    places = np.unique(np.linspace(0, len(patches) - 1, _TRAINING_PATCHES).round().astype(int))
+    return [patches[place] for place in places]
+
+
+class FormulaSearch:
+    """Fits formulas from the first of `times` to each. `report` is told what is being tried."""
+
+    def __init__(
+        self,
+        splitting: Splitting,
+        estimate: Estimate,
+        times: np.ndarray,
+        tol: float,
+    ) -> None:
+        self._splitting = splitting
+        self._estimate = estimate
+        self._times = times
+        self.report: Callable[[str], None] = lambda status: None
+        self._patches = collections.deque(estimate.patches)
+        _, self._jump_groups, _ = splitting.kinds
+        patches = _training_patches(splitting, estimate.patches, times)
+        self._training = Training(patches, self._jump_groups, tol)
+        self._layers_per_damping: int | None = None
+
+    def _unfitted(self, index: int, steps: int, layers_per_damping: int) -> Formula:
+        """The shortest formula with at least so many layers."""
+        repeats = math.ceil(steps / _MOST_LAYERS)
+        layers = math.ceil(steps / repeats)
+        grid = np.linspace(self._times[0], self._times[index], repeats + 1)
+        dampings = math.ceil(layers / layers_per_damping) if self._jump_groups else 0
+        return Formula.unfitted(self._splitting, grid, layers, dampings)
+
+    def _cnots(self, index: int, steps: int) -> int:
+        """About the fewest that a formula with so many layers can have."""
+        layers_per_damping = self._layers_per_damping or _LAYERS_PER_DAMPING[-1]
+        return self._unfitted(index, steps, layers_per_damping).cnots(self._splitting)
+
+    def _fitted(self, index: int, steps: int) -> Formula:
+        """The first call also chooses how often to damp, which the later ones keep."""
+        self.report(f"fitting {steps} layers")
+        if self._layers_per_damping is not None:
+            formula = self._unfitted(index, steps, self._layers_per_damping)
+            return self._training.fitted(formula)[0]
+
+        fits: dict[tuple, tuple[Formula, float]] = {}
+
+        def price(place: int) -> float:
+            """In proportion to the CNOTs at a given error, which falls with their square."""
+            formula = self._unfitted(index, steps, _LAYERS_PER_DAMPING[place])
+            if formula.slots not in fits:
+                fits[formula.slots] = self._training.fitted(formula)
+            return formula.cnots(self._splitting) * fits[formula.slots][1] ** 0.5
+
+        best = 2
+        for direction in (-1, 1):
+            places = range(len(_LAYERS_PER_DAMPING))
+            while best + direction in places and price(best + direction) < price(best):
+                best += direction
+        self._layers_per_damping = _LAYERS_PER_DAMPING[best]
+        return fits[self._unfitted(index, steps, self._layers_per_damping).slots][0]
+
+    def _error(self, index: int, formula: Formula, goal: float) -> float:
+        """The largest estimate of any patch, or the first that exceeds the goal."""
+        largest = 0.0
+        for _ in range(len(self._patches)):
+            self.report(f"judging {formula.steps} layers")
+            error, _ = self._estimate.of_patch(self._patches[0], index, [(1.0, formula.blocks)])
+            largest = max(largest, error)
+            if error > goal:
+                break
+            self._patches.rotate(-1)
+        return largest
+
+    def with_layers(self, index: int, steps: int) -> Fitted:
+        """A formula with this many layers, or with the most below that which equal steps allow."""
+        repeats = math.ceil(steps / _MOST_LAYERS)
+        formula = self._fitted(index, steps - steps % repeats)
+        return Fitted(formula, self._error(index, formula, math.inf))
+
+    def shortest(self, index: int, goal: float, plain: np.ndarray) -> Fitted | None:
+        """A formula that meets the goal, or None if Strang's steps on the grid `plain` win."""
+        of_group = self._splitting.cnots_of_groups
+        plain_slots = itertools.chain(*strang_slots(len(of_group), plain))
+        plain_cnots = sum(of_group[slot.group] for slot in plain_slots)
+        steps = math.ceil(0.6 * (len(plain) - 1))
+        while self._cnots(index, steps) < plain_cnots:
+            formula = self._fitted(index, steps)
+            error = self._error(index, formula, goal)
+            if error <= goal:
+                return Fitted(formula, error)
+            # The error of a fit falls with about the third power of its layers.
+            steps = math.ceil(formula.steps * (error / goal) ** (1 / 3))
+        return None
