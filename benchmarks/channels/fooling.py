@@ -1,8 +1,8 @@
 """Whether the `error` of `trotter` holds on models that are built to fool it.
 
 Run from the checkout as `python -m benchmarks.channels.fooling TABLE [FIRST STOP]`, where TABLE is
-given, fitted or any. The numbers are a range of seeds. Those below 2,000 served to design the estimate, so
-it is judged on later ones.
+given, fitted or any. The numbers are a range of seeds. Those below 2,000 served to design the
+estimate, so it is judged on later ones.
 """
 
 import argparse

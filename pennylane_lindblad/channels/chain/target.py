@@ -31,13 +31,13 @@ from pennylane_lindblad.errors import BudgetSpent
 _FIRST_CUTOFF = 0.007
 """The cutoff of the first attempt is this times `tol`."""
 
-_ERROR_SHARE = 0.1
+ERROR_SHARE = 0.1
 """The share of `tol` that the error of the steps should stay below."""
 
-_TRUNCATION_SHARE = 1.5 * _ERROR_SHARE
+_TRUNCATION_SHARE = 1.5 * ERROR_SHARE
 """The same for the error of truncation."""
 
-_HOPELESS_SHARE = 5 * _ERROR_SHARE
+_HOPELESS_SHARE = 5 * ERROR_SHARE
 """The run stops if truncation takes this share of `tol`, and cannot be made finer."""
 
 _STEP_ANGLE = 1.2
@@ -66,7 +66,7 @@ _ROUNDING = 1e-12
 """The error of a product state at the first time."""
 
 
-class _Simulation:
+class Simulation:
     """One run of TEBD."""
 
     def __init__(
@@ -77,11 +77,15 @@ class _Simulation:
         sweeps.forward(self.state, self._layout.updates(start.sites), start.matrices)
 
     def expectations(self) -> Expectations:
+        """The present values."""
         return expectations_of(self.state, self._layout)
 
-    def advance(self, steps: TebdSteps) -> Expectations:
-        sweeps.forward(self.state, self._layout.updates(steps.sites), steps.matrices)
-        self.state.normalise()
+    def advance(self, steps: TebdSteps, repeats: int = 1) -> Expectations:
+        """The values after these steps."""
+        updates = self._layout.updates(steps.sites)
+        for _ in range(repeats):
+            sweeps.forward(self.state, updates, steps.matrices)
+            self.state.normalise()
         return self.expectations()
 
 
@@ -154,7 +158,7 @@ class ChainTarget:
         fine, *coarser = self.accuracy.with_checks(self._chain)
         accuracies = [fine, fine, *coarser, fine]
         simulations = [
-            _Simulation(self._chain, self._start, self._words, accuracy) for accuracy in accuracies
+            Simulation(self._chain, self._start, self._words, accuracy) for accuracy in accuracies
         ]
         finest, _, truncated, *_ = simulations
         finest_state = finest.state
@@ -183,7 +187,7 @@ class ChainTarget:
             yield target.with_added_error(unseen_error)
 
     def _advance(
-        self, simulations: list[_Simulation], grid: np.ndarray
+        self, simulations: list[Simulation], grid: np.ndarray
     ) -> tuple[Expectations, float, float]:
         """The extrapolated values at the end of a grid, and the errors of steps and truncation."""
         long_steps = self._liouvillians.strang_steps(_subdivided(grid, 1))
@@ -192,15 +196,10 @@ class ChainTarget:
         # The slowest simulations come first, which keeps the threads evenly busy.
         _, _, *more_truncated, _ = simulations
         steps = [short_steps, medium_steps, *(short_steps for _ in more_truncated), long_steps]
-        short, medium, *truncated, long = self._spread(_Simulation.advance, simulations, steps)
+        short, medium, *truncated, long = self._spread(Simulation.advance, simulations, steps)
         short = short.checked_against(*truncated)
 
-        windows, window_errors = _richardson(short.windows, medium.windows, long.windows)
-        words, word_errors = _richardson(short.words, medium.words, long.words)
-        step_error = float(window_errors.max())
-        error = step_error + short.error
-        target = Expectations(windows, error, words, word_errors + short.word_errors, short.shifts)
-        return target, step_error, short.error
+        return *extrapolated(short, medium, long), short.error
 
     def _check_truncation(self, error: float, time: float) -> None:
         if error >= _HOPELESS_SHARE * self._tol:
@@ -215,7 +214,7 @@ class ChainTarget:
         if truncation_error > _TRUNCATION_SHARE * self._tol and not at_max_bond:
             self.accuracy = self.accuracy.finer()
             return True
-        if step_error > max(_ERROR_SHARE * self._tol, truncation_error):
+        if step_error > max(ERROR_SHARE * self._tol, truncation_error):
             self._step_angle /= 2
             return True
         return False
@@ -225,6 +224,18 @@ def _subdivided(grid: np.ndarray, parts: int) -> np.ndarray:
     """A grid with each interval split into equal parts."""
     places = np.arange(parts * (len(grid) - 1) + 1) / parts
     return np.interp(places, np.arange(len(grid)), grid)
+
+
+def extrapolated(
+    short: Expectations, medium: Expectations, long: Expectations
+) -> tuple[Expectations, float]:
+    """The values for a step of zero, and the part of their error that is from the steps."""
+    windows, window_errors = _richardson(short.windows, medium.windows, long.windows)
+    words, word_errors = _richardson(short.words, medium.words, long.words)
+    step_error = float(window_errors.max())
+    error = step_error + short.error
+    target = Expectations(windows, error, words, word_errors + short.word_errors, short.shifts)
+    return target, step_error
 
 
 def _richardson(

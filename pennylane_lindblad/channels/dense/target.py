@@ -56,7 +56,7 @@ _Matrix: TypeAlias = Any
 """A NumPy array, or a sparse array of SciPy."""
 
 
-class _MasterEquation:
+class MasterEquation:
     """The right-hand side of dρ/dt = Gρ + ρG† + Σ γ LρL†, with G = −iH − ½ Σ γ L†L.
 
     H and each L are sums Σ g_a(t) M_a of constant matrices, where a is a column of the timeline.
@@ -111,6 +111,16 @@ class _MasterEquation:
             half += g[rate].real / 2 * (jump @ (jump @ rho).conj().T)
         return (half + half.conj().T).ravel()
 
+    def matrix(self) -> np.ndarray:
+        """A constant model's generator on the Pauli coefficients."""
+        words = np.eye(self._size**2)
+        return np.array([_to_coeffs(self(0, _to_flat_matrix(word))) for word in words]).T
+
+    def evolved(self, coeffs: np.ndarray, duration: float, accuracy: float) -> np.ndarray:
+        """An operator's Pauli coefficients after a constant model has acted for this long."""
+        edges = np.array([0, duration])
+        return _to_coeffs(_integrate(self, _to_flat_matrix(coeffs), edges, accuracy))
+
 
 def _to_flat_matrix(coeffs: np.ndarray) -> np.ndarray:
     """The entries of ρ = Σ ⟨P⟩ P / 2^N, from the expectation values ⟨P⟩."""
@@ -131,7 +141,7 @@ def dense_targets(
     terms: Terms, state: Superstate, times: np.ndarray, tol: float
 ) -> Iterator[tuple[np.ndarray, float]]:
     """For each time, the expectation value of every Pauli word, and how far any may be off."""
-    equation = _MasterEquation(terms)
+    equation = MasterEquation(terms)
     coeffs = np.asarray(state.vector() / state.vector()[0])
     error = initial_error(state) + _STATE_ROUNDING
     yield coeffs, error
@@ -139,8 +149,7 @@ def dense_targets(
     angle = terms.rotation_angle(times[0], times[-1])
     exponential_is_quicker = terms.num_spins <= _ALWAYS_EXPONENTIAL_SPINS or angle > _LONG_RUN_ANGLE
     if can_exponentiate(terms) and exponential_is_quicker:
-        columns = [_to_coeffs(equation(0, _to_flat_matrix(word))) for word in np.eye(len(coeffs))]
-        generator = np.array(columns).T
+        generator = equation.matrix()
         norm = np.abs(generator).sum(axis=0).max()
         for elapsed in times[1:] - times[0]:
             rounding = _EXPM_ROUNDING * norm * elapsed
@@ -161,7 +170,7 @@ def dense_targets(
 
 
 def _integrate(
-    equation: _MasterEquation, flat: np.ndarray, edges: np.ndarray, accuracy: float
+    equation: MasterEquation, flat: np.ndarray, edges: np.ndarray, accuracy: float
 ) -> np.ndarray:
     """Take ρ from the first edge to the last, with a step that ends on each of them."""
     # The solver bounds a mean over the entries of ρ, and a word adds up √(their number) of them.

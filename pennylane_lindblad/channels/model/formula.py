@@ -62,6 +62,21 @@ class Formula(NamedTuple):
         pairs = zip(self.slots, scales, strict=True)
         return self._replace(slots=tuple(slot._replace(scale=float(x)) for slot, x in pairs))
 
+    def of_fourth_order(self, jump_groups: Sequence[int]) -> "Formula":
+        """With H's layers in Suzuki's composition, whose middle ones run backwards.
+
+        Strang's steps of the lengths γ_i cancel their third order if Σ γ_i³ = 0.
+        """
+        backwards = 2 - self.layers % 2
+        forwards = np.ones((self.layers - backwards) // 2)
+        middle = np.full(backwards, -np.cbrt(2 * len(forwards) / backwards))
+        times = np.cumsum([0, *forwards, *middle, *forwards])
+        scales = []
+        for group, start, end, _ in self.slots:
+            moved = np.interp([start, end], np.linspace(0, 1, len(times)), times / times[-1])
+            scales.append(1 if group in jump_groups else (moved[1] - moved[0]) / (end - start))
+        return self.scaled(scales)
+
     def repetitions(self) -> Iterator[list[Slot]]:
         """The slots of each, at their times."""
         for now, then in itertools.pairwise(self.grid.tolist()):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pennylane_lindblad.channels.model.formula import Formula
-from pennylane_lindblad.channels.model.splitting import Splitting, strang_slots
+from pennylane_lindblad.channels.model.splitting import Slot, Splitting, strang_slots
 from pennylane_lindblad.channels.stepping.estimate import Estimate
 from pennylane_lindblad.channels.stepping.neighbourhoods import patches_of
 from pennylane_lindblad.channels.stepping.patches import Patch
@@ -21,6 +21,13 @@ _MOST_LAYERS = 12
 _LAYERS_PER_DAMPING = 1, 2, 3, 4, 6, 12
 
 _TRAINING_PATCHES = 4
+
+
+class _Design(NamedTuple):
+    """How often a formula damps, and whether its fit starts from Suzuki's or Strang's strengths."""
+
+    layers_per_damping: int
+    is_fourth_order: bool = False
 
 
 class Fitted(NamedTuple):
@@ -65,44 +72,57 @@ class FormulaSearch:
         _, self._jump_groups, _ = splitting.kinds
         patches = _training_patches(splitting, estimate.patches, times)
         self._training = Training(patches, self._jump_groups, tol)
-        self._layers_per_damping: int | None = None
+        self._design: _Design | None = None
 
-    def _unfitted(self, index: int, steps: int, layers_per_damping: int) -> Formula:
+    def _unfitted(self, index: int, steps: int, design: _Design) -> Formula:
         """The shortest formula with at least so many layers."""
         repeats = math.ceil(steps / _MOST_LAYERS)
         layers = math.ceil(steps / repeats)
         grid = np.linspace(self._times[0], self._times[index], repeats + 1)
-        dampings = math.ceil(layers / layers_per_damping) if self._jump_groups else 0
-        return Formula.unfitted(self._splitting, grid, layers, dampings)
+        dampings = math.ceil(layers / design.layers_per_damping) if self._jump_groups else 0
+        formula = Formula.unfitted(self._splitting, grid, layers, dampings)
+        if design.is_fourth_order and layers >= 5:
+            return formula.of_fourth_order(self._jump_groups)
+        return formula
 
     def _cnots(self, index: int, steps: int) -> int:
         """About the fewest that a formula with so many layers can have."""
-        layers_per_damping = self._layers_per_damping or _LAYERS_PER_DAMPING[-1]
-        return self._unfitted(index, steps, layers_per_damping).cnots(self._splitting)
+        design = self._design or _Design(_LAYERS_PER_DAMPING[-1])
+        return self._unfitted(index, steps, design).cnots(self._splitting)
 
     def _fitted(self, index: int, steps: int) -> Formula:
-        """The first call also chooses how often to damp, which the later ones keep."""
+        """The first call with enough layers also chooses the design, which the later ones keep."""
         self.report(f"fitting {steps} layers")
-        if self._layers_per_damping is not None:
-            formula = self._unfitted(index, steps, self._layers_per_damping)
-            return self._training.fitted(formula)[0]
+        if self._design is not None:
+            return self._training.fitted(self._unfitted(index, steps, self._design))[0]
 
-        fits: dict[tuple, tuple[Formula, float]] = {}
+        fits: dict[tuple[Slot, ...], tuple[Formula, float]] = {}
 
-        def price(place: int) -> float:
-            """In proportion to the CNOTs at a given error, which falls with their square."""
-            formula = self._unfitted(index, steps, _LAYERS_PER_DAMPING[place])
+        def fit_of(design: _Design) -> tuple[Formula, float]:
+            formula = self._unfitted(index, steps, design)
             if formula.slots not in fits:
                 fits[formula.slots] = self._training.fitted(formula)
-            return formula.cnots(self._splitting) * fits[formula.slots][1] ** 0.5
+            return fits[formula.slots]
 
+        def price(design: _Design) -> float:
+            """In proportion to the CNOTs at a given error, which falls with their square."""
+            formula, residual = fit_of(design)
+            return formula.cnots(self._splitting) * residual**0.5
+
+        designs = list(map(_Design, _LAYERS_PER_DAMPING))
         best = 2
-        for direction in (-1, 1):
-            places = range(len(_LAYERS_PER_DAMPING))
-            while best + direction in places and price(best + direction) < price(best):
-                best += direction
-        self._layers_per_damping = _LAYERS_PER_DAMPING[best]
-        return fits[self._unfitted(index, steps, self._layers_per_damping).slots][0]
+        for side in (-1, 1):
+            while best + side in range(len(designs)):
+                if price(designs[best + side]) >= price(designs[best]):
+                    break
+                best += side
+        design = designs[best]
+        # Layers can run backwards only between dampings that are far apart.
+        if design.layers_per_damping > 3 or not self._jump_groups:
+            design = min(design, _Design(_MOST_LAYERS, True), key=price)
+        if steps >= 6:
+            self._design = design
+        return fit_of(design)[0]
 
     def _error(self, index: int, formula: Formula, goal: float) -> float:
         """The largest estimate of any patch, or the first that exceeds the goal."""
@@ -128,11 +148,20 @@ class FormulaSearch:
         plain_slots = itertools.chain(*strang_slots(len(of_group), plain))
         plain_cnots = sum(of_group[slot.group] for slot in plain_slots)
         steps = math.ceil(0.6 * (len(plain) - 1))
-        while self._cnots(index, steps) < plain_cnots:
+        too_few = 0
+        best = None
+        while too_few < steps and self._cnots(index, steps) < plain_cnots:
             formula = self._fitted(index, steps)
             error = self._error(index, formula, goal)
-            if error <= goal:
-                return Fitted(formula, error)
             # The error of a fit falls with about the third power of its layers.
-            steps = math.ceil(formula.steps * (error / goal) ** (1 / 3))
-        return None
+            steps = math.ceil(formula.steps * max(error / goal, 1e-2) ** (1 / 3))
+            if error > goal:
+                too_few = formula.steps
+            elif best is not None and formula.steps >= best.formula.steps:
+                break
+            else:
+                best = Fitted(formula, error)
+            # Another fit would save too little.
+            if best is not None and steps > 0.85 * best.formula.steps:
+                break
+        return best

@@ -149,7 +149,7 @@ class Training:
         self._examples: list[_Example] = []
 
     def fitted(self, formula: Formula) -> tuple[Formula, float]:
-        """The formula with the best strengths, and the norm of its residual."""
+        """The formula with the best strengths near its own, and the norm of its residual."""
         short = formula._replace(grid=formula.grid[: _REPETITIONS + 1])
         span = short.grid[[0, -1]]
         if not np.array_equal(span, self._span):
@@ -165,7 +165,7 @@ class Training:
 
         # A channel cannot run backwards.
         least = [0 if slot.group in self._jump_groups else -np.inf for slot in formula.slots]
-        start = np.ones(len(formula.slots))
+        start = [slot.scale for slot in formula.slots]
         found = scipy.optimize.least_squares(
             residual, start, jacobian, (least, np.inf), ftol=0.02, gtol=None, max_nfev=15
         )
