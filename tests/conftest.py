@@ -1,3 +1,6 @@
+import pathlib
+
+import jax
 import pytest
 from hypothesis import settings
 
@@ -46,3 +49,11 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.originalname not in SLOW.get(item.path.name, [item.originalname]):
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_compiled_code():
+    """Each program that JAX compiles maps memory, and Linux ends a process at 65,530 maps."""
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()

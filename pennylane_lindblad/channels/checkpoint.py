@@ -30,7 +30,7 @@ class Checkpoint:
         self._is_on_chip = places is not None
         self.lacks_waiting = False
         self._shape = terms.num_spins, len(request.labels)
-        spans = itertools.pairwise(request.times)
+        spans = itertools.pairwise(request.finite_times)
         aspects = {
             "model": (terms.num_spins, terms.parts),
             "functions of time": [digest(terms.timeline.quadrature(*span)) for span in spans],

@@ -6,8 +6,8 @@ import abc
 import dataclasses
 import functools
 import pathlib
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pennylane as qp
@@ -70,6 +70,16 @@ class Measurement(Protocol):
 
     def judge(self, samples: list[list[Sampled]]) -> list[Judged]:
         """For each time, the values and their errors, from what each of the readings gave."""
+
+
+class Sampling(NamedTuple):
+    """The options of `measure`."""
+
+    device: Any
+    shots: int | None
+    seed: int | None
+    execution: Execution | None
+    checkpoint: PathLike | None
 
 
 class CircuitResult(abc.ABC):
@@ -243,20 +253,38 @@ class CircuitResult(abc.ABC):
         """
         self._require_state("measure")
         with concrete_double_precision("measure"), qp.QueuingManager.stop_recording():
-            targets, labels = read_observables(observables, self._space)
-            if is_traced(targets):
-                raise needs_concrete_numbers("measure")
-            if not targets or device is None:
-                raise ValueError("measure needs a device, and at least one observable.")
-            targets = to_host(targets)
+            targets, labels = self._read_observables(observables, device, "measure")
             device, _, _ = read_sampling(device, shots, seed)
             measurement = self._measurement(targets, is_noiseless(device))
-            batch = Batch(measurement.readings, self._space.wires, self._fitted_places, device)
-            runner = Runner(device, batch.needs, shots, seed, execution)
-            with keeping_jobs(runner, self._unfinished, checkpoint):
-                samples, resources = batch.run(runner)
-                job_ids = [job_id for receipt in runner.journal.used for job_id in receipt.job_ids]
-                judged = measurement.judge(samples)
+            options = Sampling(device, shots, seed, execution, checkpoint)
+            return self._measured(measurement, self._space.wires, options, targets, labels)
+
+    def _read_observables(
+        self, observables: Any, device: Any, caller: str
+    ) -> tuple[tuple[PauliSum, ...], tuple[str, ...]]:
+        targets, labels = read_observables(observables, self._space)
+        if is_traced(targets):
+            raise needs_concrete_numbers(caller)
+        if not targets or device is None:
+            raise ValueError(f"{caller} needs a device, and at least one observable.")
+        return to_host(targets), labels
+
+    def _measured(
+        self,
+        measurement: Measurement,
+        wires: Sequence[Hashable],
+        sampling: Sampling,
+        targets: Sequence[PauliSum],
+        labels: tuple[str, ...],
+    ) -> MeasuredResult:
+        """Run a measurement. It warns if an error exceeds `tol` times the weight of its target."""
+        device, shots, seed, execution, checkpoint = sampling
+        batch = Batch(measurement.readings, wires, self._fitted_places, device)
+        runner = Runner(device, batch.needs, shots, seed, execution)
+        with keeping_jobs(runner, self._unfinished, checkpoint):
+            samples, resources = batch.run(runner)
+            job_ids = [job_id for receipt in runner.journal.used for job_id in receipt.job_ids]
+            judged = measurement.judge(samples)
         found = Judged.over_times(judged, len(labels))
         message = bias.warning(found, targets, labels, self.times, self.tol)
         if message:

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import os
 import pickle
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 import threadpoolctl
 
 from pennylane_lindblad.channels.checkpoint import Checkpoint
-from pennylane_lindblad.channels.fitting.engine import Fit
+from pennylane_lindblad.channels.fitting.engine import LARGEST_ERROR, Fit
 from pennylane_lindblad.channels.request import Entry, Fitter, Request, Tools
 from pennylane_lindblad.channels.result import CompressedResult
 from pennylane_lindblad.errors import BudgetSpent, import_extra
@@ -62,6 +62,7 @@ class _TimeLoop:
         # A time that repeats has the circuit of its first appearance.
         self._first_index = np.searchsorted(request.times, request.times).tolist()
         self.stopped: str | None = None
+        self._causes: list[str] = []
 
     def finish(self, bar: Bar) -> None:
         """Fit the times that the checkpoint lacks."""
@@ -72,7 +73,7 @@ class _TimeLoop:
             bar.show(share, f"{fit.circuit.cnots} CNOTs, error {fit.error:.2g}")
 
         with threads() as spread:
-            tools = Tools(spread, report)
+            tools = Tools(spread, report, self._causes.append)
             last_missing = max(missing, default=-1)
             targets = itertools.islice(self._fitter.targets(tools), last_missing + 1)
             try:
@@ -127,7 +128,7 @@ class _TimeLoop:
         times = request.times[: len(entries)]
         message = accuracy.missed(times, np.array([entry.error for entry in entries]), request.tol)
         if message:
-            message += _advice(request)
+            message += _advice(request, list(filter(None, self._causes)), entries)
         if len(times) < len(request.times):
             reason = self.stopped or "it was interrupted"
             message += (
@@ -146,8 +147,10 @@ class _TimeLoop:
         )
 
 
-def _advice(request: Request) -> str:
-    causes = []
+def _advice(request: Request, causes: list[str], entries: Sequence[Entry]) -> str:
+    last = len(entries) - 1
+    if not causes and request.is_steady(last) and entries[last].error >= LARGEST_ERROR:
+        causes.append("The state was not seen to settle.")
     if request.state.repair > request.tol / 2:
         causes.append("The given state is that far from a density matrix: raise tol.")
     if request.max_cnots is not None:

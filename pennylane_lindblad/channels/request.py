@@ -46,10 +46,17 @@ class Entry(NamedTuple):
 
 
 class Tools(NamedTuple):
-    """What a fit gets from the process that runs it: a `map` over threads, and a progress hook."""
+    """What a fit gets from the process that runs it.
+
+    Attributes:
+        spread: A `map` over threads.
+        report: Shows the progress.
+        explain: Takes the reason why a target's error is large, for the warning.
+    """
 
     spread: Spread = map
     report: Callable[[Fit], None] = lambda fit: None
+    explain: Callable[[str], None] = lambda cause: None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,6 +80,15 @@ class Request:
         """The model's groups."""
         return Splitting(self.terms)
 
+    @property
+    def finite_times(self) -> np.ndarray:
+        """The times, without those that stand for the steady state."""
+        return self.times[np.isfinite(self.times)]
+
+    def is_steady(self, index: int) -> bool:
+        """Whether a time is infinite."""
+        return bool(np.isinf(self.times[index]))
+
     def goal(self, taken: float) -> float:
         """What is left of `tol` for the fit, once other errors have `taken` their part."""
         # Without room, `tol` is lost, and a much longer circuit would not save it.
@@ -85,6 +101,9 @@ class Request:
     ) -> Search:
         """The search for one time, whose random numbers depend on nothing else."""
         span = float(self.times[0]), float(self.times[index])
+        if self.is_steady(index):
+            # The layers of so long a run start weakened, whatever their number.
+            span = 0.0, 1e3 / self.terms.rotation_angle(0, 1)
         layers = TrotterLayers(self.splitting, origin, span)
         rng = np.random.default_rng([self.seed, index])
         max_cnots = math.inf if self.max_cnots is None else self.max_cnots

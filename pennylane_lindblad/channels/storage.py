@@ -157,7 +157,7 @@ def save_result(result: Any, path: pathlib.Path) -> None:
 def check_summary(header: dict[str, Any], times: np.ndarray, count: int) -> None:
     """Check a result's times, of which there are `count`, its `tol` and its message."""
     require(times.shape == (count,) and times.dtype.kind == "f", "the times")
-    require(np.isfinite(times).all() and header["tol"] > 0, "the times or tol")
+    require((times > -np.inf).all() and header["tol"] > 0, "the times or tol")
     require(isinstance(header["message"], str | None), "the message")
 
 

@@ -10,19 +10,33 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pennylane as qp
 
 from pennylane_lindblad.channels import storage
-from pennylane_lindblad.channels.circuit_result import CircuitResult, Measurement
+from pennylane_lindblad.channels.circuit_result import CircuitResult, Measurement, Sampling
 from pennylane_lindblad.channels.circuits.blocks import Circuit
-from pennylane_lindblad.channels.model.terms import Sites
+from pennylane_lindblad.channels.measuring.result import MeasuredResult
+from pennylane_lindblad.channels.model.terms import Sites, refuse_tracers
 from pennylane_lindblad.channels.request import Entry
+from pennylane_lindblad.channels.stepping import correlations
 from pennylane_lindblad.channels.stepping.measurement import StepMeasurement
 from pennylane_lindblad.channels.stepping.planning import Plan
+from pennylane_lindblad.devices.backend import with_spare_wire
+from pennylane_lindblad.devices.execution import Execution
+from pennylane_lindblad.devices.runner import is_noiseless, read_sampling
 from pennylane_lindblad.output import accuracy, archive
 from pennylane_lindblad.output.archive import Arrays, require
 from pennylane_lindblad.output.spaces import describe_space, rebuild_space
 from pennylane_lindblad.system.algebra.pauli import PauliSum
 from pennylane_lindblad.system.algebra.space import Space
+from pennylane_lindblad.system.reading import operators
+from pennylane_lindblad.system.reading.inputs import (
+    DeviceLike,
+    ObservablesLike,
+    OperatorLike,
+    PathLike,
+)
+from pennylane_lindblad.utils.arrays import concrete_double_precision, to_host
 
 KIND = "trotter result"
 
@@ -48,6 +62,12 @@ class TrotterResult(CircuitResult):
     _supports: tuple[Sites, ...]
     _unfinished: dict[str, str] = dataclasses.field(default_factory=dict)
     _is_for_any_state: bool = False
+    _recipe: correlations.Recipe | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A function of time may be one that cannot be pickled.
+        has_drives = self._recipe and self._recipe.splitting.terms.timeline.model.is_time_dependent
+        return vars(self) | ({"_recipe": None} if has_drives else {})
 
     @functools.cached_property
     def steps(self) -> np.ndarray:
@@ -71,7 +91,76 @@ class TrotterResult(CircuitResult):
             )
 
     def _measurement(self, observables: Sequence[PauliSum], is_noiseless: bool) -> Measurement:
-        return StepMeasurement(self._plans, observables, self._supports, is_noiseless)
+        spins = self._space.num_spins
+        return StepMeasurement(self._plans, observables, self._supports, is_noiseless, spins)
+
+    @functools.cached_property
+    def _plans_after_any_word(self) -> list[Plan]:
+        if self._recipe is None:
+            raise ValueError(
+                "correlation plans steps for the state bρ, which takes the model, and a saved plan "
+                "does not hold that. Call qlb.trotter again. Its state may be a loaded result."
+            )
+        return self._recipe.plans_after_any_word()
+
+    def correlation(
+        self,
+        a: ObservablesLike,
+        b: OperatorLike,
+        *,
+        device: DeviceLike,
+        shots: int | None,
+        seed: int | None = None,
+        execution: Execution | None = None,
+        checkpoint: PathLike | None = None,
+    ) -> MeasuredResult:
+        """Measure ⟨a(t) b(times[0])⟩ at all times on a device, in one batch.
+
+        The operators need not be Hermitian. Each Pauli word of b takes twice the circuits of
+        `measure`, with one more qubit. Since b changes the state, the steps are planned anew for
+        whatever it makes of it, and may be more than `steps`. The warning comes at an error of
+        `tol` for each pair of words of a and b. The options are those of `measure`.
+
+        Args:
+            a: The operator at the later time, or a list or a dict of them.
+            b: The operator at `times[0]`.
+
+        Returns:
+            A complex `expect` with a row for each `a`, its errors, and what was run.
+
+        Examples:
+            >>> import pennylane as qp
+            >>> import pennylane_lindblad as qlb
+            >>> plan = qlb.trotter(qlb.Lindbladian(None, qlb.models.decay(1)), "0", [0, 1])
+            >>> device = qp.device("lindblad.mixed")
+            >>> plan.correlation(qp.X(0), qp.X(0), device=device, shots=None).expect.real.round(2)
+            array([[1.  , 0.61]])
+        """
+        self._require_state("correlation")
+        with concrete_double_precision("correlation"), qp.QueuingManager.stop_recording():
+            late, labels = self._read_observables(a, device, "correlation")
+            early = operators.to_pauli_sum(b, self._space, "b")
+            refuse_tracers("correlation", early)
+            early = to_host(early)
+            weight = float(np.abs(early.coeffs).sum())
+            if weight == 0:
+                raise ValueError("b is zero, so there is nothing to measure.")
+            device, _, _ = read_sampling(device, shots, seed)
+            steps = self._plans_after_any_word
+            assert self._recipe is not None
+            plans = correlations.correlated(steps, self._recipe.start.blocks, early)
+
+            wires = self._space.wires
+            spins = len(wires)
+            recorded_late = correlations.with_record(late)
+            measurement = StepMeasurement(
+                plans, recorded_late, self._supports, is_noiseless(device), spins
+            )
+            record = next(f"record {k}" for k in itertools.count() if f"record {k}" not in wires)
+            sampling = Sampling(with_spare_wire(device, spins), shots, seed, execution, checkpoint)
+            weighted = [PauliSum.from_codes(op.codes, weight * op.coeffs) for op in recorded_late]
+            found = self._measured(measurement, (*wires, record), sampling, weighted, labels)
+        return dataclasses.replace(found, expect=found.expect.astype(complex))
 
     def _write(self, path: pathlib.Path) -> None:
         """Each circuit is stored as an entry of `compress` would be, with its steps as depth."""
@@ -102,6 +191,7 @@ def rebuild(header: dict[str, Any], arrays: Arrays) -> TrotterResult:
     counts = arrays["circuits"]
     weights = arrays["weights"]
     storage.check_summary(header, times, len(counts))
+    require(np.isfinite(times).all(), "the times")
     require(counts.dtype.kind == "i" and counts.ndim == 1 and counts.min() > 0, "the circuits")
     require(counts.sum() == len(entries), "the number of circuits")
     require(weights.shape == (2, len(entries)) and weights.dtype.kind == "f", "the weights")

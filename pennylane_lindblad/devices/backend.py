@@ -41,6 +41,15 @@ def is_noiseless(device: qp.devices.Device) -> bool:
     return (is_plain_mixed(device) and not getattr(device, "readout_err", None)) or is_ideal(device)
 
 
+def with_spare_wire(device: qp.devices.Device, used: int) -> qp.devices.Device:
+    """A simulator of density matrices that has only the `used` wires, with one more."""
+    if not is_plain_mixed(device) or len(device.wires or ()) != used:
+        return device
+    wider = copy.copy(device)
+    wider._wires = device.wires + qp.wires.Wires([("spare", used)])
+    return wider
+
+
 def detached(device: qp.devices.Device) -> qp.devices.Device:
     """A shallow copy of a simulator, with its own random numbers and state. Hardware is kept."""
     attributes = vars(device)

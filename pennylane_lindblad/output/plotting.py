@@ -58,6 +58,9 @@ def plot(
         draw(axes, result)
     if not grid[-1].get_xlabel():
         grid[-1].set_xlabel("time")
+    if np.isinf(result.times).any():
+        for axes in grid:
+            _mark_infinity(axes, result.times)
     if not result.converged:
         grid[0].set_title("not converged", loc="right", color="firebrick", fontsize="small")
     return grid[0] if len(grid) == 1 else grid
@@ -111,9 +114,25 @@ def _as_text(label: Any) -> str:
     return "\N{ZERO WIDTH SPACE}" + text if text.startswith("_") else text
 
 
+def _positions(times: np.ndarray) -> np.ndarray:
+    """Where times are drawn. Infinity stands a little to the right of the others."""
+    finite = times[np.isfinite(times)]
+    last, span = (finite[-1], np.ptp(finite)) if len(finite) else (0, 0)
+    return np.where(np.isinf(times), last + (0.2 * span or 1), times)
+
+
+def _mark_infinity(ax: Any, times: np.ndarray) -> None:
+    finite = times[np.isfinite(times)]
+    inside = [tick for tick in ax.get_xticks() if len(finite) and finite[0] <= tick <= finite[-1]]
+    ticks = inside if len(np.unique(finite)) > 1 else list(finite[:1])
+    ax.set_xticks([*ticks, _positions(times)[-1]], [*(f"{tick:g}" for tick in ticks), "∞"])
+
+
 def _draw_values(ax: Any, result: Any, rows: list[int], names: list[str]) -> None:
-    times = result.times
-    is_point = len(np.unique(times)) == 1
+    times = _positions(result.times)
+    # No line leads to the steady state, since nothing is known on the way.
+    is_finite = np.isfinite(result.times)
+    on_line = is_finite & (len(np.unique(times[is_finite])) > 1)
     for row, name in zip(rows, names, strict=True):
         values = result.expect[row]
         band = result.expect_error[row] + STANDARD_ERRORS * result.stderr[row]
@@ -126,14 +145,17 @@ def _draw_values(ax: Any, result: Any, rows: list[int], names: list[str]) -> Non
             curves = [(name, values.real, "-", "o")]
         color = None  # The imaginary part takes the colour that the real part was given.
         for label, curve, style, marker in curves:
-            (line,) = ax.plot(
-                times, curve, marker if is_point else style, color=color, label=_as_text(label)
-            )
+            shown = on_line if on_line.any() else ~on_line
+            shape = style if on_line.any() else marker
+            (line,) = ax.plot(times[shown], curve[shown], shape, color=color, label=_as_text(label))
             color = line.get_color()
-            if is_point:
-                ax.errorbar(times, curve, band, fmt="none", color=color, capsize=4)
-            else:
-                ax.fill_between(times, curve - band, curve + band, color=color, alpha=0.2, lw=0)
+            if on_line.any():
+                edges = (curve - band)[on_line], (curve + band)[on_line]
+                ax.fill_between(times[on_line], *edges, color=color, alpha=0.2, lw=0)
+            if not on_line.all():
+                points = times[~on_line], curve[~on_line], band[~on_line]
+                shape = marker if on_line.any() else "none"
+                ax.errorbar(*points, fmt=shape, color=color, capsize=4)
     if not ax.get_ylabel():
         ax.set_ylabel("expectation value")
     if len(rows) <= _MOST_LEGEND_ENTRIES:
@@ -142,7 +164,9 @@ def _draw_values(ax: Any, result: Any, rows: list[int], names: list[str]) -> Non
 
 
 def _draw_error(ax: Any, result: Any) -> None:
-    ax.plot(result.times, result.error, ".-", markersize=3, color="black", label="estimate")
+    ax.plot(
+        _positions(result.times), result.error, ".-", markersize=3, color="black", label="estimate"
+    )
     ax.axhline(result.tol, color="firebrick", linestyle=":", label="tol")
     ax.set(ylabel="error", ylim=(0, _ERROR_HEADROOM * np.max(result.error, initial=result.tol)))
     ax.legend(ncols=2)
@@ -152,7 +176,7 @@ def draw_cnots(ax: Any, result: Any) -> None:
     """The length of each time's circuit."""
     from matplotlib.ticker import MaxNLocator
 
-    ax.plot(result.times, result.cnots, ".-", markersize=3)
+    ax.plot(_positions(result.times), result.cnots, ".-", markersize=3)
     ax.set(ylabel="CNOTs", ylim=(0, _COUNT_HEADROOM * np.max(result.cnots, initial=1)))
     ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
 

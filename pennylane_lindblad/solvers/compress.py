@@ -7,6 +7,7 @@ import dataclasses
 import math
 from typing import Any
 
+import numpy as np
 import pennylane as qp
 
 from pennylane_lindblad.channels.chain.fitter import ChainFitter
@@ -86,7 +87,8 @@ def compress(
             is found from the terms.
         state: ρ at `times[0]`, in any form that `solve` takes. Beyond 10 spins, a product of
             small states, or a shallow circuit of gates.
-        times: Any non-decreasing sequence. Each gets a circuit.
+        times: Any non-decreasing sequence. Each gets a circuit. For `np.inf`, it prepares the state
+            to which `state` relaxes, and its `error` includes the distance from that limit.
         observables: Operators whose expectation values are wanted. A dict's keys name them.
         tol: See above.
         noise: A `qp.NoiseModel`, or a Qiskit backend with a calibration. The fit, `expect` and
@@ -125,10 +127,10 @@ def compress(
     with concrete_double_precision("compress"):
         targets, labels = read_observables(observables, model.space)
         initial = _read_state(state, model.space, needs_chain)
-        moments = read_times(times)
+        moments = read_times(times, may_be_infinite=True)
         refuse_tracers("compress", moments, targets)
         limits.check_limit(len(moments), limits.CIRCUITS, "times has {} entries", "Ask for fewer.")
-        terms = read_terms(model, moments, tol, "compress")
+        terms = _read_terms(model, moments, tol)
 
         chain = None
         if needs_chain:
@@ -165,7 +167,27 @@ def compress(
         return execute(request, fitter, file, client, progress)
 
 
+def _read_terms(model: Lindbladian, times: np.ndarray, tol: float) -> Terms:
+    """The model's terms, once it is clear that it can reach these times."""
+    if np.isfinite(times[-1]):
+        return read_terms(model, times, tol, "compress")
+    if model.is_time_dependent:
+        raise ValueError(
+            "times holds infinity, but the model depends on time, so it need never settle. End at "
+            "a finite time, or write the model in a rotating frame."
+        )
+    terms = read_terms(model, np.zeros(1), tol, "compress")
+    if not any(part.is_jump for part in terms.parts):
+        raise ValueError("times holds infinity, but the model is closed, so it never settles.")
+    return terms
+
+
 def _read_state(state: Any, space: Space, needs_chain: bool) -> Superstate | PreparedState:
+    if state is None:
+        raise TypeError(
+            "compress fits circuits to one state, but state is None. For short circuits that act "
+            "on any state, use qlb.trotter(model, None, times, fit=True)."
+        )
     gates = to_gates(state, space) if needs_chain else None
     if gates is None:
         initial = to_superstate(state, space)

@@ -96,7 +96,10 @@ def correlation(
     options = Options.read(model, locals())
     times = read_times(times)
     space = model.space
-    advice = "bρ is prepared as a dense superstate."
+    advice = (
+        "bρ is prepared as a dense superstate. For more, use the method correlation of a result of "
+        "qlb.trotter, whose state may be the steady one of qlb.compress(model, state, [0, np.inf])."
+    )
     limits.check_limit(space.num_spins, limits.SIMULATOR_SPINS, "The model has {} spins", advice)
     late = operators.to_pauli_sum(a, space, "a")
     early = operators.to_pauli_sum(b, space, "b")

@@ -17,6 +17,7 @@ from pennylane_lindblad.superstate.stationary.reduction import drained
 from pennylane_lindblad.superstate.stationary.search import SteadyStateSearch
 from pennylane_lindblad.system.lindbladian import Lindbladian
 from pennylane_lindblad.system.reading.inputs import DeviceLike, ObservablesLike
+from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import concrete_double_precision, is_traced
 
 
@@ -87,6 +88,11 @@ def begin_search(model: Lindbladian, observables: Any, options: Options) -> Stea
     # A jump that is a multiple of the identity, whose codes are all zero, does nothing.
     if not any(term.operator.codes.any() for term in jump_terms):
         raise ValueError("model has no dissipation, so its steady state is not unique.")
+    if options.device is None:
+        advice = "For a longer chain, use qlb.compress(model, state, [0, np.inf])."
+        limits.check_limit(
+            model.num_spins, limits.SIMULATOR_SPINS, "The model has {} spins", advice
+        )
     maximally_mixed = [np.eye(size) / size for size in model.space.dims]
     request = density_request(drained(model), maximally_mixed, [0.0], observables)
     return SteadyStateSearch(request, options)

@@ -12,6 +12,7 @@ import threadpoolctl
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.channels.model.terms import model_times, read_terms, refuse_tracers
 from pennylane_lindblad.channels.result import CompressedResult
+from pennylane_lindblad.channels.stepping.correlations import Recipe
 from pennylane_lindblad.channels.stepping.planning import START_GROWTH, Planner
 from pennylane_lindblad.channels.stepping.schemes import Scheme
 from pennylane_lindblad.channels.stepping.starts import Start
@@ -53,8 +54,9 @@ def trotter(
     Args:
         model: The master equation.
         state: ρ at `times[0]`, in any form that `solve` takes. Or a result of `compress`, whose
-            last circuit then starts each of these, and whose error counts in `tol`. Or None,
-            for circuits that meet `tol` whatever state they act on.
+            last circuit then starts each of these, and whose error counts in `tol`. If that is a
+            steady state, `times` may begin anywhere. Or None, for circuits that meet `tol` whatever
+            state they act on.
         times: Any non-decreasing sequence. Each gets a circuit from the first.
         tol: See above.
         steps: The steps for all times, or for each, in place of those that `tol` would take. They
@@ -98,15 +100,17 @@ def trotter(
         own_times = model_times(model, moments)
         terms = read_terms(model, own_times, tol, "trotter")
         scheme = Scheme.of(terms, extrapolate)
-        planner = Planner(Splitting(terms), start, own_times, tol, scheme, bar.show)
+        splitting = Splitting(terms)
+        planner = Planner(splitting, start, own_times, tol, scheme, bar.show)
         plans = tuple(planner.plans(given_steps, fit))
     message = accuracy.missed(moments, np.array([plan.error for plan in plans]), tol)
     if message:
         message += _advice(state, start, given_steps, tol)
         accuracy.warn(message)
     supports = tuple(dict.fromkeys(part.sites for part in terms.parts if len(part.sites) > 1))
+    recipe = start and Recipe(splitting, start, own_times, tol, scheme, given_steps, fit)
     return TrotterResult(
-        moments, tol, message or None, plans, model.space, supports, {}, start is None
+        moments, tol, message or None, plans, model.space, supports, {}, start is None, recipe
     )
 
 
@@ -143,7 +147,8 @@ def _read_start(state: Any, model: Lindbladian, times: np.ndarray) -> Start | No
         )
     if not len(state.times):
         raise ValueError("state is a result of compress that has reached no time.")
-    if not np.isclose(times[0], state.times[-1], rtol=1e-9, atol=0):
+    is_steady = np.isinf(state.times[-1])
+    if not is_steady and not np.isclose(times[0], state.times[-1], rtol=1e-9, atol=0):
         warn_user(
             f"state ends at t = {state.times[-1]:g}, and is taken as the state at times[0] = "
             f"{times[0]:g}. To go on from it, let times begin where it ends.",

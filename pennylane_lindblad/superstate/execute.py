@@ -30,7 +30,7 @@ def time_grid_for(request: Request, tol: float) -> TimeGrid:
     constant = request.model.liouvillian().parts[0].coeffs
     angle = np.abs(constant).max(initial=0) * float(request.times[-1] - request.times[0])
     what = "The model turns a spin by {} radians or more"
-    limits.check_limit(int(min(angle, 1e18)), limits.RESOLVED_ANGLE, what, "Shorten the run.")
+    limits.check_limit(int(min(angle, 1e18)), limits.LOST_ANGLE, what, "Shorten the run.")
     return scan_model(request.model, request.times, request.scan_grid, tol)
 
 

@@ -25,7 +25,10 @@ CHAIN_ROTATION_ANGLE = 10_000
 """The same on a chain."""
 
 RESOLVED_ANGLE = 10**13
-"""The same for any solver. Rounding moves such an angle by a thousandth of a radian."""
+"""The same where it is an exponential. Rounding moves such an angle by a thousandth of a radian."""
+
+LOST_ANGLE = 10**17
+"""The same for `solve`, which counts rounding in its error. No digit of such a phase is left."""
 
 DIMENSION = 2**SIMULATOR_SPINS
 """Rows of an operator or a state that is given as a matrix."""

@@ -88,11 +88,13 @@ def test_lightning_gives_the_value_and_the_gradient(method, reset):
 def test_one_ancilla_with_resets_serves_two_evolutions(name, wires, qnode_options):
     @qp.qnode(qp.device(name, wires=wires), **qnode_options)
     def circuit():
-        for _ in range(2):
+        for turn in (0.5, 0.0):
             qlb.evolve(qlb.Lindbladian(None, qlb.models.decay(1)), 0.5, ancillas=[1], tol=1e-3)
+            qp.RX(turn, 0)
         return qp.expval(Z(0))
 
-    assert circuit() == pytest.approx(2 / np.e - 1, abs=1e-3)
+    halfway = (2 / np.e**0.5 - 1) * np.cos(0.5)
+    assert circuit() == pytest.approx((halfway + 1) / np.e**0.5 - 1, abs=1e-3)
 
 
 def test_qiskit_gives_the_value_and_shifts_and_says_what_it_lacks():

@@ -8,7 +8,7 @@ import numpy as np
 
 from pennylane_lindblad.channels.chain import mps
 from pennylane_lindblad.channels.chain.layout import MpsLayout
-from pennylane_lindblad.channels.chain.line import WINDOW
+from pennylane_lindblad.channels.chain.line import WINDOW, Chain
 from pennylane_lindblad.channels.chain.mps import Mps
 from pennylane_lindblad.channels.fitting.engine import LARGEST_ERROR, TINY
 
@@ -150,3 +150,25 @@ def expectations_of(state: Mps, layout: MpsLayout) -> Expectations:
     # norm than the other. Every cutoff then drops it alike, and only the trace shows the loss.
     lost_probability = abs(1 - reader.trace / state.exact_trace)
     return found.with_added_error(2 * lost_probability)
+
+
+def whole_windows(windows: np.ndarray, chain: Chain) -> np.ndarray:
+    """Put back the words that end in I, which each window leaves to the one before it."""
+    whole = windows.copy()
+    whole[:, 0] = 1
+    first = 0 if chain.is_ring else 1
+    # Round a ring, the first windows are complete only after the last ones.
+    for k in itertools.chain(range(first, len(whole)), range(first, WINDOW)):
+        whole[k, ::4] = whole[k - 1, : 4 ** (WINDOW - 1)]
+    return whole
+
+
+def bloch_vectors(windows: np.ndarray, chain: Chain) -> np.ndarray:
+    """That of the spin at each place."""
+    whole = whole_windows(windows, chain)
+    width = min(WINDOW, len(chain.order))
+    vectors = []
+    for place in range(len(chain.order)):
+        first = min(place, len(whole) - 1)
+        vectors.append(whole[first, 4 ** (width - 1 - place + first) * np.arange(1, 4)])
+    return np.array(vectors)

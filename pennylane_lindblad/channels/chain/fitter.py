@@ -9,17 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pennylane_lindblad.channels.chain.engine import ChainEngine, examine
-from pennylane_lindblad.channels.chain.expectations import Expectations
+from pennylane_lindblad.channels.chain.expectations import Expectations, bloch_vectors
 from pennylane_lindblad.channels.chain.line import WINDOW, Chain
-from pennylane_lindblad.channels.chain.search import search_chain
+from pennylane_lindblad.channels.chain.search import search_chain, search_steady
 from pennylane_lindblad.channels.chain.start import has_long_correlations
+from pennylane_lindblad.channels.chain.steady import SteadyChainTarget, is_damped_everywhere
 from pennylane_lindblad.channels.chain.sweeps import Accuracy
 from pennylane_lindblad.channels.chain.target import ChainTarget
 from pennylane_lindblad.channels.chain.uniform import ShortenedChain
 from pennylane_lindblad.channels.circuits.blocks import Circuit
 from pennylane_lindblad.channels.fitting.engine import LARGEST_ERROR, Fit
 from pennylane_lindblad.channels.fitting.search import Search
-from pennylane_lindblad.channels.fitting.starts import TrotterLayers
+from pennylane_lindblad.channels.fitting.starts import TrotterLayers, product_start
 from pennylane_lindblad.channels.fitting.targets import check_rotation_angle, initial_error
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.channels.request import Entry, Request, Tools
@@ -61,7 +62,7 @@ class ChainFitter:
     def __init__(self, request: Request, chain: Chain, start: Circuit) -> None:
         self._request = request
         terms = request.terms
-        check_rotation_angle(terms, request.times, limits.CHAIN_ROTATION_ANGLE)
+        check_rotation_angle(terms, request.finite_times, limits.CHAIN_ROTATION_ANGLE)
         self.chain = chain._replace(
             has_long_correlations=has_long_correlations(start.blocks, chain)
         )
@@ -80,17 +81,37 @@ class ChainFitter:
 
     def targets(self, tools: Tools) -> Iterator[_Target]:
         """The values of the windows and of the observables' words, at each time."""
+        if len(self._request.finite_times):
+            yield from self._finite_targets(tools)
+        if self._request.is_steady(-1):
+            yield self._steady_target(tools)
+
+    def _finite_targets(self, tools: Tools) -> Iterator[_Target]:
         request = self._request
+        times = request.finite_times
         settings = request.tol, request.max_bond, tools.spread
         target = ChainTarget(request.terms, self.chain, self._start, self._words, *settings)
         short_targets: Iterator[Expectations | None] = itertools.repeat(None)
         if self._shortened is not None:
             short = self._shortened
             short_target = ChainTarget(short.terms, short.chain, short.start, [], *settings)
-            short_targets = short_target.at(request.times)
+            short_targets = short_target.at(times)
         error = initial_error(request.state)
-        for values, short_values in zip(target.at(request.times), short_targets, strict=False):
+        for values, short_values in zip(target.at(times), short_targets, strict=False):
             yield _Target(values.with_added_error(error), target.accuracy, short_values)
+
+    def _steady_target(self, tools: Tools) -> _Target:
+        request = self._request
+        settings = request.tol, request.max_bond, tools.spread
+        target = SteadyChainTarget(request.terms, self.chain, self._start, self._words, *settings)
+        values, cause = target.limit()
+        tools.explain(cause)
+        short = self._shortened
+        # Between distant reservoirs, the steady state depends on the length.
+        if short is None or cause or not is_damped_everywhere(request.terms):
+            return _Target(values, target.accuracy, None)
+        short_target = SteadyChainTarget(short.terms, short.chain, short.start, [], *settings)
+        return _Target(values, target.accuracy, short_target.limit()[0])
 
     def fit(
         self, index: int, target: _Target, first: Entry | None, previous: Entry | None, tools: Tools
@@ -100,18 +121,25 @@ class ChainFitter:
         accuracy = Accuracy(_FIT_CUTOFF * request.tol, request.max_bond, target.accuracy.margin)
         windows = target.values.windows
         engine = ChainEngine(self.chain, windows, accuracy, request.tensors, tools.spread)
+        is_steady = request.is_steady(index)
         origin = self._start
+        if is_steady:
+            vectors = bloch_vectors(windows, self.chain)
+            origin = product_start(dict(zip(self.chain.order, vectors, strict=True)))
         known_error = target.values.error
         if self.chain.is_wide:
             known_error *= 1 + _WIDE_RESERVE
         search = request.search(index, engine, origin, self._goal(known_error), tools)
 
         fit: Fit | None
-        if first is None and not request.tensors.is_noisy and origin.cnots <= search.max_cnots:
+        is_start = first is None and not is_steady
+        if is_start and not request.tensors.is_noisy and origin.cnots <= search.max_cnots:
             fit = Fit(origin, 0.0)
         else:
-            fit = self._fit_shortened(search, engine, target)
-        if fit is None:
+            fit = self._fit_shortened(search, engine, target, is_steady)
+        if fit is None and is_steady:
+            fit = search_steady(search, engine)
+        elif fit is None:
             reused = None if previous is None else Fit(previous.circuit, math.inf, previous.depth)
             fit = search_chain(search, reused)
         return self._checked(fit, search, engine, target.values)
@@ -119,7 +147,9 @@ class ChainFitter:
     def _goal(self, known_error: float) -> float:
         return self._request.goal(known_error + _TRUNCATION_RESERVE * self._request.tol)
 
-    def _fit_shortened(self, search: Search, engine: ChainEngine, target: _Target) -> Fit | None:
+    def _fit_shortened(
+        self, search: Search, engine: ChainEngine, target: _Target, is_steady: bool
+    ) -> Fit | None:
         """The stretched circuit of the shortened chain, if there is one and it meets its goal."""
         short = self._shortened
         if short is None or target.shortened is None:
@@ -130,10 +160,14 @@ class ChainFitter:
         short_engine.effort = dataclasses.replace(
             short_engine.effort, pruning_work=_SHORT_CHAIN_PRUNING_WORK
         )
+        origin = short.start
+        if is_steady:
+            vectors = short.uniform(bloch_vectors(target.shortened.windows, short.chain))
+            origin = product_start(dict(enumerate(vectors)))
         short_search = dataclasses.replace(
             search,
             engine=short_engine,
-            layers=TrotterLayers(Splitting(short.terms), short.start, search.layers.span),
+            layers=TrotterLayers(Splitting(short.terms), origin, search.layers.span),
             goal=_SHORT_CHAIN_GOAL * search.goal,
             tie=short.tie,
             may_untie=False,
@@ -157,7 +191,8 @@ class ChainFitter:
             distance = float(np.abs(values.windows - target.windows).max())
             own_error = values.error_beyond(target) if self.chain.is_wide else values.error
             error = distance + own_error + target.error
-            if error <= request.tol or not search.meets(fit) or check == _MOST_CHECKS:
+            is_final = check == _MOST_CHECKS or target.error > request.tol
+            if error <= request.tol or not search.meets(fit) or is_final:
                 break
             # A stretched circuit was never fitted at full length, so truncation may be blameless.
             may_be_stretched = check == 1 and self._shortened is not None

@@ -12,6 +12,7 @@ from pennylane_lindblad.channels.circuits.blocks import Circuit
 from pennylane_lindblad.channels.circuits.transfer import transfer_matrices
 from pennylane_lindblad.channels.fitting.engine import Fit
 from pennylane_lindblad.channels.fitting.search import PROGRESS, Search
+from pennylane_lindblad.channels.fitting.starts import sequential_start
 
 _WORSE_THAN_ANY = 3
 """No state has so large an error, so the first fit counts as progress."""
@@ -33,6 +34,16 @@ _OVERSHOOT = 1.6
 _MANY_CYCLES = 4
 """If even this many cycles must start weakened, the error of a start says nothing of its fit's."""
 
+_SEQUENTIAL_STARTS = 5
+"""About one in five ends in a local minimum."""
+
+_SEQUENTIAL_PATIENCE = 30
+
+_SEQUENTIAL_CNOTS = 9
+"""About those of a sequential circuit, for each spin."""
+
+_MOST_STEADY_CNOTS = 20
+"""For each spin. No layers are added to the circuit of a steady state beyond that."""
 
 _MOST_CALIBRATIONS = 4
 """How often a fit on a wide chain is checked by a fine simulation, and continued."""
@@ -143,3 +154,36 @@ def search_chain(search: Search, previous: Fit | None) -> Fit:
                 return reused
             found.append(reused)
     return search.best(found + search.finish(_grow(search, least_depth)))
+
+
+def _sequential(search: Search, engine: ChainEngine) -> list[Fit]:
+    """Fits from random sequential circuits, until one meets the goal."""
+    usual = engine.effort
+    # From a random start the error falls slowly at first.
+    engine.effort = dataclasses.replace(usual, patience=_SEQUENTIAL_PATIENCE)
+    fits: list[Fit] = []
+    while len(fits) < _SEQUENTIAL_STARTS and not any(map(search.meets, fits)):
+        start = sequential_start(engine.chain.order, search.rng)
+        fits.append(_refined(search, start, 0, jitter=False))
+    engine.effort = usual
+    return fits
+
+
+def search_steady(search: Search, engine: ChainEngine) -> Fit:
+    """Try a few of the model's Trotter layers, then sequential circuits, and then more layers."""
+
+    def grown(least_depth: int, cnots_per_spin: int) -> list[Fit]:
+        most = min(search.max_cnots, cnots_per_spin * engine.num_spins)
+        return _grow(dataclasses.replace(search, max_cnots=most), least_depth)
+
+    layered = grown(0, _SEQUENTIAL_CNOTS)
+    found = []
+    is_line = engine.num_spins > 2 and not engine.chain.is_ring
+    has_room = search.max_cnots >= _SEQUENTIAL_CNOTS * engine.num_spins
+    if is_line and has_room and search.best(layered).error > _GAIN_FROM_CYCLE * search.goal:
+        found = _sequential(search, engine)
+    if any(map(search.meets, found)):
+        return search.best(found)
+    if layered and has_room and not search.meets(layered[-1]):
+        layered += grown(layered[-1].depth + search.layers.cycle, _MOST_STEADY_CNOTS)
+    return search.best(found + search.finish(layered))

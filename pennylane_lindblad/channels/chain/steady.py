@@ -13,6 +13,7 @@ import numpy as np
 
 from pennylane_lindblad.channels.chain.expectations import Expectations
 from pennylane_lindblad.channels.chain.spin_channels import SpinChannels
+from pennylane_lindblad.channels.chain.sweeps import Accuracy
 from pennylane_lindblad.channels.chain.target import (
     ERROR_SHARE,
     ChainTarget,
@@ -30,15 +31,19 @@ _POLARISATION = 0.6
 """Of the random starts. Purer ones would be more entangled on their way."""
 
 _SETTLED_SHARE = 0.04
-"""The share of `tol` within which two starts agree, or values have settled."""
+"""The share of `tol` within which values have settled."""
+
+_TRUNCATION_SHARE = 0.25
+"""The share of `tol` that the error of truncation should stay below."""
 
 _FIRST_STEPS = 8
 """The long steps before the starts are first compared."""
 
-_FIRST_BOND = 32
+_FIRST_BOND = 16
 """The way to the steady state is far more entangled than its end, and need not be accurate."""
 
-_MOST_REFINEMENTS = 4
+_MARGIN = 8
+"""That of an unrolled ring."""
 
 
 def is_damped_everywhere(terms: Terms) -> bool:
@@ -51,39 +56,61 @@ def _distance(first: Expectations, second: Expectations) -> float:
     return float(np.abs(first.windows - second.windows).max())
 
 
+def _half_life(distances: dict[float, float]) -> float:
+    """That of the distance at these times, in its last decade before truncation may hold it up."""
+    *_, last = distances.values()
+    end = min(time for time, own in distances.items() if time and own <= 2 * last)
+    earlier = [time for time, own in distances.items() if time < end and own >= 20 * last]
+    start = max(earlier, default=0)
+    halvings = math.log2(distances[start] / max(distances[end], TINY))
+    return (end - start) / max(halvings, 1)
+
+
 class SteadyChainTarget(ChainTarget):
     """Gives the target for an infinite time."""
 
     def limit(self) -> tuple[Expectations, str]:
         """The steady state. If it was not found, the state at a late time, and the cause."""
-        # A ring is unrolled only if its margins can be wider than its correlations.
-        margin = 8 if is_damped_everywhere(self._terms) else 2 * self._terms.num_spins
-        self.accuracy = self.accuracy._replace(margin=margin, cutoff=self.accuracy.cutoff / 2)
         self._step = self._step_angle / self._terms.rotation_angle(0, 1)
-        for refinement in range(1, _MOST_REFINEMENTS + 1):
-            bond = min(_FIRST_BOND * 2 ** (refinement - 1), self.accuracy.bond)
-            rough = self.accuracy._replace(bond=bond)
-            accuracies = rough, rough, rough.coarser()
-            starts = map(self._random_start, range(3))
-            chain = self._chain._replace(has_long_correlations=False)
-            pairs = zip(starts, accuracies, strict=True)
-            simulations = [Simulation(chain, start, self._words, own) for start, own in pairs]
-            apart, time, half_life = self._merge(simulations)
-            if not apart <= ERROR_SHARE * self._tol:
-                # Truncation keeps two simulations a little apart.
-                if apart > self._tol or refinement == _MOST_REFINEMENTS:
-                    return self._late(time, apart)
-                self.accuracy = self.accuracy.finer()
-                continue
-            fine, _, coarse = simulations
-            target, truncation_error = self._shorten(fine, coarse, half_life)
-            at_max_bond = fine.state.reached_max_bond
-            if at_max_bond or refinement == _MOST_REFINEMENTS:
-                self._check_truncation(truncation_error, math.inf)
+        # A ring is unrolled only if its margins can be wider than its correlations.
+        margin = _MARGIN if is_damped_everywhere(self._terms) else 2 * self._terms.num_spins
+        self.accuracy = self.accuracy._replace(margin=margin)
+        chain = self._chain._replace(has_long_correlations=False)
+        simulations = [
+            Simulation(chain, self._random_start(seed), self._words, accuracy)
+            for seed, accuracy in enumerate([self.accuracy, self.accuracy, self.accuracy.coarser()])
+        ]
+        fine, _, coarse = simulations
+        bonds = sorted({min(_FIRST_BOND * 2**k, self.accuracy.bond) for k in range(7)})
+
+        merges = []
+        # Truncation can keep two simulations a little apart.
+        for bond in bonds[:3]:
+            self._truncate(simulations, bond, self._step)
+            merges.append(self._merge(simulations))
+            *_, apart = merges[-1].values()
+            if not ERROR_SHARE * self._tol < apart < 3 * self._tol:
                 break
-            if not self._refine(0.0, truncation_error, at_max_bond):
+        if not apart <= ERROR_SHARE * self._tol:
+            return self._late(sum(map(max, merges)), apart)
+
+        half_life = _half_life(merges[0])
+        for finer in bonds[bonds.index(bond) :]:
+            target, truncation_error = self._shorten([fine, coarse], finer, half_life)
+            if truncation_error <= _TRUNCATION_SHARE * self._tol:
                 break
+        self._check_truncation(truncation_error, math.inf)
         return target.with_added_error(MARGIN * self._tol), ""
+
+    def _truncate(self, simulations: Sequence[Simulation], bond: int, step: float) -> None:
+        """Set how finely they truncate. The last one is the coarser."""
+        # What one step adds to the state, and must not be discarded, falls with its length.
+        cutoff = self.accuracy.cutoff * (_FIRST_BOND / bond) * (step / self._step) / 4
+        fine = Accuracy(cutoff, bond)
+        for simulation in simulations:
+            own = fine.coarser() if simulation is simulations[-1] else fine
+            simulation.state.cutoff = own.cutoff
+            simulation.state.max_bond = own.bond
 
     def _random_start(self, seed: int) -> SpinChannels:
         directions = np.random.default_rng(seed).normal(size=(self._terms.num_spins, 3))
@@ -104,14 +131,10 @@ class SteadyChainTarget(ChainTarget):
 
         return list(self._spread(run, simulations))
 
-    def _merge(self, simulations: list[Simulation]) -> tuple[float, float, float]:
-        """Follow the starts until the first two agree, or plainly will not.
-
-        Returns:
-            Their distance, the time, and the half-life of that distance.
-        """
+    def _merge(self, simulations: list[Simulation]) -> dict[float, float]:
+        """The distance of the first two at some times, until they agree or plainly will not."""
         most_steps = limits.CHAIN_ROTATION_ANGLE / self._step_angle
-        goal = _SETTLED_SHARE * self._tol
+        goal = ERROR_SHARE * self._tol
         distances = {0: LARGEST_ERROR}
         done = 0
         while True:
@@ -119,15 +142,13 @@ class SteadyChainTarget(ChainTarget):
             first, second, _ = self._run(simulations, self._step, count)
             done += count
             apart = distances[done] = _distance(first, second)
-            # The rate is that of the second half of the run, where the slowest mode is left.
             middle = max(steps for steps in distances if steps <= done / 2)
             rate = math.log(distances[middle] / max(apart, TINY)) / (done - middle)
-            # The rate shows only once a signal has crossed the chain several times.
+            # The slowest rate shows only once a signal has crossed the chain several times.
             is_late = done > 10 * self._terms.num_spins
-            is_hopeless = is_late and apart * math.exp(-rate * (most_steps - done)) > goal
+            is_hopeless = is_late and math.log(apart / goal + TINY) > rate * (most_steps - done)
             if not apart > goal or is_hopeless or done > most_steps:
-                half_life = min(math.log(2) / max(rate, TINY), done / 2)
-                return apart, done * self._step, half_life * self._step
+                return {steps * self._step: own for steps, own in distances.items()}
 
     def _late(self, time: float, apart: float) -> tuple[Expectations, str]:
         *_, late = self.at(np.array([0, time]))
@@ -152,25 +173,22 @@ class SteadyChainTarget(ChainTarget):
         return [values[0].with_added_error(change), *values[1:]]
 
     def _shorten(
-        self, fine: Simulation, coarse: Simulation, half_life: float
+        self, simulations: Sequence[Simulation], bond: int, half_life: float
     ) -> tuple[Expectations, float]:
         """The extrapolated fixed point, and the part of its error that is from truncation."""
-        fine.state.max_bond = self.accuracy.bond
-        coarse.state.max_bond = self.accuracy.coarser().bond
-        fine.state.reached_max_bond = False
-        runs = self._settled([fine, coarse], self._step, half_life)[:1]
-        for halvings in range(1, 6):
-            # What one step adds to the state, and must not be discarded, falls with its length.
-            fine.state.cutoff /= 2
-            coarse.state.cutoff /= 2
-            settled, truncated = self._settled([fine, coarse], self._step / 2**halvings, half_life)
+        runs: list[Expectations] = []
+        for halvings in range(6):
+            step = self._step / 2**halvings
+            self._truncate(simulations, bond, step)
+            settled, truncated = self._settled(simulations, step, half_life)
             runs.insert(0, settled)
-            if len(runs) < 3:
-                continue
-            checked = settled.checked_against(truncated)
-            target, step_error = extrapolated(checked, *runs[1:3])
-            if step_error <= max(ERROR_SHARE * self._tol, checked.error):
-                break
+            target = settled.checked_against(truncated)
+            truncation_error = target.error - settled.error
+            if bond < self.accuracy.bond and truncation_error > _TRUNCATION_SHARE * self._tol:
+                return target, truncation_error
+            if len(runs) >= 3:
+                target, step_error = extrapolated(target, *runs[1:3])
+                if step_error <= max(ERROR_SHARE * self._tol, truncation_error):
+                    break
         # The weights of the extrapolation are 4/3 and −1/3.
-        target = target.with_added_error((settled.error + runs[1].error) / 3)
-        return target, checked.error - settled.error
+        return target.with_added_error((settled.error + runs[1].error) / 3), truncation_error

@@ -89,6 +89,13 @@ class ShortenedChain:
             labels.append((place, form, occurrences[first, form]))
         return labels
 
+    def uniform(self, values: np.ndarray) -> np.ndarray:
+        """Rows for its spins, with those of the middle all over the bulk, so that ties hold."""
+        sites = np.arange(self._length)
+        in_bulk = (self._edge <= sites) & (sites < self._length - self._edge)
+        middle = self._num_left + (sites - self._num_left) % self._period
+        return values[np.where(in_bulk, middle, sites)]
+
     def _long_place(self, site: int) -> int:
         """The place in the long chain that a spin of the short one stands for."""
         return site if site < self._num_left else site + self._num_removed

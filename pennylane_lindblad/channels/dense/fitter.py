@@ -13,10 +13,12 @@ from pennylane_lindblad.channels.circuits.dense_pass import simulate
 from pennylane_lindblad.channels.circuits.rewriting import shorten
 from pennylane_lindblad.channels.circuits.tensors import BlockTensors
 from pennylane_lindblad.channels.dense.engine import DenseEngine
+from pennylane_lindblad.channels.dense.steady import dense_limit
 from pennylane_lindblad.channels.dense.target import can_exponentiate, dense_targets
 from pennylane_lindblad.channels.fitting.engine import LARGEST_ERROR, Fit
 from pennylane_lindblad.channels.fitting.search import Search
-from pennylane_lindblad.channels.fitting.targets import check_rotation_angle
+from pennylane_lindblad.channels.fitting.starts import product_start
+from pennylane_lindblad.channels.fitting.targets import check_rotation_angle, initial_error
 from pennylane_lindblad.channels.fitting.ties import Tie, symmetric_ties
 from pennylane_lindblad.channels.request import Entry, Request, Tools
 from pennylane_lindblad.system.algebra import pauli
@@ -58,7 +60,7 @@ class DenseFitter:
         self._request = request
         self._state = state
         limit = limits.RESOLVED_ANGLE if can_exponentiate(request.terms) else limits.ROTATION_ANGLE
-        check_rotation_angle(request.terms, request.times, limit)
+        check_rotation_angle(request.terms, request.finite_times, limit)
         self._tie = self._symmetry_tie()
 
     def _symmetry_tie(self) -> Tie | None:
@@ -79,7 +81,13 @@ class DenseFitter:
     def targets(self, tools: Tools) -> Iterator[_Target]:
         """The target at each time."""
         request = self._request
-        return dense_targets(request.terms, self._state, request.times, request.tol)
+        if len(request.finite_times):
+            yield from dense_targets(request.terms, self._state, request.finite_times, request.tol)
+        if request.is_steady(-1):
+            start = np.asarray(self._state.vector() / self._state.vector()[0])
+            coeffs, error, cause = dense_limit(request.terms, start, request.tol)
+            tools.explain(cause)
+            yield coeffs, error + initial_error(self._state)
 
     def fit(
         self, index: int, target: _Target, first: Entry | None, previous: Entry | None, tools: Tools
@@ -90,13 +98,20 @@ class DenseFitter:
         engine = DenseEngine(coeffs, request.tensors, tools.spread)
         origin = Circuit(())
         has_origin = False
+        is_steady = request.is_steady(index)
+        if is_steady:
+            places = 4 ** np.arange(engine.num_spins)[::-1]
+            origin = product_start(dict(enumerate(coeffs[np.outer(places, [1, 2, 3])])))
+            has_origin = True
         # Trotter layers gain nothing after a preparation that is as long as that of any ket.
-        if first is not None and first.circuit.cnots <= 2 ** (engine.num_spins + 2):
+        elif first is not None and first.circuit.cnots <= 2 ** (engine.num_spins + 2):
             origin = first.circuit
             has_origin = True
         search = request.search(index, engine, origin, request.goal(target_error), tools)
         search.tie = self._tie
-        if first is None:
+        if is_steady:
+            fit = self._fit_later_state(search, engine, None, has_origin)
+        elif first is None:
             fit = self._fit_initial_state(search, coeffs)
         else:
             fit = self._fit_later_state(search, engine, previous, has_origin)

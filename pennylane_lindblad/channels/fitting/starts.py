@@ -6,13 +6,13 @@ of layers, each group acts once.
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pennylane_lindblad.channels.circuits import conversion
-from pennylane_lindblad.channels.circuits.blocks import Block, Circuit
+from pennylane_lindblad.channels.circuits.blocks import ANGLES, Block, Circuit
 from pennylane_lindblad.channels.circuits.rewriting import tidy
 from pennylane_lindblad.channels.fitting.engine import TINY
 from pennylane_lindblad.channels.model.splitting import Splitting
@@ -109,6 +109,37 @@ class TrotterLayers(NamedTuple):
                 depth = 1
             else:
                 depth += self.cycle * (1 + depth // (_TROTTER_GROWTH * self.cycle))
+
+
+def product_start(bloch_vectors: Mapping[int, np.ndarray]) -> Circuit:
+    """The product state in which each spin has its Bloch vector. A steady state's fit starts so."""
+    blocks = []
+    for site, vector in bloch_vectors.items():
+        # A channel at an angle of zero would be a stationary point of the fit.
+        shortened = vector * min(1, 0.999 / max(np.linalg.norm(vector), TINY))
+        blocks += conversion.spin_state(shortened, site)
+    return Circuit(tuple(blocks))
+
+
+def sequential_start(order: Sequence[int], rng: np.random.Generator) -> Circuit:
+    """One random channel on three spins, applied from one end of a line to the other.
+
+    This prepares states with a small bond dimension whose correlations no few layers can build,
+    such as those that carry a large current. Its depth grows with the line.
+    """
+
+    def bond(kind: str, sites: tuple[int, int]) -> list[Block]:
+        angles = 0.5 * rng.normal(1, _DAMPING_ANGLE_SPREAD, ANGLES[kind])
+        return _in_random_basis(Block(kind, sites, tuple(angles)), rng)
+
+    unit = [*bond("bond2", (1, 2)), *bond("bond3", (0, 1)), *bond("bond3", (1, 2))]
+    unit.append(Block("damp", (2,), (1.4, 1.4)))
+    blocks = [
+        block._replace(sites=tuple(order[first + place] for place in block.sites))
+        for first in range(len(order) - 2)
+        for block in unit
+    ]
+    return Circuit((*blocks, *bond("bond3", (order[-2], order[-1]))))
 
 
 def random_starts(order: Sequence[int], rng: np.random.Generator) -> Iterator[Start]:

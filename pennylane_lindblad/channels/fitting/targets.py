@@ -12,7 +12,7 @@ from pennylane_lindblad.utils import limits
 
 def check_rotation_angle(terms: Terms, times: np.ndarray, limit: int) -> None:
     """Refuse a run whose target would take too many steps."""
-    angle = math.ceil(min(terms.rotation_angle(times[0], times[-1]), 1e18))
+    angle = math.ceil(min(terms.rotation_angle(times[0], times[-1]), 1e18)) if len(times) else 0
     advice = "Shorten the run, or write the model in a rotating frame."
     limits.check_limit(angle, limit, "The model turns a spin by {} radians or more", advice)
 

@@ -54,18 +54,22 @@ def combined(
     samples: Sequence[Sampled], weights: Sequence[float] | np.ndarray = (1.0,)
 ) -> tuple[np.ndarray, np.ndarray]:
     """A weighted sum of the observables after several circuits, and its standard error."""
-    mean = np.zeros(len(samples[0].mean))
-    variance = np.zeros_like(mean)
-    shifts: dict[Hashable, Any] = collections.defaultdict(float)
+    mean = np.zeros(len(samples[0].mean) // 2, complex)
+    variance = np.zeros(len(mean))
+    shifts: dict[Hashable, Any] = collections.defaultdict(complex)
     for weight, sample in zip(weights, samples, strict=True):
-        mean += weight * sample.mean
-        variance += weight**2 * sample.variance
+        mean += weight * _as_complex(sample.mean)
+        variance += abs(weight) ** 2 * sample.variance.reshape(2, -1).sum(axis=0)
         for source, shift in sample.shifts.items():
-            shifts[source] += weight * shift
+            shifts[source] += weight * _as_complex(shift)
     # Within one calibration the shifts have added up. Different error rates are independent.
-    variance += sum((shift**2).sum(axis=1) for shift in shifts.values())
-    real, imaginary = mean.reshape(2, -1)
-    return real + 1j * imaginary, np.sqrt(variance.reshape(2, -1).sum(axis=0))
+    variance += sum((np.abs(shift) ** 2).sum(axis=1) for shift in shifts.values())
+    return mean, np.sqrt(variance)
+
+
+def _as_complex(rows: np.ndarray) -> np.ndarray:
+    real, imaginary = np.split(rows, 2)
+    return real + 1j * imaginary
 
 
 class Batch:

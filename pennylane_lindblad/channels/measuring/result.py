@@ -84,7 +84,7 @@ class MeasuredResult:
         expect_error: How far each value may be from the exact one, sampling aside. It holds the
             circuits' own error and the device's bias, and is infinite where that is not known.
         job_ids: The backend's own id for each job, in order. Empty on other devices.
-        message: The text of the warning, if `expect_error` passed `tol`.
+        message: The text of the warning, if `expect_error` exceeded `tol`.
     """
 
     times: np.ndarray
@@ -149,7 +149,7 @@ def rebuild(header: dict[str, Any], arrays: Arrays) -> MeasuredResult:
     times = arrays["times"]
     labels = tuple(header["labels"])
     job_ids = tuple(header["job_ids"])
-    require(times.ndim == 1 and times.dtype.kind == "f" and np.isfinite(times).all(), "the times")
+    require(times.ndim == 1 and times.dtype.kind == "f" and (times > -np.inf).all(), "the times")
     require(all(isinstance(text, str) for text in labels + job_ids), "the labels or the jobs' ids")
     require(isinstance(header["message"], str | None), "the message")
     require(type(header["converged"]) is bool, "the flag converged")

@@ -34,6 +34,7 @@ class StepMeasurement:
         observables: At least one.
         supports: The spins of each term of the model.
         is_noiseless: Whether the device is known to have no bias.
+        num_spins: The model's. Any wire after those only holds a bit.
 
     Attributes:
         readings: The plans' circuits, and then the cut ones if they are needed.
@@ -45,19 +46,25 @@ class StepMeasurement:
         observables: Sequence[PauliSum],
         supports: Sequence[Sites],
         is_noiseless: bool,
+        num_spins: int,
     ) -> None:
         self._plans = plans
         self._observables = observables
         self._supports = supports
-        self._num_spins = observables[0].num_spins
+        self._num_spins = num_spins
+        self._num_wires = observables[0].num_spins
         circuits = [list(gates_of(own.blocks)) for plan in plans for own in plan.circuits]
         self.readings = [Readings(circuits, observables)]
         self._cuts: list[list[CutCircuit]] = []
         if is_noiseless:
             return
-        graph = nx.empty_graph(self._num_spins)
+        graph = nx.empty_graph(self._num_wires)
         for sites in supports:
             nx.add_path(graph, sites)
+        # A wire that holds a bit is joined to the spins that it was read from.
+        blocks = (block for plan in plans for own in plan.circuits for block in own.blocks)
+        links = {block.sites for block in blocks if block.kind == "link"}
+        graph.add_edges_from(sorted(sites for sites in links if max(sites) >= num_spins))
         read = sorted({k for op in observables for k in np.nonzero(op.codes)[1].tolist()})
         clusters = clusters_around(graph, read)
         if len(clusters) == 1:
@@ -77,7 +84,7 @@ class StepMeasurement:
 
     def _bloch_vectors(self) -> list[PauliSum]:
         """X, Y and Z of every spin, since noise anywhere may travel to those that are read."""
-        count = self._num_spins
+        count = self._num_wires
         words = ("I" * k + letter + "I" * (count - k - 1) for k in range(count) for letter in "XYZ")
         return [PauliSum((word,), np.ones(1), count) for word in words]
 
@@ -116,9 +123,9 @@ class StepMeasurement:
         """Its error, in units of the planned one. A word on no one term counts for each letter."""
         total = 0.0
         for codes, coeff in zip(observable.codes, observable.coeffs, strict=True):
-            spins = set(np.flatnonzero(codes).tolist())
+            spins = set(np.flatnonzero(codes[: self._num_spins]).tolist())
             is_planned = len(spins) > 1 and any(spins.issubset(own) for own in self._supports)
-            total += abs(coeff) * (1 if is_planned else len(spins))
+            total += abs(coeff) * (1 if is_planned else len(spins) or codes.any())
         return total
 
     def _cut_bias(self, cuts: list[CutCircuit], samples: list[Sampled], plan: Plan) -> np.ndarray:

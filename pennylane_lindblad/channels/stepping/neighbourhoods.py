@@ -196,7 +196,7 @@ class _Neighbourhoods:
                 continue
             spins = tuple(sorted(component))
             splitting, _ = self._cut_out(spins, 0, spins)
-            if start is not None:
+            if start is not None and start.factors is not None:
                 words, counts = _judged(list(map(_Core, cores)), spins, len(spins))
                 yield Patch(splitting, start.reduced(spins), words, _CLOSED_MARGIN * counts)
                 continue

@@ -186,7 +186,8 @@ class Planner:
 
     def _circuit(self, stepped: Iterable[Repeated]) -> Circuit:
         first = Repeated(self._start.blocks if self._start else ())
-        return Circuit((), tuple(shorten_repeated([first, *stepped], self._start is not None)))
+        from_zero = self._start is not None and self._start.factors is not None
+        return Circuit((), tuple(shorten_repeated([first, *stepped], from_zero)))
 
     def _build(self, steps: Steps) -> Plan:
         if steps.grids is None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pennylane_lindblad.channels.chain.expectations import whole_windows
 from pennylane_lindblad.channels.chain.line import WINDOW, Chain
 from pennylane_lindblad.channels.circuits import preparation
 from pennylane_lindblad.channels.circuits.blocks import Block, Circuit
@@ -26,12 +27,13 @@ class Start(NamedTuple):
     Attributes:
         blocks: Its circuit, from |0…0⟩.
         error: How far that circuit's local words may be from those of the state that is meant.
-        factors: Gives the states of groups of spins that hold the given spins between them.
+        factors: Gives the states of groups of spins that hold the given spins between them. None
+            for a state that is not known, and that the wires hold already.
     """
 
     blocks: tuple[Block, ...]
     error: float
-    factors: Callable[[Sequence[int]], list[_Factor]]
+    factors: Callable[[Sequence[int]], list[_Factor]] | None
 
     @classmethod
     def of_state(cls, state: Superstate) -> "Start":
@@ -60,11 +62,12 @@ class Start(NamedTuple):
         if chain is None or num_spins <= limits.SIMULATOR_SPINS:
             whole = range(num_spins), simulate(circuit.blocks, num_spins, BlockTensors())
             return cls(circuit.blocks, error, lambda _: [whole])
-        windows = _whole_windows(read_chain(chain, circuit, BlockTensors(), [], tol).windows, chain)
+        windows = whole_windows(read_chain(chain, circuit, BlockTensors(), [], tol).windows, chain)
         return cls(circuit.blocks, error, functools.partial(_chain_factors, windows, chain))
 
     def reduced(self, spins: Sequence[int]) -> np.ndarray:
         """The expectation values of all words on these spins, which ascend."""
+        assert self.factors is not None
         tensor, order = np.ones(()), []
         for own, values in self.factors(spins):
             # Tracing out a spin keeps the words that have the identity there.
@@ -72,17 +75,6 @@ class Start(NamedTuple):
             tensor = np.multiply.outer(tensor, values.reshape((4,) * len(own))[kept])
             order += [spin for spin in own if spin in spins]
         return tensor.transpose(np.argsort(order)).ravel()
-
-
-def _whole_windows(windows: np.ndarray, chain: Chain) -> np.ndarray:
-    """Put back the words that end in I, which each window leaves to the one before it."""
-    whole = windows.copy()
-    whole[:, 0] = 1
-    first = 0 if chain.is_ring else 1
-    # Round a ring, the first windows are complete only after the last ones.
-    for k in itertools.chain(range(first, len(whole)), range(first, WINDOW)):
-        whole[k, ::4] = whole[k - 1, : 4 ** (WINDOW - 1)]
-    return whole
 
 
 def _chain_factors(windows: np.ndarray, chain: Chain, spins: Sequence[int]) -> list[_Factor]:
