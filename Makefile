@@ -9,7 +9,7 @@ DOCS := $(VENV)/.has-docs
 # Packages are compiled to bytecode on first use, which is quicker than all of them at install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test quick catalyst demo lint bench tutorials docs
+.PHONY: test quick catalyst vendors demo lint bench tutorials docs
 
 test: $(TEST)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
@@ -19,6 +19,9 @@ quick: $(TEST)
 
 catalyst:
 	PYTHON=$(PYTHON) bash .ci/catalyst
+
+vendors:
+	PYTHON=$(PYTHON) bash .ci/vendors
 
 demo: $(CORE)
 	$(BIN)/python -m benchmarks.demo

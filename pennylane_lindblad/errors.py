@@ -63,3 +63,13 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs the optional package {module!r}. From the pennylane-lindblad checkout, "
             f'install it with: pip install ".[{extra}]"'
         ) from error
+
+
+def private_attribute(owner: object, name: str, package: str) -> Any:
+    """An attribute that another package does not promise to keep."""
+    if not hasattr(owner, name):
+        raise RuntimeError(
+            f"This version of {package} has no {type(owner).__name__}.{name}, which "
+            f"pennylane-lindblad needs. Update pennylane-lindblad, or install an earlier {package}."
+        )
+    return getattr(owner, name)

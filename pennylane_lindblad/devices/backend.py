@@ -1,4 +1,8 @@
-"""Running tapes on a copy of a device, with randomness that depends only on each tape's number."""
+"""Running tapes on a copy of a device, with randomness that depends only on each tape's number.
+
+PennyLane has no public way to seed a device again, or to reach one that it has wrapped. The private
+attributes that serve for that are read in this file alone.
+"""
 
 import copy
 import itertools
@@ -11,6 +15,7 @@ from pennylane.tape import QuantumScript as Tape
 
 from pennylane_lindblad.devices import resets
 from pennylane_lindblad.devices.outcome import Usage
+from pennylane_lindblad.errors import private_attribute
 from pennylane_lindblad.synthesis.builder import Gate, cost
 
 _BRANCHING = ("default.qubit", "lightning.")
@@ -41,19 +46,35 @@ def is_noiseless(device: qp.devices.Device) -> bool:
     return (is_plain_mixed(device) and not getattr(device, "readout_err", None)) or is_ideal(device)
 
 
+def unwrapped(device: qp.devices.Device) -> tuple[qp.devices.Device, Any]:
+    """The device without the transforms around it, and that without the facade of a legacy one."""
+    while type(device).__name__ == "TransformedDevice":
+        device = private_attribute(device, "_original_device", "PennyLane")
+    is_legacy = isinstance(device, qp.devices.LegacyDeviceFacade)
+    return device, device.target_device if is_legacy else device
+
+
+def generator_of(device: qp.devices.Device) -> np.random.Generator | None:
+    """The random numbers of a simulator, if they can be reached."""
+    if is_ideal(device) or is_plain_mixed(device):
+        return private_attribute(device, "_rng", "PennyLane")
+    return vars(device).get("_rng")
+
+
 def with_spare_wire(device: qp.devices.Device, used: int) -> qp.devices.Device:
     """A simulator of density matrices that has only the `used` wires, with one more."""
     if not is_plain_mixed(device) or len(device.wires or ()) != used:
         return device
     wider = copy.copy(device)
-    wider._wires = device.wires + qp.wires.Wires([("spare", used)])
+    own_wires = private_attribute(device, "_wires", "PennyLane")
+    wider._wires = own_wires + qp.wires.Wires([("spare", used)])
     return wider
 
 
 def detached(device: qp.devices.Device) -> qp.devices.Device:
     """A shallow copy of a simulator, with its own random numbers and state. Hardware is kept."""
     attributes = vars(device)
-    if "_rng" not in attributes:
+    if generator_of(device) is None:
         return device
     duplicate = copy.copy(device)
     duplicate._rng = np.random.default_rng(0)
@@ -63,7 +84,7 @@ def detached(device: qp.devices.Device) -> qp.devices.Device:
         duplicate._statevector = None
     # A device with a transform around it, such as added noise, holds the one that it wraps.
     if "_original_device" in attributes:
-        duplicate._original_device = detached(device._original_device)
+        duplicate._original_device = detached(attributes["_original_device"])
     return duplicate
 
 
@@ -80,8 +101,8 @@ class _SeededBatch(tuple):
 
 
 def _reseed(device: qp.devices.Device, seed: np.random.SeedSequence) -> None:
-    if "_rng" in vars(device):
-        device._rng.bit_generator.state = np.random.PCG64(seed).state
+    if generator := generator_of(device):
+        generator.bit_generator.state = np.random.PCG64(seed).state
 
 
 def preprocess(
@@ -120,12 +141,22 @@ def execute(
             for number, (part, _) in enumerate(parts, first_number)
             for k in range(len(part))
         ]
-    results = iter(device.execute(batch, config))
+    replies = device.execute(batch, config)
+    if len(replies or ()) != len(batch) or any(map(_is_empty, replies)):
+        raise RuntimeError(
+            f"device {device.name!r} returned no values for a batch of {len(batch)} circuits. Its "
+            "service has the job's id. The same call sends them again."
+        )
+    results = iter(replies)
     combined = []
     for part, postprocess in parts:
         own_results = tuple(itertools.islice(results, len(part)))
         combined.append(postprocess(own_results)[0])
     return combined
+
+
+def _is_empty(reply: Any) -> bool:
+    return reply is None or (isinstance(reply, list | tuple) and not reply)
 
 
 def cost_of(tape: Tape) -> tuple[int, int]:

@@ -1,12 +1,20 @@
 """The one place where circuits reach a device: its checks, the budget and the count."""
 
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pennylane as qp
 
-from pennylane_lindblad.devices import backend, cluster, mitigation, readout_errors, resets
+from pennylane_lindblad.devices import (
+    abilities,
+    backend,
+    cluster,
+    mitigation,
+    readout_errors,
+    resets,
+)
 from pennylane_lindblad.devices.backend import Tape
 from pennylane_lindblad.devices.chips.access import access_of, as_device, is_backend
 from pennylane_lindblad.devices.chips.jobs import ChipRunner
@@ -63,6 +71,20 @@ def _labels(device: qp.devices.Device, needs: Needs, is_chip: bool) -> list[Hash
     return labels[: needs.wires] + scratch
 
 
+def _fresh_wires(device: qp.devices.Device, needs: Needs) -> tuple[list[Hashable], list[Hashable]]:
+    """For a device that cannot reset: the state's wires, and an ancilla for each reset."""
+    count = needs.wires + needs.resets
+    if device.wires is not None and len(device.wires) < count:
+        raise ValueError(
+            f"device {device.name!r} cannot reset a wire, so each of the {needs.resets} channels "
+            f"of the longest circuit takes a fresh ancilla. That needs {count} wires, and it has "
+            f"{len(device.wires)}."
+        )
+    state = _labels(device, needs, is_chip=False)[: needs.wires]
+    spare = (wire for wire in device.wires or itertools.count() if wire not in state)
+    return state, list(itertools.islice(spare, needs.resets))
+
+
 def _preferred_labels(
     wanted: Sequence[Hashable], num_state_wires: int, available: qp.wires.Wires
 ) -> list[Hashable]:
@@ -83,7 +105,7 @@ class Runner:
         whole: Whether gates may stay whole. If not, they become CNOTs and one-qubit rotations, so
             that a noise model sees each.
         ideal: Whether it is a state-vector simulator with no noise.
-        compiles: Whether it may rewrite circuits, as any but PennyLane's own simulators may.
+        compiles: Whether it may rewrite circuits, as any but the known simulators may.
         journal: The jobs that were sent to a Qiskit backend.
         prepaid: The part of `usage` that the budgets leave out.
         compiled: The most qubits, two-qubit gates and depth that such a backend was given.
@@ -102,16 +124,22 @@ class Runner:
         self.prepaid = Usage()
         self.shots: int | None = shots or device.shots.total_shots
         access = access_of(device) if self.shots else None
-        self.labels = _labels(device, needs, is_chip=access is not None)
+        abilities.check_shots(device, self.shots)
+        self._fresh: list[Hashable] = []
+        if needs.scratch and access is None and not abilities.can_reset(device, self.shots):
+            state, self._fresh = _fresh_wires(device, needs)
+            self.labels = state + self._fresh[:1] * needs.scratch
+        else:
+            self.labels = _labels(device, needs, is_chip=access is not None)
         advice = "Take fewer, and average several runs with different seeds."
         limits.check_limit(self.shots or 0, limits.SHOTS, "shots is {}", advice)
         if access is None:
-            bits = (self.shots or 0) * len(set(self.labels))
+            bits = (self.shots or 0) * len({*self.labels, *self._fresh})
             limits.check_limit(bits, limits.SHOTS, "The shots of one circuit hold {} bits", advice)
         if self.execution.max_shots is not None and self.shots is None:
             raise ValueError("max_shots needs shots=...; without shots, use max_circuits.")
         self.ideal = backend.is_ideal(device)
-        self.compiles = not device.name.startswith(("default.", "lightning."))
+        self.compiles = abilities.may_compile(device)
         self.whole = self.ideal and self.execution.mitigation is None
         self.compiled: tuple[int, int, int] | None = None
         self._chip = None
@@ -130,7 +158,7 @@ class Runner:
     def entropy(self) -> int:
         """The seed. If none was given, the device's own generator is asked for one, once."""
         if self.seed is None:
-            source = vars(self.device).get("_rng") or np.random.default_rng()
+            source = backend.generator_of(self.device) or np.random.default_rng()
             self.seed = int(source.integers(2**63))
         return self.seed
 
@@ -147,10 +175,22 @@ class Runner:
             tapes = [mitigation.to_basic_gates(tape) for tape in tapes]
         transform = None if raw else self.execution.transform
         tapes, combine = mitigation.mitigate(tapes, transform, self.compiles, value)
+        if self._fresh:
+            tapes = [resets.on_fresh_wires(tape, self._fresh) for tape in tapes]
         if self._chip is None:
-            return tapes, combine
+            return self._never_empty(tapes), combine
         tapes, join = self._chip.prepare(tapes)
         return tapes, lambda runs: combine(join(runs))
+
+    def _never_empty(self, tapes: Sequence[Tape]) -> list[Tape]:
+        """A service may refuse a circuit with no gate, so it gets one that leaves |0⟩ as it is."""
+        filled = []
+        for tape in tapes:
+            if self.compiles and all(op.name == "Barrier" for op in tape.operations):
+                with qp.QueuingManager.stop_recording():
+                    tape = tape.copy(operations=[qp.RZ(np.pi, self.labels[0])])
+            filled.append(tape)
+        return filled
 
     def usage_after(self, tapes: Sequence[Tape]) -> Usage:
         """The count once these expanded tapes have run too."""
@@ -160,10 +200,11 @@ class Runner:
         """What is still to be paid for these expanded tapes."""
         if self._chip is None:
             return Usage.of([*tapes, *self._calibrations(tapes)])
-        jobs = self._chip.split(tapes)
-        if self.journal:
-            jobs = [job for job in jobs if not self.journal.is_paid(self._chip.key(job))]
-        return Usage().plus(*map(self._chip.cost, jobs))
+        costs = []
+        for job in self._chip.split(tapes):
+            paid = sum(map(self.journal.is_paid, self._chip.keys(job))) if self.journal else 0
+            costs += [self._chip.cost(job)] * (self._chip.repeats - paid)
+        return Usage().plus(*costs)
 
     def check_budget(self, cost: Usage) -> None:
         """Raise `BudgetSpent` if this much more is too much."""
@@ -212,7 +253,9 @@ class Runner:
         return combine(runs)
 
     def _calibrations(self, tapes: Sequence[Tape]) -> list[Tape]:
-        return readout_errors.calibration_tapes(tapes) if self.execution.calibrates else []
+        if not self.execution.calibrates:
+            return []
+        return self._never_empty(readout_errors.calibration_tapes(tapes))
 
     def _on_device(self, tapes: list[Tape], native: bool) -> list[Run]:
         calibrations = self._calibrations(tapes)
@@ -231,22 +274,21 @@ class Runner:
         return [Run(result, calibration.of(tape.measurements[0].wires)) for tape, result in pairs]
 
     def _on_chip(self, chip: ChipRunner, job: Sequence[Tape], lasts: bool) -> list[Run]:
-        number = np.random.SeedSequence([self.entropy, self.position]).generate_state(1)[0]
-        # Aer takes a signed 32-bit seed, and IBM's sampler reads 0 as none.
-        seed = int(number >> 2) + 1
-        receipt = self.journal.receipt_for(chip.key(job), lasts)
-        if receipt.counts is None:
-            chip.run(job, seed, receipt, self)
-        self.usage = self.usage.plus(Usage(duration=receipt.usage.duration))
-        self.compiled = tuple(np.maximum(self.compiled or 0, receipt.size).tolist())
-        return chip.read(job, receipt)
+        receipts = []
+        for key in chip.keys(job):
+            number = np.random.SeedSequence([self.entropy, self.position]).generate_state(1)[0]
+            # Aer takes a signed 32-bit seed, and IBM's sampler reads 0 as none.
+            seed = int(number >> 2) + 1
+            receipt = self.journal.receipt_for(key, lasts)
+            if receipt.counts is None:
+                chip.run(job, seed, receipt, self)
+            self.usage = self.usage.plus(Usage(duration=receipt.usage.duration))
+            self.compiled = tuple(np.maximum(self.compiled or 0, receipt.size).tolist())
+            receipts.append(receipt)
+        return chip.read(job, receipts)
 
     def _check_device(self, needs: Needs) -> None:
-        """Pass a small tape through the device's preprocessing, without running it."""
-        program, _ = self.device.preprocess()
-        steps = {getattr(step.tape_transform, "__name__", "") for step in program}
-        if self.shots is None and steps & {"analytic_warning", "no_analytic"}:
-            raise ValueError(f"device {self.device.name!r} has no analytic mode; give shots=...")
+        """Pass a small tape through the mitigation and the device's preprocessing."""
         wires = list(dict.fromkeys(self.labels))[:2]
         with qp.QueuingManager.stop_recording():
             gates = [kind(1.0, wires[0]) for kind in (qp.RX, qp.RY, qp.RZ)]
@@ -254,15 +296,6 @@ class Runner:
                 gates.append(qp.CNOT(wires))
             if needs.scratch:
                 gates.append(resets.reset(self.labels[-1]))
-            tapes, _ = self.expand([Tape(gates, [qp.probs(wires=wires)], self.shots)])
-            try:
-                if self._chip is None:
-                    backend.preprocess(self.device, tapes, native=False)
-            except qp.exceptions.DeviceError as error:
-                task = "measure probabilities"
-                if needs.scratch:
-                    task = f"reset a wire and {task}"
-                mode = "with shots" if self.shots else "without shots"
-                raise ValueError(
-                    f"device {self.device.name!r} cannot {task} {mode}: {error}"
-                ) from error
+            probes, _ = self.expand([Tape(gates, [qp.probs(wires=wires)], self.shots)])
+            if self._chip is None:
+                abilities.check_probes(self.device, probes)

@@ -110,8 +110,8 @@ class ChainFitter:
         # Between distant reservoirs, the steady state depends on the length.
         if short is None or cause or not is_damped_everywhere(request.terms):
             return _Target(values, target.accuracy, None)
-        short_target = SteadyChainTarget(short.terms, short.chain, short.start, [], *settings)
-        return _Target(values, target.accuracy, short_target.limit()[0])
+        shortened = values._replace(windows=short.windows(values.windows))
+        return _Target(values, target.accuracy, shortened)
 
     def fit(
         self, index: int, target: _Target, first: Entry | None, previous: Entry | None, tools: Tools

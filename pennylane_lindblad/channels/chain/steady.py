@@ -30,10 +30,10 @@ from pennylane_lindblad.utils import limits
 _POLARISATION = 0.6
 """Of the random starts. Purer ones would be more entangled on their way."""
 
-_SETTLED_SHARE = 0.04
+_SETTLED_SHARE = 0.06
 """The share of `tol` within which values have settled."""
 
-_TRUNCATION_SHARE = 0.25
+_TRUNCATION_SHARE = 0.35
 """The share of `tol` that the error of truncation should stay below."""
 
 _FIRST_STEPS = 8
@@ -107,8 +107,9 @@ class SteadyChainTarget(ChainTarget):
         # What one step adds to the state, and must not be discarded, falls with its length.
         cutoff = self.accuracy.cutoff * (_FIRST_BOND / bond) * (step / self._step) / 4
         fine = Accuracy(cutoff, bond)
+        coarse = Accuracy(2 * cutoff, 3 * bond // 4)
         for simulation in simulations:
-            own = fine.coarser() if simulation is simulations[-1] else fine
+            own = coarse if simulation is simulations[-1] else fine
             simulation.state.cutoff = own.cutoff
             simulation.state.max_bond = own.bond
 
@@ -182,8 +183,10 @@ class SteadyChainTarget(ChainTarget):
             self._truncate(simulations, bond, step)
             settled, truncated = self._settled(simulations, step, half_life)
             runs.insert(0, settled)
-            target = settled.checked_against(truncated)
-            truncation_error = target.error - settled.error
+            # If the error falls as 1 / χ^1.5 or faster, it is at most twice the difference.
+            checked = settled.checked_against(truncated)
+            truncation_error = 2 * (checked.error - settled.error)
+            target = checked.with_added_error(truncation_error / 2)
             if bond < self.accuracy.bond and truncation_error > _TRUNCATION_SHARE * self._tol:
                 return target, truncation_error
             if len(runs) >= 3:

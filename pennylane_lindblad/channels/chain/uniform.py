@@ -89,6 +89,11 @@ class ShortenedChain:
             labels.append((place, form, occurrences[first, form]))
         return labels
 
+    def windows(self, of_long_chain: np.ndarray) -> np.ndarray:
+        """Its windows, if its ends are too far apart to matter to each other."""
+        count = self._length - (self._long_length - len(of_long_chain))
+        return of_long_chain[[self._long_place(site) for site in range(count)]]
+
     def uniform(self, values: np.ndarray) -> np.ndarray:
         """Rows for its spins, with those of the middle all over the bulk, so that ties hold."""
         sites = np.arange(self._length)

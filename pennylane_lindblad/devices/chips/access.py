@@ -1,18 +1,21 @@
 """A user's Qiskit backend, with the session, the options and the transpiler settings they gave.
 
 pennylane-qiskit submits a job for each circuit, measures every wire and refuses resets. So its
-devices only lend their settings, which it keeps in private attributes.
+devices only lend their settings, which it keeps in private attributes. Those are read in
+this file alone.
 """
 
 import dataclasses
 import functools
+import math
 import sys
 from collections.abc import Callable
 from typing import Any
 
 import pennylane as qp
 
-from pennylane_lindblad.errors import import_extra
+from pennylane_lindblad.devices.backend import unwrapped
+from pennylane_lindblad.errors import import_extra, private_attribute
 
 _IBM_SHOTS_PER_JOB = 10_000_000
 """The most shots, over all circuits, that IBM takes in one job."""
@@ -81,14 +84,16 @@ class Access:
     def max_shots(self) -> float:
         """The most for one circuit."""
         configuration = getattr(self.backend, "configuration", lambda: None)()
-        return getattr(configuration, "max_shots", None) or float("inf")
+        return min(getattr(configuration, "max_shots", None) or math.inf, self._shots_per_job)
+
+    @property
+    def _shots_per_job(self) -> float:
+        return _IBM_SHOTS_PER_JOB if _comes_from(self.backend, "qiskit_ibm_runtime") else math.inf
 
     def max_circuits(self, shots: int) -> float:
         """The most in one job, if each has these shots."""
-        most = self.backend.max_circuits or float("inf")
-        if _comes_from(self.backend, "qiskit_ibm_runtime") and shots <= _IBM_SHOTS_PER_JOB:
-            return min(most, _IBM_SHOTS_PER_JOB // shots)
-        return most
+        most = self.backend.max_circuits or math.inf
+        return most if math.isinf(self._shots_per_job) else min(most, self._shots_per_job // shots)
 
 
 def _comes_from(backend: Any, *parts: str) -> bool:
@@ -100,14 +105,17 @@ def _is_simulator(backend: Any) -> bool:
     return _comes_from(backend, "fake_provider", "qiskit_aer", "basic_provider")
 
 
+def _of_plugin(device: Any, name: str) -> Any:
+    return private_attribute(device, name, "pennylane-qiskit")
+
+
 def access_of(device: qp.devices.Device) -> Access | None:
     """None for a device that is not Qiskit's."""
-    plain = device
-    while "_original_device" in vars(plain):  # Each transform wraps the device once.
-        plain = plain._original_device
-    # `qiskit.aer` and `qiskit.basicsim` are legacy devices, which PennyLane wraps in a facade.
-    inner = vars(plain).get("_device", plain)
-    backend = vars(inner).get("_backend")
+    # `qiskit.aer` and `qiskit.basicsim` are legacy devices.
+    plain, inner = unwrapped(device)
+    if not _comes_from(inner, "pennylane_qiskit"):
+        return None
+    backend = inner.backend
     if not is_backend(backend):
         return None
     is_remote = inner is plain
@@ -117,10 +125,10 @@ def access_of(device: qp.devices.Device) -> Access | None:
         backend=backend,
         target=inner.compile_backend or backend,
         width=len(device.wires),
-        settings=inner._transpile_args if is_remote else inner.transpile_args,
+        settings=_of_plugin(inner, "_transpile_args") if is_remote else inner.transpile_args,
         transforms=all_steps[len(own_steps) :],
         sampler=functools.partial(_runtime_sampler if is_remote else _local_sampler, inner),
-        options=inner._kwargs if is_remote else inner.run_args,
+        options=_of_plugin(inner, "_kwargs") if is_remote else inner.run_args,
     )
 
 
@@ -128,7 +136,8 @@ def _runtime_sampler(device: Any, seed: int, tag: str | None) -> Any:
     """For `qiskit.remote`, whose options are those of IBM's sampler."""
     runtime = import_extra("qiskit_ibm_runtime", "qiskit")
     sampler = runtime.SamplerV2(mode=device.session or device.backend)
-    options = {name: value for name, value in device._kwargs.items() if name != "default_shots"}
+    given = _of_plugin(device, "_kwargs")
+    options = {name: value for name, value in given.items() if name != "default_shots"}
     sampler.options.update(**options)
     if _is_simulator(device.backend):
         sampler.options.simulator.seed_simulator = seed

@@ -19,6 +19,9 @@ from pennylane_lindblad.errors import import_extra
 _OWN_LAYOUT = {"initial_layout", "layout_method", "coupling_map", "target"}
 """With any of these settings, the user has chosen how wires become qubits."""
 
+_OWN_GATES = {"basis_gates", "coupling_map", "target"}
+"""With any of these, the user has described the chip to the transpiler."""
+
 
 class _Layout(NamedTuple):
     """How the circuits of a run are written down for the transpiler.
@@ -59,6 +62,13 @@ class Compiler:
         # A process that has used JAX hangs once it is forked.
         self._settings = {"seed_transpiler": 0} | access.settings | {"num_processes": 1}
         self._has_reset = topology.has_reset(access.target)
+        target = access.target.target
+        used = topology.used_instructions(target)
+        has_own_gates = any(access.settings.get(name) is not None for name in _OWN_GATES)
+        # A simulator with no links takes any gate.
+        is_chip = target.build_coupling_map() is not None
+        if is_chip and "rzz" in target and "rzz" not in used and not has_own_gates:
+            self._settings["target"] = _restricted(target, used)
 
     @functools.cached_property
     def _layout(self) -> _Layout:
@@ -170,6 +180,19 @@ class Compiler:
             circuit.measure(qubits, range(len(qubits)))
         settings = {"optimization_level": 0, "layout_method": "trivial", "num_processes": 1}
         return self._qiskit.transpile(circuits, self._access.target, **settings)
+
+
+def _restricted(target: Any, names: Sequence[str]) -> Any:
+    """A Qiskit target with only these instructions."""
+    timing = ("dt", "granularity", "min_length", "pulse_alignment", "acquire_alignment")
+    restricted = type(target)(
+        num_qubits=target.num_qubits,
+        qubit_properties=target.qubit_properties,
+        **{name: getattr(target, name) for name in timing},
+    )
+    for name in names:
+        restricted.add_instruction(target.operation_from_name(name), dict(target[name]))
+    return restricted
 
 
 def check_fresh_qubits(backend: str, qubits: int, needs: Needs) -> None:

@@ -58,13 +58,14 @@ def through_outages(request: Callable[[], Answer]) -> Answer:
     return request()
 
 
-def wait_for(job: Any) -> Any:
-    """A job's result. If the backend says that it has failed, `JobFailedError` is raised."""
+def wait_for(job: Any, read: Callable[[Any], Answer]) -> Answer:
+    """What is read from a job's result. `JobFailedError` says that the job will give none."""
     pauses = list(PAUSES)
+    was_unreadable = False
     while True:
         asked_at = time.monotonic()
         try:
-            return job.result()
+            return read(job.result())
         except Exception as error:
             status = _status(job)
             if status in ("ERROR", "CANCELLED"):
@@ -73,7 +74,13 @@ def wait_for(job: Any) -> Any:
             if has_waited_long and status in ("QUEUED", "RUNNING"):
                 # Hours in a queue can have many outages, and each gets the whole patience.
                 pauses = list(PAUSES)
-            if not pauses or (status == "DONE" and not is_outage(error)):
+            if status == "DONE" and not is_outage(error):
+                # A reply may have been cut short, so it is asked for once more.
+                if was_unreadable:
+                    message = f"The result of job {job.job_id()} is empty or unreadable: {error}"
+                    raise JobFailedError(RuntimeError(message), False) from error
+                was_unreadable = True
+            if not pauses:
                 raise
         time.sleep(pauses.pop(0))
 

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import itertools
 import math
+import sys
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -30,6 +31,9 @@ class ChipRunner:
     """Runs tapes that all have the same `shots` as jobs on a Qiskit backend.
 
     If it `calibrates`, each job also has the circuits that measure the read-out errors.
+
+    Attributes:
+        repeats: How often each job is sent, with its share of the shots.
     """
 
     def __init__(
@@ -39,20 +43,21 @@ class ChipRunner:
         self._compiler = compiling.Compiler(access, needs, labels, calibrates)
         self._shots = shots
         self._num_calibrations = CALIBRATIONS if calibrates else 0
-        # Shots past the backend's limit are taken in equal copies of each circuit.
-        self._copies = max(math.ceil(shots / access.max_shots), 1)
-        self._shots_per_copy = math.ceil(shots / self._copies)
-        most = access.max_circuits(self._shots_per_copy)
-        self._tapes_per_job = (
-            most if math.isinf(most) else most // self._copies - self._num_calibrations
-        )
-        if self._tapes_per_job < 1:
-            calibration = " and the calibration of its read-out" if calibrates else ""
+        least = 1 + self._num_calibrations
+        if access.max_circuits(1) < least:
             raise ValueError(
-                f"Backend {access.backend.name!r} takes {most:,} circuit(s) of "
-                f"{self._shots_per_copy:,} shots in a job, which cannot hold one with "
-                f"shots={shots:,}{calibration}."
+                f"Backend {access.backend.name!r} takes {access.max_circuits(1):,} circuit(s) in a "
+                "job, which cannot hold one and the calibration of its read-out."
             )
+        # Shots past the backend's limits are taken in equal copies of each circuit, and if one job
+        # cannot hold those, in equal jobs.
+        self.repeats = self._tapes_per_job = 0
+        while self._tapes_per_job < 1:
+            self.repeats += 1
+            self._copies = max(math.ceil(shots / self.repeats / access.max_shots), 1)
+            self._shots_per_copy = math.ceil(shots / self.repeats / self._copies)
+            most = int(min(access.max_circuits(self._shots_per_copy), sys.maxsize))
+            self._tapes_per_job = most // self._copies - self._num_calibrations
 
     def prepare(self, tapes: Sequence[Tape]) -> tuple[list[Tape], Callable[[list[Run]], list[Run]]]:
         """Apply the device's transforms, and turn observables into plain read-outs."""
@@ -85,7 +90,7 @@ class ChipRunner:
 
     def split(self, tapes: Sequence[Tape]) -> list[Sequence[Tape]]:
         """The fewest jobs that hold a batch."""
-        size = int(min(self._tapes_per_job, len(tapes)))
+        size = min(self._tapes_per_job, len(tapes))
         return [tapes[first : first + size] for first in range(0, len(tapes), size)]
 
     def cost(self, job: Sequence[Tape]) -> Usage:
@@ -93,14 +98,15 @@ class ChipRunner:
         count = (len(job) + self._num_calibrations) * self._copies
         return Usage(count, count * self._shots_per_copy, 1)
 
-    def key(self, job: Sequence[Tape]) -> str:
-        """A digest that does not depend on the qubits, which a new calibration may change."""
+    def keys(self, job: Sequence[Tape]) -> list[str]:
+        """A digest for each repeat. It leaves out the qubits, which a calibration may change."""
         settings = self._access.backend.name, self._shots, self._num_calibrations
         total = hashlib.sha256(repr(settings).encode())
         for tape in job:
             gates = [(op.name, op.wires.labels, *map(float, op.data)) for op in tape.operations]
             total.update(repr((gates, compiling.measured_wires(tape))).encode())
-        return total.hexdigest()
+        key = total.hexdigest()
+        return [key, *(f"{key}-{number}" for number in range(1, self.repeats))]
 
     def run(self, job: Sequence[Tape], seed: int, receipt: Receipt, account: Account) -> None:
         """Put a job's counts into its receipt. It is compiled and sent only if it must be."""
@@ -117,11 +123,22 @@ class ChipRunner:
                 account.journal.on_job()
             return sampler.run(copies, shots=self._shots_per_copy)
 
-        results = Submission(self._access, account, receipt, self.cost(job), send).result()
-        counts: list[Any] = [collections.Counter() for _ in receipt.qubits]
-        for index, result in enumerate(results):
-            counts[index // self._copies].update(_counts(result.join_data()))
-        receipt.counts = counts
+        def counts_of(results: Any) -> list[dict[str, int]]:
+            expected = len(receipt.qubits) * self._copies
+            if results is None or len(results) != expected:
+                raise ValueError(f"it does not have the samples of {expected} circuits")
+            counts: list[Any] = [collections.Counter() for _ in receipt.qubits]
+            for index, result in enumerate(results):
+                bits = result.join_data()
+                if not bits.num_shots or bits.num_bits != len(
+                    receipt.qubits[index // self._copies]
+                ):
+                    raise ValueError(f"circuit {index} lacks the bits that it measures")
+                counts[index // self._copies].update(_counts(bits))
+            return counts
+
+        submission = Submission(self._access, account, receipt, self.cost(job), send, counts_of)
+        receipt.counts = submission.result()
         receipt.is_pending = False
         account.journal.on_job()
 
@@ -140,9 +157,11 @@ class ChipRunner:
         receipt.usage = receipt.usage._replace(duration=duration)
         return circuits
 
-    def read(self, job: Sequence[Tape], receipt: Receipt) -> list[Run]:
-        """What each tape's measurements give."""
-        samples = list(map(_samples, receipt.counts or ()))
+    def read(self, job: Sequence[Tape], receipts: Sequence[Receipt]) -> list[Run]:
+        """What each tape's measurements give, in all repeats together."""
+        by_circuit = zip(*(receipt.counts or () for receipt in receipts), strict=True)
+        samples = [np.vstack(list(map(_samples, repeats))) for repeats in by_circuit]
+        receipt = receipts[0]
         calibration = None
         if self._num_calibrations:
             calibration = Calibration(receipt.qubits[-1], samples[len(job) :], self._shots)

@@ -39,6 +39,7 @@ class Submission(NamedTuple):
         receipt: What is known of earlier attempts. It is brought up to date at every stage.
         cost: That of one attempt.
         send: Submits the circuits, with a tag if it is given one, and returns the job.
+        read: Turns the sampler's result into counts.
     """
 
     access: Access
@@ -46,9 +47,10 @@ class Submission(NamedTuple):
     receipt: Receipt
     cost: Usage
     send: Callable[[str | None], Any]
+    read: Callable[[Any], Any]
 
     def result(self) -> Any:
-        """The sampler's result. A job is sent only if no earlier one can still give it."""
+        """The counts. A job is sent only if no earlier one can still give them."""
         for resends in range(RESENDS + 1):
             try:
                 return self._await_job()
@@ -71,7 +73,7 @@ class Submission(NamedTuple):
     def _await_job(self) -> Any:
         try:
             job = self._pending_job() or self._new_job()
-            result = connection.wait_for(job)
+            result = connection.wait_for(job, self.read)
         except BaseException as error:
             if self.receipt.is_pending:
                 error.add_note(

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 
+from pennylane_lindblad.errors import import_extra
+
 _BROKEN_LINK_ERROR = 0.2
 """A link with this error is not used. IBM reports a dead one as 1."""
 
@@ -36,6 +38,17 @@ UNCORRECTED = ReadoutPenalty(4.0, 0.01)
 
 CORRECTED = ReadoutPenalty(0.1, 0.1)
 """The error only costs shots."""
+
+
+_FRACTIONAL = {"rzz": {"cx", "cz", "ecr"}, "rx": {"sx"}}
+"""Gates whose angles a chip may restrict, each with the fixed gates that can stand in for it."""
+
+
+def used_instructions(target: Any) -> list[str]:
+    """The names of those that our circuits are compiled to, such as `reset` but not `reset_2`."""
+    standard = import_extra("qiskit.circuit.library", "qiskit").get_standard_gate_name_mapping()
+    names = [name for name in target.operation_names if name in standard]
+    return [name for name in names if _FRACTIONAL.get(name, set()).isdisjoint(names)]
 
 
 def has_reset(backend: Any) -> bool:
@@ -77,7 +90,7 @@ class Topology:
                 links[qubits] = min(links.get(qubits, (math.inf, 0)), (error, duration))
             elif name == "reset":
                 self.reset_duration[qubits] = duration
-            elif name.startswith("measure"):
+            elif name == "measure":
                 readout_error[qubits] = max(readout_error[qubits], error)
             else:
                 self.pulse_error[qubits] = max(self.pulse_error[qubits], error)
@@ -140,9 +153,9 @@ class Topology:
 
 
 def _calibration(backend: Any) -> Iterable[tuple[str, tuple[int, ...], float, float]]:
-    """The name, the qubits, the error and the duration of each operation on one or two qubits."""
-    for name, table in backend.target.items():
-        for qubits, properties in table.items():
+    """The name, qubits, error and duration of each used operation on one or two qubits."""
+    for name in used_instructions(backend.target):
+        for qubits, properties in backend.target[name].items():
             if name != "delay" and len(qubits or ()) in (1, 2):
                 error = getattr(properties, "error", None) or 0.0
                 duration = getattr(properties, "duration", None) or 0.0

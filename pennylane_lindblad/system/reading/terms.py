@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import jax
 import pennylane as qp
 
-from pennylane_lindblad.errors import brief, import_extra
+from pennylane_lindblad.errors import brief, import_extra, private_attribute
 from pennylane_lindblad.system.algebra.liouvillian import Drive
 from pennylane_lindblad.system.kinds import (
     is_instance,
@@ -108,7 +108,8 @@ def _compile(text: str, name: str, args: Args) -> Any:
 def _split_qobjevo(value: Any, name: str, args: Args) -> list[RawTerm]:
     if args:
         value = type(value)(value, args=dict(args))
-    refuse_feedback({*value._feedback_functions, *value._solver_only_feedback}, name)
+    tables = "_feedback_functions", "_solver_only_feedback"
+    refuse_feedback({key for own in tables for key in private_attribute(value, own, "QuTiP")}, name)
     parts = value.to_list()
     # Each part is a Qobj, a Qobj with its coefficient, or a function that returns a Qobj.
     if all(is_qutip(part) or is_qutip(part[0]) for part in parts):
