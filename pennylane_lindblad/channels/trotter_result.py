@@ -148,7 +148,7 @@ class TrotterResult(CircuitResult):
             device, _, _ = read_sampling(device, shots, seed)
             steps = self._plans_after_any_word
             assert self._recipe is not None
-            plans = correlations.correlated(steps, self._recipe.start.blocks, early)
+            plans = correlations.correlated(steps, self._recipe.start, early)
 
             wires = self._space.wires
             spins = len(wires)

@@ -9,14 +9,14 @@ import numpy as np
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.output import accuracy
 from pennylane_lindblad.solvers.requests import dispatch, requests_for_parts
-from pennylane_lindblad.solvers.steady_state import begin_search
+from pennylane_lindblad.solvers.steady_state import begin_search, check_size
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.methods.base import Method
 from pennylane_lindblad.superstate.request import Request
 from pennylane_lindblad.system.algebra.pauli import PauliSum, coeffs_to_matrix, matrix_to_coeffs
 from pennylane_lindblad.system.algebra.superstate import Superstate
-from pennylane_lindblad.system.lindbladian import Lindbladian
+from pennylane_lindblad.system.lindbladian import Lindbladian, check_model
 from pennylane_lindblad.system.reading import operators
 from pennylane_lindblad.system.reading.inputs import (
     DeviceLike,
@@ -27,7 +27,6 @@ from pennylane_lindblad.system.reading.inputs import (
 )
 from pennylane_lindblad.system.reading.states import to_superstate
 from pennylane_lindblad.system.reading.times import read_times
-from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, concrete_double_precision, is_traced
 
 _STATE_SHARE = 0.5
@@ -93,14 +92,11 @@ def correlation(
         >>> qlb.correlation(model, "0", [0, 1], qp.X(0), qp.X(0), tol=1e-3).real.round(2)
         array([1.  , 0.61])
     """
+    check_model(model)
+    check_size(model)  # On any device, bρ is prepared from a dense superstate.
     options = Options.read(model, locals())
     times = read_times(times)
     space = model.space
-    advice = (
-        "bρ is prepared as a dense superstate. For more, use the method correlation of a result of "
-        "qlb.trotter, whose state may be the steady one of qlb.compress(model, state, [0, np.inf])."
-    )
-    limits.check_limit(space.num_spins, limits.SIMULATOR_SPINS, "The model has {} spins", advice)
     late = operators.to_pauli_sum(a, space, "a")
     early = operators.to_pauli_sum(b, space, "b")
 

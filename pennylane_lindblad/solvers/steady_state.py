@@ -15,7 +15,7 @@ from pennylane_lindblad.superstate.methods.base import Method
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.superstate.stationary.reduction import drained
 from pennylane_lindblad.superstate.stationary.search import SteadyStateSearch
-from pennylane_lindblad.system.lindbladian import Lindbladian
+from pennylane_lindblad.system.lindbladian import Lindbladian, check_model
 from pennylane_lindblad.system.reading.inputs import DeviceLike, ObservablesLike
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import concrete_double_precision, is_traced
@@ -68,6 +68,9 @@ def steady_state(
         >>> qlb.steady_state(model, qp.Z(0), tol=1e-4).expect.round(3)
         array([[-0.111]])
     """
+    check_model(model)
+    if device is None:
+        check_size(model)
     options = Options.read(model, locals())
     if options.checkpoint is not None:
         raise ValueError("steady_state keeps no checkpoint; leave that option out.")
@@ -76,6 +79,15 @@ def steady_state(
     if result.message:
         accuracy.warn(result.message)
     return result
+
+
+def check_size(model: Lindbladian) -> None:
+    """Refuse a model that is too large for the simulator, and name the route that takes it."""
+    advice = (
+        "For a longer chain, qlb.compress(model, state, [0, np.inf]) gives the steady state, and "
+        "the method correlation of a result of qlb.trotter gives correlations."
+    )
+    limits.check_limit(model.num_spins, limits.SIMULATOR_SPINS, "The model has {} spins", advice)
 
 
 def begin_search(model: Lindbladian, observables: Any, options: Options) -> SteadyStateSearch:
@@ -88,11 +100,6 @@ def begin_search(model: Lindbladian, observables: Any, options: Options) -> Stea
     # A jump that is a multiple of the identity, whose codes are all zero, does nothing.
     if not any(term.operator.codes.any() for term in jump_terms):
         raise ValueError("model has no dissipation, so its steady state is not unique.")
-    if options.device is None:
-        advice = "For a longer chain, use qlb.compress(model, state, [0, np.inf])."
-        limits.check_limit(
-            model.num_spins, limits.SIMULATOR_SPINS, "The model has {} spins", advice
-        )
     maximally_mixed = [np.eye(size) / size for size in model.space.dims]
     request = density_request(drained(model), maximally_mixed, [0.0], observables)
     return SteadyStateSearch(request, options)

@@ -108,7 +108,11 @@ def trotter(
         message += _advice(state, start, given_steps, tol)
         accuracy.warn(message)
     supports = tuple(dict.fromkeys(part.sites for part in terms.parts if len(part.sites) > 1))
-    recipe = start and Recipe(splitting, start, own_times, tol, scheme, given_steps, fit)
+    recipe = None
+    if start is not None:
+        recipe = Recipe(
+            splitting, start.blocks, start.error, own_times, tol, scheme, given_steps, fit
+        )
     return TrotterResult(
         moments, tol, message or None, plans, model.space, supports, {}, start is None, recipe
     )

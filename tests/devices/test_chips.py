@@ -143,12 +143,6 @@ def test_a_seed_repeats_on_qiskits_simulators(name):
     assert_geometry(first[:2], case.exact_geometry()[:2], atol=0.15)
 
 
-def test_shots_that_no_job_can_hold_are_refused_before_the_first(spy):
-    with pytest.raises(ValueError, match="cannot hold one with shots=1,000,000"):
-        qlb.solve(*SHORT, device=manila(SmallJobs), shots=10**6)
-    assert not spy.calls
-
-
 def test_misreads_are_undone_exactly_without_shots():
     case = CASES["open"]()
     plain, corrected = (

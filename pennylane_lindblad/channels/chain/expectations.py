@@ -156,9 +156,9 @@ def whole_windows(windows: np.ndarray, chain: Chain) -> np.ndarray:
     """Put back the words that end in I, which each window leaves to the one before it."""
     whole = windows.copy()
     whole[:, 0] = 1
-    first = 0 if chain.is_ring else 1
+    first = 0 if chain.is_ring and len(whole) > 1 else 1
     # Round a ring, the first windows are complete only after the last ones.
-    for k in itertools.chain(range(first, len(whole)), range(first, WINDOW)):
+    for k in itertools.chain(range(first, len(whole)), range(first, min(WINDOW, len(whole)))):
         whole[k, ::4] = whole[k - 1, : 4 ** (WINDOW - 1)]
     return whole
 

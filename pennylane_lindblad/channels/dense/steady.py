@@ -75,7 +75,7 @@ class _Averages:
 
     def lasting(self, coeffs: np.ndarray, negligible: float) -> float:
         """A bound on the words of an operator at all times after the longest that is in reach."""
-        if can_exponentiate(self._terms):
+        if self._factors is not None and can_exponentiate(self._terms):
             propagator = scipy.linalg.expm(_LONGEST_ANGLE / 100 * self._radian * self._generator)
             return _trace_norm(propagator @ coeffs)
         # No evolution raises the trace norm.

@@ -30,7 +30,8 @@ class Recipe(NamedTuple):
     """What `trotter` was asked, from which the same steps are planned for another state."""
 
     splitting: Splitting
-    start: Start
+    start: tuple[Block, ...]
+    start_error: float
     times: np.ndarray
     tol: float
     scheme: Scheme
@@ -39,7 +40,7 @@ class Recipe(NamedTuple):
 
     def plans_after_any_word(self) -> list[Plan]:
         """The steps alone, with an error that holds whatever has been done to the start."""
-        unknown = Start((), self.start.error, None)
+        unknown = Start((), self.start_error, None)
         planner = Planner(self.splitting, unknown, self.times, self.tol, self.scheme)
         return planner.plans(self.steps, self.fit)
 
