@@ -101,11 +101,15 @@ def dense_limit(terms: Terms, coeffs: np.ndarray, tol: float) -> tuple[np.ndarra
     negligible = 0.01 * tol
     probe = np.random.default_rng(0).normal(size=len(coeffs))
     probe[0] = 0
-    rest, rest_error = averages.of(probe, 1e-3 * negligible)
-    uniqueness_error = float(np.abs(rest[1:]).max()) + rest_error
-    is_unique = uniqueness_error <= negligible
+    # A slow mode looks conserved at the first accuracy.
+    for accuracy in (1e-3 * negligible, 1e-10):
+        rest, rest_error = averages.of(probe, accuracy)
+        uniqueness_error = float(np.abs(rest[1:]).max()) + rest_error
+        is_unique = uniqueness_error <= negligible
+        if is_unique or rest_error >= LARGEST_ERROR:
+            break
 
-    limit, error = averages.of(coeffs, 1e-3 * negligible if is_unique else 1e-10)
+    limit, error = averages.of(coeffs, accuracy)
     limit = limit / limit[0]
     if is_unique:
         return limit, error + uniqueness_error + MARGIN * tol, ""
