@@ -17,6 +17,7 @@ nav:
   - Circuits on the spins:
       - Short circuits by compress: compress.md
       - Large models by trotter: trotter.md
+      - Steady states and correlations: steady.md
   - For every solver:
       - On a chip: chips.md
       - Dask: dask.md
@@ -37,6 +38,7 @@ nav:
       - notebooks/11_lattice.md
       - notebooks/12_learning_a_model.md
       - notebooks/13_training_dissipation.md
+      - notebooks/14_transport.md
   - Background:
       - How solve works: method.md
       - How compress works: fitting.md

@@ -7,17 +7,16 @@ from pennylane.tape import QuantumScript as Tape
 
 from pennylane_lindblad.devices import backend, resets
 
-_AS_WRITTEN = (
-    "default.",
-    "lightning.",
-    "lindblad.",
-    "reference.",
-    "braket.local.",
-    "cirq.simulator",
-    "cirq.mixedsimulator",
-    "qulacs.",
-)
-"""The names of the simulators that are known to run each gate that they are given begin so."""
+_OWN = "default.", "lightning.", "lindblad.", "reference."
+"""The names of PennyLane's simulators, and of ours, begin so."""
+
+_AS_WRITTEN = *_OWN, "braket.local.", "cirq.simulator", "cirq.mixedsimulator", "qulacs."
+"""The same for all simulators that run each gate that they are given."""
+
+
+def takes_empty_circuits(device: qp.devices.Device) -> bool:
+    """Whether that is known."""
+    return device.name.startswith(_OWN)
 
 
 def may_compile(device: qp.devices.Device) -> bool:

@@ -184,9 +184,11 @@ class Runner:
 
     def _never_empty(self, tapes: Sequence[Tape]) -> list[Tape]:
         """A service may refuse a circuit with no gate, so it gets one that leaves |0⟩ as it is."""
+        if abilities.takes_empty_circuits(self.device):
+            return list(tapes)
         filled = []
         for tape in tapes:
-            if self.compiles and all(op.name == "Barrier" for op in tape.operations):
+            if all(op.name == "Barrier" for op in tape.operations):
                 with qp.QueuingManager.stop_recording():
                     tape = tape.copy(operations=[qp.RZ(np.pi, self.labels[0])])
             filled.append(tape)
