@@ -1,7 +1,7 @@
 """Programs written against a release keep working.
 
 `data/released_api.json` is `signatures.describe` of commit 7c5721e, less the names that its manual
-left out. `data/released_api_dbef6c2.json` is the same for that commit. Entries are never changed.
+left out. The files that are named after later commits are the same for those. No entry changes.
 """
 
 import importlib
@@ -18,14 +18,14 @@ from tests import signatures
 
 DATA = pathlib.Path(__file__).parent / "data"
 RELEASED = json.loads((DATA / "released_api.json").read_text())
-LATER = json.loads((DATA / "released_api_dbef6c2.json").read_text())
+LATER = [json.loads(path.read_text()) for path in sorted(DATA.glob("released_api_*.json"))]
 NOW = signatures.describe(qlb)
 OPTIONS = [p for p in RELEASED["solve"] if p[1] == "KEYWORD_ONLY"]
 SOLVERS = [name for name, given in RELEASED.items() if given and given[-1][0] == "options"]
 
 
 @pytest.mark.parametrize(
-    ("release", "name"), [(release, name) for release in (RELEASED, LATER) for name in release]
+    ("release", "name"), [(release, name) for release in (RELEASED, *LATER) for name in release]
 )
 def test_a_released_name_takes_what_it_took(release, name):
     assert name in NOW

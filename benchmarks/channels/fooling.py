@@ -36,7 +36,8 @@ def fitted(seed):
     plan = case.plan(fit=True)
     true = np.abs(fooling.planned_values(case, plan) - fooling.exact_values(case)).max()
     circuits = plan._plans[-1].circuits
-    share = circuits[0].cnots / circuits[1].cnots if plan._plans[-1].check[0] == 1 else 1
+    is_fitted = plan._plans[-1].check[0] == 1
+    share = circuits[0].cnots / circuits[1].cnots if is_fitted else 1
     yield f"{case.spins}, {share:.2f} of the CNOTs", plan.steps[-1], true, plan.error[-1]
 
 

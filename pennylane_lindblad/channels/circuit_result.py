@@ -12,17 +12,17 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pennylane as qp
 
-from pennylane_lindblad.channels.circuits import qasm, template
+from pennylane_lindblad.channels.circuits import template
 from pennylane_lindblad.channels.circuits.blocks import Circuit, gates_of
 from pennylane_lindblad.channels.measuring import bias
 from pennylane_lindblad.channels.measuring.batch import Batch, Readings, Sampled
 from pennylane_lindblad.channels.measuring.checkpoint import keeping_jobs
-from pennylane_lindblad.channels.measuring.result import Judged, MeasuredResult
+from pennylane_lindblad.channels.measuring.result import Judged, MeasuredResources, MeasuredResult
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.devices.needs import Places
 from pennylane_lindblad.devices.runner import Runner, is_noiseless, read_sampling
 from pennylane_lindblad.errors import brief
-from pennylane_lindblad.output import accuracy, archive
+from pennylane_lindblad.output import accuracy, archive, qasm
 from pennylane_lindblad.output.counts import Counts
 from pennylane_lindblad.synthesis.builder import Gate, cost
 from pennylane_lindblad.system.algebra.pauli import PauliSum
@@ -258,6 +258,35 @@ class CircuitResult(abc.ABC):
             measurement = self._measurement(targets, is_noiseless(device))
             options = Sampling(device, shots, seed, execution, checkpoint)
             return self._measured(measurement, self._space.wires, options, targets, labels)
+
+    def forecast(
+        self,
+        observables: ObservablesLike,
+        *,
+        device: DeviceLike,
+        shots: int | None,
+        execution: Execution | None = None,
+    ) -> MeasuredResources:
+        """What `measure` would send with these arguments. Nothing is sent.
+
+        Returns:
+            The `circuits`, `shots` and `jobs`, and the size of the circuits before any routing.
+
+        Examples:
+            >>> import pennylane as qp
+            >>> import pennylane_lindblad as qlb
+            >>> short = qlb.compress(qlb.Lindbladian(None, qlb.models.decay(1)), "0", [0, 1])
+            >>> device = qp.device("default.mixed")
+            >>> short.forecast([qp.X(0), qp.Z(0)], device=device, shots=10).shots
+            40
+        """
+        self._require_state("forecast")
+        with concrete_double_precision("forecast"), qp.QueuingManager.stop_recording():
+            targets, _ = self._read_observables(observables, device, "forecast")
+            device, _, _ = read_sampling(device, shots, None)
+            readings = self._measurement(targets, is_noiseless(device)).readings
+            batch = Batch(readings, self._space.wires, self._fitted_places, device)
+            return batch.forecast(Runner(device, batch.needs, shots, None, execution))
 
     def _read_observables(
         self, observables: Any, device: Any, caller: str

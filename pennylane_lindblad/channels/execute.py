@@ -28,7 +28,10 @@ _MOST_THREADS = 8
 def threads() -> Iterator[Any]:
     """A `map` over the cores. The matrices are too small for threads within BLAS to pay."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(min(cores or 1, _MOST_THREADS))
+    # This is the user's limit, whether it was set by `OMP_NUM_THREADS` or by threadpoolctl.
+    libraries = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+    allowed = [library["num_threads"] for library in libraries]
+    pool = ThreadPoolExecutor(min(cores or 1, _MOST_THREADS, max(allowed, default=_MOST_THREADS)))
     try:
         with threadpoolctl.threadpool_limits(1, "blas"):
             yield pool.map

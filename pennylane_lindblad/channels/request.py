@@ -101,10 +101,12 @@ class Request:
     ) -> Search:
         """The search for one time, whose random numbers depend on nothing else."""
         span = float(self.times[0]), float(self.times[index])
-        if self.is_steady(index):
-            # The layers of so long a run start weakened, whatever their number.
-            span = 0.0, 1e3 / self.terms.rotation_angle(0, 1)
         layers = TrotterLayers(self.splitting, origin, span)
+        if self.is_steady(index):
+            # The layers of so long a run start weakened, whatever their number. On an Ising chain,
+            # fits from 1.2 or 3.2 radians for each cycle ended with four times the error or more.
+            span = 0.0, 1e3 / self.terms.rotation_angle(0, 1)
+            layers = layers._replace(span=span, angle_per_cycle=2.0)
         rng = np.random.default_rng([self.seed, index])
         max_cnots = math.inf if self.max_cnots is None else self.max_cnots
         return Search(engine, layers, goal, rng, max_cnots, tools.report)

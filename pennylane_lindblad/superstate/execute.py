@@ -15,6 +15,7 @@ from pennylane_lindblad.superstate.evolution import diagnosis
 from pennylane_lindblad.superstate.evolution.driver import Driver
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.evolution.problem import Problem, Progress
+from pennylane_lindblad.superstate.methods.default import name_of
 from pennylane_lindblad.superstate.reduction import choice
 from pennylane_lindblad.superstate.reduction.reduced import ReducedProblem, rounding
 from pennylane_lindblad.superstate.request import Request, join_parts
@@ -179,6 +180,7 @@ def _collect(
         )
         details = {"message": message, "planned": whole.planned, "_usage": whole.usage}
         ansatz = whole.ansatz
+        details["_method"] = name_of(driver.options.method, ansatz, driver.options.device)
         if reduction is not None:
             request, stacked, ansatz = reduction.lift(index, request, stacked, ansatz)
         results.append(request.result(stacked, ansatz, driver.options.tol, **details))

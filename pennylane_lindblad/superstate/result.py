@@ -12,12 +12,12 @@ import numpy as np
 import pennylane as qp
 
 from pennylane_lindblad.devices.outcome import Usage
-from pennylane_lindblad.output import plotting
+from pennylane_lindblad.output import plotting, qasm
 from pennylane_lindblad.output.counts import Counts
 from pennylane_lindblad.superstate import storage
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.ansatz.embedded import EmbeddedAnsatz
-from pennylane_lindblad.superstate.ansatz.synthesis import circuit_cost
+from pennylane_lindblad.superstate.ansatz.synthesis import circuit_cost, synthesise
 from pennylane_lindblad.superstate.ansatz.templates import AnsatzState
 from pennylane_lindblad.superstate.simulator.estimator import SimulatedCircuit
 from pennylane_lindblad.system.algebra.pauli import coeffs_to_matrix
@@ -112,6 +112,36 @@ class Result:
     parts: tuple[Result, ...] = ()
     _vectors: Array = None
     """Under a JAX transform, the unit superstates, which carry the derivatives of `states`."""
+    _method: str | None = _static(None)
+
+    @property
+    def route(self) -> str:
+        """One line with the reduction, the kind of circuit, the method, and what measured it."""
+        circuit = self.ansatz
+        spins = self._space.num_spins
+        reduction = f"{spins} spin(s)"
+        if isinstance(circuit, EmbeddedAnsatz):
+            if circuit.inner.num_spins < spins:
+                reduction += f" reduced to {circuit.inner.num_spins}"
+            if circuit.encoding.frame:
+                reduction += " in a rotating frame"
+            circuit = circuit.inner
+        kind = "the model's layers" if circuit.is_plain else "a circuit of fixed shape"
+        method = self._method or "by a method that its file does not name"
+        return f"{reduction}, {kind} with {circuit.num_params} parameters, {method}"
+
+    @functools.cached_property
+    def cnots(self) -> np.ndarray:
+        """The CNOTs of each time's template, once it is decomposed."""
+        self._require_concrete("cnots")
+        initial = to_host(self._initial)
+        return np.array([circuit_cost(self.ansatz, initial, row)[0] for row in self.params], int)
+
+    def _require_concrete(self, what: str) -> None:
+        if is_traced(self) or np.ndim(self.params) != 2:
+            raise ValueError(
+                f"{what} needs one concrete result: use it outside jit, grad and vmap."
+            )
 
     @property
     def expect_error(self) -> Array:
@@ -190,19 +220,35 @@ class Result:
             >>> print(f"{amplitudes[3] / amplitudes[0]:.2f}")
             -0.26
         """
+        return AnsatzState(self._params_at(i), self.ansatz, to_host(self._initial), wires)
+
+    def _params_at(self, i: int) -> Array:
         if self.parts:
             raise ValueError(
                 "A non-Hermitian observable has two superstates: use result.parts[0].template(i) "
                 "for its Hermitian part, and result.parts[1].template(i) for the other."
             )
-        i = checks.index(i, "i", len(self.params), "times")
-        return AnsatzState(to_host(self.params)[i], self.ansatz, to_host(self._initial), wires)
+        return to_host(self.params)[checks.index(i, "i", len(self.params), "times")]
+
+    def to_openqasm(self, i: int) -> str:
+        """The template for `times[i]` as OpenQASM 2, up to a global phase and with no measurement.
+
+        Examples:
+            >>> import pennylane_lindblad as qlb
+            >>> result = qlb.solve(qlb.Lindbladian(None, qlb.models.decay(1)), "0", [0, 1])
+            >>> "qreg q[2];" in result.to_openqasm(-1)
+            True
+        """
+        self._require_concrete("to_openqasm")
+        params = np.asarray(self._params_at(i), float)
+        gates = synthesise(self.ansatz, params, to_host(self._initial))
+        rotations = [gate for gate in gates if gate.name != "GlobalPhase"]
+        return qasm.to_openqasm(rotations, 2 * self._space.num_spins)
 
     @functools.cached_property
     def resources(self) -> Resources:
         """`wires`, `parameters`, `cnots`, `depth`, `circuits` and `shots`."""
-        if is_traced(self) or np.ndim(self.params) != 2:
-            raise ValueError("resources needs one concrete result: read it outside jit and vmap.")
+        self._require_concrete("resources")
         count = self.ansatz.num_params
         params = np.asarray(self.params[-1], float) if len(self.params) else np.zeros(count)
         cnots, depth = circuit_cost(self.ansatz, to_host(self._initial), params)
@@ -238,8 +284,7 @@ class Result:
             >>> error.get_ylabel()
             'error'
         """
-        if is_traced(self) or np.ndim(self.params) != 2:
-            raise ValueError("plot needs one concrete result: call it outside jit, grad and vmap.")
+        self._require_concrete("plot")
         draw = plotting.draw_parameters if growth else None
         return plotting.plot(to_host(self), rows, labels, error, draw, ax)
 

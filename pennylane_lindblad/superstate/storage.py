@@ -74,6 +74,7 @@ def _describe(result: Any, arrays: Arrays, prefix: str) -> dict[str, Any]:
         "converged": bool(result.converged),
         "message": result.message,
         "planned": bool(result.planned),
+        "method": result._method,
         "labels": list(result.labels),
         "usage": [int(result._usage.circuits), int(result._usage.shots)],
         "jobs": int(result._usage.jobs),
@@ -110,6 +111,7 @@ def rebuild(
     require(initial.num_spins == ansatz.num_spins == space.num_spins, "the number of spins")
     require(all(isinstance(label, str) for label in labels), "the labels")
     require(isinstance(header["message"], str | None), "the message")
+    require(isinstance(header.get("method"), str | None), "the method")
     flags = [header[key] for key in ("converged", "planned", "is_density")]
     require(all(type(flag) is bool for flag in flags), "flags")
     require(header["tol"] > 0, "tol")
@@ -132,6 +134,7 @@ def rebuild(
         params=take("params", count, ansatz.num_params),
         norms=take("norms", count),
         _initial=initial,
+        _method=header.get("method"),
         ansatz=ansatz,
         tol=float(header["tol"]),
         _space=space,

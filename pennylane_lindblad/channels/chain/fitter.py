@@ -20,7 +20,7 @@ from pennylane_lindblad.channels.chain.uniform import ShortenedChain
 from pennylane_lindblad.channels.circuits.blocks import Circuit
 from pennylane_lindblad.channels.fitting.engine import LARGEST_ERROR, Fit
 from pennylane_lindblad.channels.fitting.search import Search
-from pennylane_lindblad.channels.fitting.starts import TrotterLayers, product_start
+from pennylane_lindblad.channels.fitting.starts import product_start
 from pennylane_lindblad.channels.fitting.targets import check_rotation_angle, initial_error
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.channels.request import Entry, Request, Tools
@@ -138,7 +138,7 @@ class ChainFitter:
         else:
             fit = self._fit_shortened(search, engine, target, is_steady)
         if fit is None and is_steady:
-            fit = search_steady(search, engine)
+            fit = search_steady(search)
         elif fit is None:
             reused = None if previous is None else Fit(previous.circuit, math.inf, previous.depth)
             fit = search_chain(search, reused)
@@ -167,12 +167,12 @@ class ChainFitter:
         short_search = dataclasses.replace(
             search,
             engine=short_engine,
-            layers=TrotterLayers(Splitting(short.terms), origin, search.layers.span),
+            layers=search.layers._replace(splitting=Splitting(short.terms), origin=origin),
             goal=_SHORT_CHAIN_GOAL * search.goal,
             tie=short.tie,
             may_untie=False,
         )
-        fit = search_chain(short_search, None)
+        fit = search_steady(short_search) if is_steady else search_chain(short_search, None)
         if not short_search.meets(fit):
             return None
         circuit = short.stretched(fit.circuit)

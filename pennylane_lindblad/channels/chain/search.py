@@ -37,7 +37,8 @@ _MANY_CYCLES = 4
 _SEQUENTIAL_STARTS = 5
 """About one in five ends in a local minimum."""
 
-_SEQUENTIAL_PATIENCE = 30
+_STEADY_PATIENCE = 30
+"""No start is near a steady state, so the error falls slowly at first."""
 
 _SEQUENTIAL_CNOTS = 9
 """About those of a sequential circuit, for each spin."""
@@ -158,19 +159,18 @@ def search_chain(search: Search, previous: Fit | None) -> Fit:
 
 def _sequential(search: Search, engine: ChainEngine) -> list[Fit]:
     """Fits from random sequential circuits, until one meets the goal."""
-    usual = engine.effort
-    # From a random start the error falls slowly at first.
-    engine.effort = dataclasses.replace(usual, patience=_SEQUENTIAL_PATIENCE)
     fits: list[Fit] = []
     while len(fits) < _SEQUENTIAL_STARTS and not any(map(search.meets, fits)):
         start = sequential_start(engine.chain.order, search.rng)
         fits.append(_refined(search, start, 0, jitter=False))
-    engine.effort = usual
     return fits
 
 
-def search_steady(search: Search, engine: ChainEngine) -> Fit:
+def search_steady(search: Search) -> Fit:
     """Try a few of the model's Trotter layers, then sequential circuits, and then more layers."""
+    engine = search.engine
+    assert isinstance(engine, ChainEngine)
+    engine.effort = dataclasses.replace(engine.effort, patience=_STEADY_PATIENCE)
 
     def grown(least_depth: int, cnots_per_spin: int) -> list[Fit]:
         most = min(search.max_cnots, cnots_per_spin * engine.num_spins)

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from pennylane_lindblad.channels.chain.line import WIDEST_TERM, Chain
+from pennylane_lindblad.channels.chain.line import WIDEST_TERM, WINDOW, Chain
 from pennylane_lindblad.channels.circuits.blocks import Block, Circuit
 from pennylane_lindblad.channels.fitting.ties import rounded_angles
 from pennylane_lindblad.channels.model.terms import Local, Terms
@@ -92,7 +92,9 @@ class ShortenedChain:
     def windows(self, of_long_chain: np.ndarray) -> np.ndarray:
         """Its windows, if its ends are too far apart to matter to each other."""
         count = self._length - (self._long_length - len(of_long_chain))
-        return of_long_chain[[self._long_place(site) for site in range(count)]]
+        # A window is taken from the half that holds its middle.
+        firsts = [self._long_place(site + WINDOW // 2) - WINDOW // 2 for site in range(count)]
+        return of_long_chain[firsts]
 
     def uniform(self, values: np.ndarray) -> np.ndarray:
         """Rows for its spins, with those of the middle all over the bulk, so that ties hold."""

@@ -19,9 +19,6 @@ from pennylane_lindblad.channels.model.splitting import Splitting
 
 # These numbers are empirical.
 
-_LARGEST_ANGLE_PER_CYCLE = 3.2
-"""If one cycle would rotate a spin by more than this, all terms start weakened to match it."""
-
 _TROTTER_GROWTH = 5
 """Each Trotter start has one more cycle than the last, and another for every so many it has."""
 
@@ -57,12 +54,14 @@ class TrotterLayers(NamedTuple):
         origin: The circuit that prepares the initial state.
         span: The first and the last time.
         pattern: The numbers of the groups in the order in which they repeat, if not one by one.
+        angle_per_cycle: If a cycle would rotate a spin by more, all terms start weakened to match.
     """
 
     splitting: Splitting
     origin: Circuit
     span: tuple[float, float]
     pattern: tuple[int, ...] = ()
+    angle_per_cycle: float = 3.2
 
     @property
     def cycle(self) -> int:
@@ -73,7 +72,7 @@ class TrotterLayers(NamedTuple):
         """The factor on all terms, which is below 1 if the span is too long for this depth."""
         cycles = max(depth - 1, 1) / max(self.cycle, 1)
         angle = self.splitting.terms.rotation_angle(*self.span)
-        return min(1, _LARGEST_ANGLE_PER_CYCLE * cycles / max(angle, TINY))
+        return min(1, self.angle_per_cycle * cycles / max(angle, TINY))
 
     def circuit(self, depth: int) -> Circuit:
         """The start of this depth."""
@@ -116,7 +115,7 @@ def product_start(bloch_vectors: Mapping[int, np.ndarray]) -> Circuit:
     blocks = []
     for site, vector in bloch_vectors.items():
         # A channel at an angle of zero would be a stationary point of the fit.
-        shortened = vector * min(1, 0.999 / max(np.linalg.norm(vector), TINY))
+        shortened = vector * min(1, 0.999 / max(float(np.linalg.norm(vector)), TINY))
         blocks += conversion.spin_state(shortened, site)
     return Circuit(tuple(blocks))
 

@@ -161,6 +161,11 @@ class Batch:
         resources = MeasuredResources(*size, **_usage(runner)._asdict())
         return _split(samples, self._circuits_per_reading), resources
 
+    def forecast(self, runner: Runner) -> MeasuredResources:
+        """What `run` would take, before any routing."""
+        tapes, _ = runner.expand(self.tapes(runner))
+        return MeasuredResources(*_size(tapes), **runner.usage_after(tapes)._asdict())
+
     def counts(self, runner: Runner, spins: Sequence[int]) -> list[dict[str, int]]:
         """The bit strings of these spins after each circuit, if the observable is their Zs."""
         if runner.shots is None:

@@ -155,8 +155,9 @@ class Planner:
         plans = {key: self._build(steps) for key, steps in found.items()}
         if fit and self._patches and can_fit(self._splitting):
             search = FormulaSearch(self._splitting, self._estimate, self._times, self._tol)
-            for key, steps in found.items():
-                plans[key] = self._fitted(search, *key, steps, plans[key]) or plans[key]
+            for (index, given), steps in found.items():
+                plain = plans[index, given]
+                plans[index, given] = self._fitted(search, index, given, steps, plain) or plain
         return [plans[key] for key in wanted]
 
     def _fitted(
@@ -175,7 +176,7 @@ class Planner:
         if fitted is None or (given is not None and taken + fitted.error >= plain.error):
             return None
         circuit = self._circuit(fitted.formula.blocks(self._splitting))
-        if circuit.cnots > plain.circuits[0].cnots:
+        if circuit.cnots >= plain.circuits[0].cnots:
             return None
         # A fit's error is no series in its steps, so `measure` compares it with the plain limit.
         limit = richardson_weights(plain.steps, self._scheme.power)

@@ -1,5 +1,7 @@
 """The method of a solve that is given none."""
 
+from typing import Any
+
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.estimator import Estimator
 from pennylane_lindblad.superstate.methods.base import Method
@@ -26,3 +28,11 @@ class DefaultMethod(TDVA):
 def prefers_vtc(circuit: Ansatz | Simulator) -> bool:
     """Whether the default on the simulator is VTC for this circuit."""
     return circuit.num_spins >= _MANY_SPINS and circuit.is_complete
+
+
+def name_of(method: Method, circuit: Ansatz, device: Any) -> str:
+    """The method that moves this circuit, and what gives it its numbers."""
+    name = type(method).__name__
+    if isinstance(method, DefaultMethod):
+        name = "VTC" if device is None and prefers_vtc(circuit) else "TDVA"
+    return f"{name} on {'the built-in simulator' if device is None else device.name}"

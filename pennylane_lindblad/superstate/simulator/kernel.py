@@ -1,4 +1,7 @@
-"""The simulator's loops as JAX operations, which work under `jit` and `vmap`."""
+"""The simulator's loops as JAX operations, which work under `jit` and `vmap`.
+
+They are native code if jaxlib is known, and otherwise those of `plain`.
+"""
 
 import functools
 import importlib
@@ -10,9 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pennylane_lindblad.errors import warn_user
 from pennylane_lindblad.superstate.ansatz.gates import SITE_WORDS, site_matrix
 from pennylane_lindblad.superstate.estimator import Geometry
-from pennylane_lindblad.superstate.simulator.tables import LONGEST_RUN, MaskTable, Program
+from pennylane_lindblad.superstate.simulator import plain
+from pennylane_lindblad.superstate.simulator.native import convention
+from pennylane_lindblad.superstate.simulator.tables import LONGEST_RUN, Gates, MaskTable, Program
 from pennylane_lindblad.utils.arrays import Array, namespace
 
 _HALF_GENERATORS = np.array([site_matrix(left, right) / 2 for left, right in SITE_WORDS])
@@ -24,13 +30,6 @@ _SMALL_PRODUCT = 2**22
 _REGISTERING = threading.Lock()
 
 
-class Gates(NamedTuple):
-    """A program's parameters, and the 4 × 4 matrices that its site gates refer to."""
-
-    matrices: Array
-    params: Array
-
-
 class Call(NamedTuple):
     """A native loop, its arguments and the shapes of its results, scratch space last.
 
@@ -40,6 +39,17 @@ class Call(NamedTuple):
     name: str
     args: Sequence[tuple[Array, type]]
     shapes: list[tuple[int, ...]]
+
+
+@functools.cache
+def is_native() -> bool:
+    """Whether XLA can call the native loops. If not, that is said once."""
+    try:
+        convention.installed_version()
+    except RuntimeError as reason:
+        warn_user(f"{reason}. Until then it runs in plain JAX, which is slower.", RuntimeWarning)
+        return False
+    return True
 
 
 def handler(name: str) -> Any:
@@ -127,6 +137,8 @@ def is_small(size: int, width: int) -> bool:
 
 def state(program: Program, gates: Gates, initial: Array) -> Array:
     """The superstate at the end of the circuit."""
+    if not is_native():
+        return plain.state(program, gates, initial)
     return _run(forward_call(program, gates, initial, None))[0][:, 0]
 
 
@@ -135,6 +147,8 @@ def tangents(program: Program, gates: Gates, initial: Array) -> Array:
 
     Each lane of columns is a call of its own, so that it fits the cache and has its own core.
     """
+    if not is_native():
+        return plain.tangents(program, gates, initial)
     lanes = range(program.places.shape[0])
     blocks = [_run(forward_call(program, gates, initial, lane))[0] for lane in lanes]
     return jnp.concatenate(blocks, axis=1)
@@ -142,6 +156,8 @@ def tangents(program: Program, gates: Gates, initial: Array) -> Array:
 
 def vjp(program: Program, gates: Gates, final: Array, vector: Array) -> Array:
     """The vector–Jacobian product Tᵀ · `vector`, by a backward pass from the `final` state."""
+    if not is_native():
+        return plain.vjp(program, gates, final, vector)
     rows = jnp.pad(jnp.stack([final, vector], axis=1), ((0, 0), (0, 2)))
     shapes = [gates.params.shape, (rows.size + _fusing_space(program),)]
     return _run(Call("backward", [*_circuit(program, gates), (rows, float)], shapes))[0]
@@ -149,12 +165,14 @@ def vjp(program: Program, gates: Gates, final: Array, vector: Array) -> Array:
 
 def apply_liouvillian(table: MaskTable, weights: Array, vector: Array) -> Array:
     """𝓛 · `vector`, where `weights` holds the amplitude of each row's component."""
+    if not is_native():
+        return plain.apply_liouvillian(table, weights, vector)
     return _run(liouvillian_call(table, weights, vector[:, None]))[0]
 
 
 def geometry(program: Program, block: Array, flow: Array, active: Array) -> Geometry:
     """McLachlan's equation, from the block that `tangents` gives and `flow` = 𝓛ψ."""
-    if is_small(*block.shape):
+    if is_small(*block.shape) and is_native():
         return Geometry(*_run(products_call(program, block, flow, active))[:4])
     places = program.places.ravel()
     mean = flow @ block[:, 0]

@@ -77,6 +77,13 @@ class Program(NamedTuple):
     places: Array
 
 
+class Gates(NamedTuple):
+    """A program's parameters, and the 4 × 4 matrices that its site gates refer to."""
+
+    matrices: Array
+    params: Array
+
+
 class MaskTable(NamedTuple):
     """(𝓛ψ)[b] = Σ_k amplitudes[components[k]] · diagonals[k, b] · ψ[b XOR masks[k]].
 

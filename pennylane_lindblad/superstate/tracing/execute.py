@@ -19,6 +19,7 @@ from pennylane_lindblad.errors import AccuracyWarning
 from pennylane_lindblad.output import accuracy
 from pennylane_lindblad.superstate.evolution import diagnosis
 from pennylane_lindblad.superstate.evolution.options import Options
+from pennylane_lindblad.superstate.methods.default import name_of
 from pennylane_lindblad.superstate.request import Request, join_parts
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.superstate.tracing import program
@@ -51,11 +52,13 @@ def execute_traced(requests: Sequence[Request], options: Options) -> Result:
     if options.callback is not None:
         raise ValueError("callback cannot be used under a JAX transform; leave it out.")
     settings = LoopOptions(options.ansatz, options.method, options.tol, options.max_steps)
+    method = name_of(options.method, options.ansatz, None)
     results = []
     for request in requests:
         packing, leaves = Packing.of(request)
         result = _solve(StaticSpec(packing, settings), leaves)
-        results.append(dataclasses.replace(result, converged=jnp.all(result.error <= options.tol)))
+        converged = jnp.all(result.error <= options.tol)
+        results.append(dataclasses.replace(result, converged=converged, _method=method))
     result = join_parts(*results) if len(results) == 2 else results[0]
     report = functools.partial(_report_error, options.tol)
     jax.debug.callback(report, *jax.lax.stop_gradient((result.times, result.error)))

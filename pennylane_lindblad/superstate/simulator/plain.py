@@ -1,0 +1,119 @@
+"""The simulator in plain JAX. It defines what the native loops compute, and can stand in for them.
+
+Each row of a `Program` is an orthogonal gate O on the superstate, with ∂O/∂θ = w G O for its weight
+w and a real, antisymmetric generator G. A rotation has G³ = −G, so Rodrigues's formula gives
+exp(α G) = 1 + sin α G + (1 − cos α) G².
+"""
+
+import jax
+import jax.numpy as jnp
+
+from pennylane_lindblad.superstate.simulator import tables
+from pennylane_lindblad.superstate.simulator.tables import Gates, MaskTable, Program
+from pennylane_lindblad.utils.arrays import Array
+
+
+def _on_site(matrix: Array, shift: Array, columns: Array) -> Array:
+    """A 4 × 4 matrix, applied to the two bits of each amplitude's index from `shift` on."""
+    index = jnp.arange(len(columns))
+    letters = index >> shift & 3
+    others = index & ~(3 << shift)
+    return sum(matrix[letters, k, None] * columns[others | k << shift] for k in range(4))
+
+
+class _Gate:
+    """The row of a program with this number, which may be traced."""
+
+    def __init__(self, program: Program, gates: Gates, number: Array) -> None:
+        self._signs = program.signs
+        self._matrices = gates.matrices
+        row = program.gates[number]
+        self._kind, self.param, self.column, self._bits, self._row, start, _ = row
+        self._is_first = number == start
+        self.weight = program.weights[number]
+        self._angle = program.offsets[number] + self.weight * gates.params[self.param]
+
+    def generator(self, columns: Array) -> Array:
+        """G times each column."""
+
+        def coupling() -> Array:
+            return self._signs[self._row, :, None] * columns[jnp.arange(len(columns)) ^ self._bits]
+
+        def on_site() -> Array:
+            return _on_site(self._matrices[self._row], self._bits, columns)
+
+        return jax.lax.cond(self._kind == tables.COUPLING, coupling, on_site)
+
+    def apply(self, columns: Array, is_inverse: bool = False) -> Array:
+        """O, or its inverse Oᵀ, times each column."""
+
+        def rotation() -> Array:
+            angle = -self._angle if is_inverse else self._angle
+            turned = self.generator(columns)
+            return columns + jnp.sin(angle) * turned + (1 - jnp.cos(angle)) * self.generator(turned)
+
+        def damping() -> Array:
+            # A site's damping gate has a row for each parameter. The first applies all of it.
+            matrix = jnp.where(self._is_first, self._matrices[self._row - 1], jnp.eye(4))
+            return _on_site(matrix.T if is_inverse else matrix, self._bits, columns)
+
+        def flip() -> Array:
+            index = jnp.arange(len(columns))
+            return columns[jnp.where(index & self._row == self._row, index ^ self._bits, index)]
+
+        branch = (self._kind == tables.DAMPING) + 2 * (self._kind == tables.FLIP)
+        return jax.lax.switch(branch, [rotation, damping, flip])
+
+
+def _num_gates(program: Program) -> Array:
+    return jnp.count_nonzero(program.gates[:, tables.KIND] != tables.END)
+
+
+@jax.jit
+def state(program: Program, gates: Gates, initial: Array) -> Array:
+    """See `kernel.state`."""
+
+    def step(number: Array, column: Array) -> Array:
+        return _Gate(program, gates, number).apply(column)
+
+    return jax.lax.fori_loop(0, _num_gates(program), step, initial[:, None])[:, 0]
+
+
+@jax.jit
+def tangents(program: Program, gates: Gates, initial: Array) -> Array:
+    """See `kernel.tangents`. A gate takes a tangent t to O t, and its own gains w G O ψ."""
+    lanes, tangents_per_lane = program.places.shape
+    block = jnp.zeros((len(initial), lanes * (tangents_per_lane + 1)))
+    block = block.at[:, :: tangents_per_lane + 1].set(initial[:, None])
+
+    def step(number: Array, block: Array) -> Array:
+        gate = _Gate(program, gates, number)
+        block = gate.apply(block)
+        # A fixed gate has the weight zero.
+        return block.at[:, gate.column].add(gate.weight * gate.generator(block[:, :1])[:, 0])
+
+    return jax.lax.fori_loop(0, _num_gates(program), step, block)
+
+
+@jax.jit
+def vjp(program: Program, gates: Gates, final: Array, vector: Array) -> Array:
+    """See `kernel.vjp`. The gates are undone on both ψ and v, and each adds w v · G ψ."""
+    count = _num_gates(program)
+
+    def step(done: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        pair, product = carried
+        gate = _Gate(program, gates, count - 1 - done)
+        slope = gate.weight * pair[:, 1] @ gate.generator(pair[:, :1])[:, 0]
+        return gate.apply(pair, is_inverse=True), product.at[gate.param].add(slope)
+
+    start = jnp.stack([final, vector], axis=1), jnp.zeros_like(gates.params)
+    return jax.lax.fori_loop(0, count, step, start)[1]
+
+
+@jax.jit
+def apply_liouvillian(table: MaskTable, weights: Array, vector: Array) -> Array:
+    """See `kernel.apply_liouvillian`. It acts on a real and an imaginary part alike."""
+    size = table.diagonals.shape[1]
+    partners = jnp.arange(size) ^ jnp.maximum(table.masks, 0)[:, None]
+    parts = vector.reshape(-1, size)[:, partners]
+    return jnp.einsum("k,kb,pkb->pb", weights, table.diagonals, parts).ravel()
