@@ -44,6 +44,9 @@ _MOST_CHECKS = 4
 _SHORT_CHAIN_GOAL = 0.9
 """The fraction of the goal that a shortened chain must meet, as the long one has more windows."""
 
+_STEADY_SHORT_CHAIN_GOAL = 1.25
+"""The same for a steady state. Its ends reach further in, so the long chain is fitted again."""
+
 _SHORT_CHAIN_PRUNING_WORK = 6.0
 """A shortened chain is worth pruning, since each cut is repeated all along the long one."""
 
@@ -137,8 +140,8 @@ class ChainFitter:
             fit = Fit(origin, 0.0)
         else:
             fit = self._fit_shortened(search, engine, target, is_steady)
-        if fit is None and is_steady:
-            fit = search_steady(search)
+        if is_steady:
+            fit = search_steady(search, fit)
         elif fit is None:
             reused = None if previous is None else Fit(previous.circuit, math.inf, previous.depth)
             fit = search_chain(search, reused)
@@ -157,9 +160,10 @@ class ChainFitter:
         short_engine = ChainEngine(
             short.chain, target.shortened.windows, engine.accuracy, engine.tensors, engine.spread
         )
-        short_engine.effort = dataclasses.replace(
-            short_engine.effort, pruning_work=_SHORT_CHAIN_PRUNING_WORK
-        )
+        if not is_steady:
+            short_engine.effort = dataclasses.replace(
+                short_engine.effort, pruning_work=_SHORT_CHAIN_PRUNING_WORK
+            )
         origin = short.start
         if is_steady:
             vectors = short.uniform(bloch_vectors(target.shortened.windows, short.chain))
@@ -168,11 +172,11 @@ class ChainFitter:
             search,
             engine=short_engine,
             layers=search.layers._replace(splitting=Splitting(short.terms), origin=origin),
-            goal=_SHORT_CHAIN_GOAL * search.goal,
+            goal=(_STEADY_SHORT_CHAIN_GOAL if is_steady else _SHORT_CHAIN_GOAL) * search.goal,
             tie=short.tie,
             may_untie=False,
         )
-        fit = search_steady(short_search) if is_steady else search_chain(short_search, None)
+        fit = search_steady(short_search, None) if is_steady else search_chain(short_search, None)
         if not short_search.meets(fit):
             return None
         circuit = short.stretched(fit.circuit)

@@ -166,11 +166,15 @@ def _sequential(search: Search, engine: ChainEngine) -> list[Fit]:
     return fits
 
 
-def search_steady(search: Search) -> Fit:
-    """Try a few of the model's Trotter layers, then sequential circuits, and then more layers."""
+def search_steady(search: Search, start: Fit | None) -> Fit:
+    """Try the `start`, a few of the model's layers, sequential circuits, and then more layers."""
     engine = search.engine
     assert isinstance(engine, ChainEngine)
     engine.effort = dataclasses.replace(engine.effort, patience=_STEADY_PATIENCE)
+    if start is not None:
+        refined = _refined(search, start.circuit, start.depth, jitter=False)
+        if refined.error < _CONTINUE_WITHIN * search.goal:
+            return search.best(search.finish([refined]))
 
     def grown(least_depth: int, cnots_per_spin: int) -> list[Fit]:
         most = min(search.max_cnots, cnots_per_spin * engine.num_spins)
