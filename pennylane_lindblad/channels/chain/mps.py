@@ -15,7 +15,7 @@ from pennylane_lindblad.channels.circuits.tensors import ZERO
 from pennylane_lindblad.channels.fitting.engine import TINY
 
 LETTER_WEIGHT = 0.7
-"""See above. The value is empirical."""
+"""A word of k letters other than I has this to the power k as its weight. It is empirical."""
 
 _ROUNDING = 1e-14
 """A Gram matrix does not resolve eigenvalues below this fraction of its trace."""

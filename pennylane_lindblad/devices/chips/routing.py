@@ -220,7 +220,7 @@ def _follow(route: _Route, units: list[_Unit], read: Sequence[int]) -> Routed:
 
 
 def _shifts(path: Sequence[int], taken: Sequence[int]) -> Iterator[tuple[int, int]]:
-    """Free a path's start and fill its end. Each wire on it moves on to the next one's qubit."""
+    """Swaps that empty a path's first qubit, by moving each wire on it towards its empty last."""
     stops = [k for k, qubit in enumerate(path) if qubit in taken] + [len(path) - 1]
     for first, last in reversed(list(itertools.pairwise(stops))):
         yield from itertools.pairwise(path[first : last + 1])

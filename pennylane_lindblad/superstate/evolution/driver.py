@@ -143,7 +143,7 @@ class Driver:
         """Step `progress` to the last time. A run that would replace a `rival` may be given up."""
         options = self.options
         tol = tol or options.tol
-        # The rival's padding saves a compilation.
+        # With arrays padded to the rival's sizes, its compiled step serves this circuit too.
         ansatz = progress.ansatz if rival is None else rival.ansatz
         estimator = options.estimator(problem.liouvillian, problem.state, ansatz)
         if rival is not None:

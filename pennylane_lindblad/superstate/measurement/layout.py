@@ -109,7 +109,8 @@ class LayerLayout:
 
         # For each (cut, first site of an orbit), the site generators that its tangents need.
         self._planes: dict[tuple[int, int], list[int]] = {}
-        # The sites whose first gate is a general one on a known 4-vector, so that three will do.
+        # On these sites a general gate of SO(4) acts first, on a known unit vector. That has only
+        # three directions to move in, so three of the six generators give all its tangents.
         self._pivoted: list[int] = []
         for cut, layer in enumerate(self.layers):
             for site, run in layer.sites.items():

@@ -29,7 +29,7 @@ _OPERATORS = np.array([*_WORDS, *(_WORDS[4 * p + q] - _WORDS[4 * q + p] for p, q
 
 
 DIFFERENCE = {4 * p + q: code for code, (p, q) in enumerate(_PAIRS, 16)}
-"""Codes below 16 are words. These codes stand for a word less its mirror."""
+"""Codes below 16 are words. These codes stand for the differences P ⊗ Qᵀ − Q ⊗ Pᵀ."""
 
 ANCILLA = {"X": 4, "Y": 8}
 """The ancilla's codes: those of X ⊗ I and Y ⊗ I, so that the same tables serve."""

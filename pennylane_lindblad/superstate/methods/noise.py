@@ -31,16 +31,16 @@ _STRENGTH_RANGE = 1e-10, 1e-5
 
 
 _NOISE_MULTIPLE = 10
-"""With shots, λ and the accuracy within reach are this multiple of 1/√shots."""
+"""With shots, λ and the least error that a run can reach are this multiple of 1/√shots."""
 
 _COMPLETE_NOISE_MULTIPLE = 0.25
 """The noise of one entry of A, as a multiple of 1/√shots."""
 
 _PLANNED_SHARE = 0.6
-"""The share of the accuracy within reach that a planned circuit may use up."""
+"""The share of that least error which the circuit may have without any shot noise."""
 
 _LOOSEST_PLAN = 0.3
-"""However few the shots, they do not loosen that accuracy beyond this."""
+"""The most that this least error is taken to be, however few the shots."""
 
 _LARGEST_ANGLE = 0.3
 """The most that δt times the size of 𝓛 may be in a run with shots."""
