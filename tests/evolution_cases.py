@@ -133,6 +133,12 @@ def gimbal_lock(p):
     return constant(p[0] * Y(0), p[1] * X(0), p[2] * Z(0)), [], [], 1.0
 
 
+@case(2, 0.6, 0.3, 0.0)
+def bond_with_one_axis(p):
+    """Its matrix of couplings has two singular values of zero."""
+    return constant(p[0] * X(0) @ X(1), p[1] * X(0) @ Z(1), p[2] * X(0) @ Y(1), Z(0)), [], [], 0.7
+
+
 @case(2, 0.6, 0.0, 0.3)
 def twisted_bond(p):
     hopping, twist = X(0) @ X(1) + Y(0) @ Y(1), X(0) @ Y(1) - Y(0) @ X(1)
@@ -183,6 +189,7 @@ def turning_jump(p):
 KINDS = {
     "Ising": ising,
     "gimbal lock": gimbal_lock,
+    "bond with one axis": bond_with_one_axis,
     "twisted bond": twisted_bond,
     "jump of traced shape": jump_of_traced_shape,
     "wide jump of traced shape": wide_jump_of_traced_shape,

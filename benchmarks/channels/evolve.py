@@ -55,7 +55,7 @@ def main():
         )
         jax.clear_caches()
     print("The largest errors:", np.max(rows, axis=0).round(4))
-    assert np.max(rows, axis=0)[::2].max() <= TOL
+    assert np.max(rows, axis=0)[::2].max() <= TOL and np.isfinite(rows).all()
 
 
 if __name__ == "__main__":

@@ -154,7 +154,7 @@ def cnots(names):
 
 def scaling(_):
     """A 10 × 10 lattice for any state, to two final times."""
-    for end in (2, 10):
+    for end in (2, 4):
         model = lattices.square(10, 10).model()
         for fit in (False, True):
             start = time.process_time()

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pennylane_lindblad.channels.chain.engine import ChainEngine
+from pennylane_lindblad.channels.chain.steady import is_damped_everywhere
 from pennylane_lindblad.channels.circuits.blocks import Circuit
 from pennylane_lindblad.channels.circuits.transfer import transfer_matrices
 from pennylane_lindblad.channels.fitting.engine import Fit
@@ -170,7 +171,10 @@ def search_steady(search: Search, start: Fit | None) -> Fit:
     """Try the `start`, a few of the model's layers, sequential circuits, and then more layers."""
     engine = search.engine
     assert isinstance(engine, ChainEngine)
-    engine.effort = dataclasses.replace(engine.effort, patience=_STEADY_PATIENCE)
+    patient = dataclasses.replace(engine.effort, patience=_STEADY_PATIENCE)
+    # Between distant reservoirs a few layers seldom suffice, so they are given up sooner.
+    if is_damped_everywhere(search.layers.splitting.terms):
+        engine.effort = patient
     if start is not None:
         refined = _refined(search, start.circuit, start.depth, jitter=False)
         if refined.error < _CONTINUE_WITHIN * search.goal:
@@ -181,6 +185,7 @@ def search_steady(search: Search, start: Fit | None) -> Fit:
         return _grow(dataclasses.replace(search, max_cnots=most), least_depth)
 
     layered = grown(0, _SEQUENTIAL_CNOTS)
+    engine.effort = patient
     found = []
     is_line = engine.num_spins > 2 and not engine.chain.is_ring
     has_room = search.max_cnots >= _SEQUENTIAL_CNOTS * engine.num_spins

@@ -64,6 +64,21 @@ def field(letters: np.ndarray, coeffs: Array, site: int) -> list[Block]:
     return _rotation(np.eye(3) + 2 * jnp.cos(norm) * cross + 2 * cross @ cross, site)
 
 
+def _strongest_axes(couplings: Array, rank: int) -> list[tuple[Array, Array]]:
+    """For each spin, the first two singular vectors of a matrix of at most this rank."""
+    if rank > 1:
+        left, _, right = jnp.linalg.svd(couplings, full_matrices=False)
+        return [(rows[0], rows[1]) for rows in (left.T, right)]
+    # Two singular values are zero, where the derivative of an SVD is NaN. But J is u vᵀ, so J v and
+    # uᵀ J have the directions of u and v to first order, and any axis across those will do.
+    left, _, right = jnp.linalg.svd(jax.lax.stop_gradient(couplings))
+    axes = []
+    for along, across in (couplings @ right[0], left[:, 1]), (left[:, 0] @ couplings, right[1]):
+        along /= jnp.sqrt(along @ along)
+        axes.append((along, across - (across @ along) * along))
+    return axes
+
+
 def bond(letters: np.ndarray, coeffs: Array, sites: tuple[int, ...], side: int) -> list[Block]:
     """exp(−i Σ c σ ⊗ σ′), for the pairs of codes in the rows of `letters`."""
     first, second = np.eye(3)[letters.T - 1]
@@ -85,10 +100,10 @@ def bond(letters: np.ndarray, coeffs: Array, sites: tuple[int, ...], side: int) 
         couplings += (
             side * is_singular * gap * _generic() * np.outer(first.any(axis=0), second.any(axis=0))
         )
-        left, _, right = jnp.linalg.svd(couplings, full_matrices=False)
         # The weakest axis becomes y, and the strongest z.
         frames = [
-            jnp.stack([rows[1], jnp.cross(rows[0], rows[1]), rows[0]]) for rows in (left.T, right)
+            jnp.stack([weaker, jnp.cross(strongest, weaker), strongest])
+            for strongest, weaker in _strongest_axes(couplings, min(ranks))
         ]
         x, y, z = 2 * (frames[0] @ couplings @ frames[1].T).diagonal()
         before = [*_rotation(frames[0], sites[0]), *_rotation(frames[1], sites[1])]
