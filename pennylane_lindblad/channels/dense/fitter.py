@@ -187,7 +187,7 @@ class DenseFitter:
 
     def _trotter_circuits(self, search: Search, coeffs: np.ndarray, most_cnots: float) -> list[Fit]:
         """Double the number of steps until they meet the goal, and then bisect for the fewest."""
-        splitting, origin, span, _ = search.layers
+        splitting, origin, span, *_ = search.layers
         fits = []
         too_few = 0
         enough = None

@@ -103,7 +103,7 @@ def bond(letters: np.ndarray, coeffs: Array, sites: tuple[int, ...], side: int) 
         # The weakest axis becomes y, and the strongest z.
         frames = [
             jnp.stack([weaker, jnp.cross(strongest, weaker), strongest])
-            for strongest, weaker in _strongest_axes(couplings, min(ranks))
+            for strongest, weaker in _strongest_axes(couplings, int(min(ranks)))
         ]
         x, y, z = 2 * (frames[0] @ couplings @ frames[1].T).diagonal()
         before = [*_rotation(frames[0], sites[0]), *_rotation(frames[1], sites[1])]
