@@ -153,16 +153,15 @@ def cnots(names):
 
 
 def scaling(_):
-    """A 10 × 10 lattice for any state, to two final times."""
-    for end in (2, 4):
-        model = lattices.square(10, 10).model()
-        for fit in (False, True):
-            start = time.process_time()
-            plan = qlb.trotter(model, None, [0, end], fit=fit)
-            seconds = time.process_time() - start
-            gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-            size = f"{plan.resources.cnots:,} CNOTs, {plan.resources.resets:,} resets"
-            print(f"t = {end}, fit={fit}: {size}, {seconds:.0f} s, {gigabytes:.2f} GB", flush=True)
+    """A 10 × 10 lattice for any state."""
+    model = lattices.square(10, 10).model()
+    for fit in (False, True):
+        start = time.process_time()
+        plan = qlb.trotter(model, None, [0, 2], fit=fit)
+        seconds = time.process_time() - start
+        gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        size = f"{plan.resources.cnots:,} CNOTs, {plan.resources.resets:,} resets"
+        print(f"fit={fit}: {size}, {seconds:.0f} s, {gigabytes:.2f} GB", flush=True)
 
 
 def chip(_):
