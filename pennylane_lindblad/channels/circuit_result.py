@@ -18,6 +18,7 @@ from pennylane_lindblad.channels.measuring import bias
 from pennylane_lindblad.channels.measuring.batch import Batch, Readings, Sampled
 from pennylane_lindblad.channels.measuring.checkpoint import keeping_jobs
 from pennylane_lindblad.channels.measuring.result import Judged, MeasuredResources, MeasuredResult
+from pennylane_lindblad.channels.model.terms import refuse_tracers
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.devices.needs import Places
 from pennylane_lindblad.devices.runner import Runner, is_noiseless, read_sampling
@@ -37,8 +38,6 @@ from pennylane_lindblad.system.reading.observables import read_observables
 from pennylane_lindblad.utils import checks
 from pennylane_lindblad.utils.arrays import (
     concrete_double_precision,
-    is_traced,
-    needs_concrete_numbers,
     to_host,
 )
 from pennylane_lindblad.utils.reprs import html_table, text_repr
@@ -292,8 +291,7 @@ class CircuitResult(abc.ABC):
         self, observables: Any, device: Any, caller: str
     ) -> tuple[tuple[PauliSum, ...], tuple[str, ...]]:
         targets, labels = read_observables(observables, self._space)
-        if is_traced(targets):
-            raise needs_concrete_numbers(caller)
+        refuse_tracers(caller, targets)
         if not targets or device is None:
             raise ValueError(f"{caller} needs a device, and at least one observable.")
         return to_host(targets), labels

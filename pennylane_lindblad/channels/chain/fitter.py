@@ -160,19 +160,21 @@ class ChainFitter:
         short_engine = ChainEngine(
             short.chain, target.shortened.windows, engine.accuracy, engine.tensors, engine.spread
         )
-        if not is_steady:
-            short_engine.effort = dataclasses.replace(
-                short_engine.effort, pruning_work=_SHORT_CHAIN_PRUNING_WORK
-            )
-        origin = short.start
         if is_steady:
             vectors = short.uniform(bloch_vectors(target.shortened.windows, short.chain))
             origin = product_start(dict(enumerate(vectors)))
+            share_of_goal = _STEADY_SHORT_CHAIN_GOAL
+        else:
+            origin = short.start
+            share_of_goal = _SHORT_CHAIN_GOAL
+            short_engine.effort = dataclasses.replace(
+                short_engine.effort, pruning_work=_SHORT_CHAIN_PRUNING_WORK
+            )
         short_search = dataclasses.replace(
             search,
             engine=short_engine,
             layers=search.layers._replace(splitting=Splitting(short.terms), origin=origin),
-            goal=(_STEADY_SHORT_CHAIN_GOAL if is_steady else _SHORT_CHAIN_GOAL) * search.goal,
+            goal=share_of_goal * search.goal,
             tie=short.tie,
             may_untie=False,
         )

@@ -20,9 +20,9 @@ from pennylane_lindblad.channels.chain.target import (
     Simulation,
     extrapolated,
 )
-from pennylane_lindblad.channels.circuits import conversion
 from pennylane_lindblad.channels.circuits.tensors import BlockTensors
 from pennylane_lindblad.channels.fitting.engine import LARGEST_ERROR, TINY
+from pennylane_lindblad.channels.fitting.starts import product_start
 from pennylane_lindblad.channels.model.terms import Terms
 from pennylane_lindblad.channels.request import MARGIN
 from pennylane_lindblad.utils import limits
@@ -42,12 +42,12 @@ _FIRST_STEPS = 8
 _FIRST_BOND = 16
 """The way to the steady state is far more entangled than its end, and need not be accurate."""
 
-_MARGIN = 8
-"""That of an unrolled ring."""
+_RING_MARGIN = 8
+"""The spins by which an unrolled ring is continued at each end."""
 
 
 def is_damped_everywhere(terms: Terms) -> bool:
-    """Whether each spin has a jump. Only then may the steady state have no long correlations."""
+    """Whether each spin has a jump. Otherwise distant reservoirs can shape the steady state."""
     damped = {site for part in terms.parts if part.is_jump for site in part.sites}
     return len(damped) == terms.num_spins
 
@@ -73,7 +73,7 @@ class SteadyChainTarget(ChainTarget):
         """The steady state. If it was not found, the state at a late time, and the cause."""
         self._step = self._step_angle / self._terms.rotation_angle(0, 1)
         # A ring is unrolled only if its margins can be wider than its correlations.
-        margin = _MARGIN if is_damped_everywhere(self._terms) else 2 * self._terms.num_spins
+        margin = _RING_MARGIN if is_damped_everywhere(self._terms) else 2 * self._terms.num_spins
         self.accuracy = self.accuracy._replace(margin=margin)
         chain = self._chain._replace(has_long_correlations=False)
         simulations = [
@@ -116,8 +116,8 @@ class SteadyChainTarget(ChainTarget):
     def _random_start(self, seed: int) -> SpinChannels:
         directions = np.random.default_rng(seed).normal(size=(self._terms.num_spins, 3))
         vectors = _POLARISATION * directions / np.linalg.norm(directions, axis=1)[:, None]
-        blocks = [block for j, own in enumerate(vectors) for block in conversion.spin_state(own, j)]
-        return SpinChannels.of(blocks, BlockTensors())
+        start = product_start(dict(enumerate(vectors)))
+        return SpinChannels.of(start.blocks, BlockTensors())
 
     def _run(
         self, simulations: Sequence[Simulation], step: float, count: int

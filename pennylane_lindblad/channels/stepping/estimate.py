@@ -10,7 +10,7 @@ import numpy as np
 from pennylane_lindblad.channels.circuits.blocks import Repeated
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.channels.stepping.limit import CoarseGrid, Limit
-from pennylane_lindblad.channels.stepping.neighbourhoods import STRANG_SIZES, patches_of
+from pennylane_lindblad.channels.stepping.neighbourhoods import patches_of
 from pennylane_lindblad.channels.stepping.patches import Patch
 from pennylane_lindblad.channels.stepping.schemes import lowest_power
 from pennylane_lindblad.channels.stepping.starts import Start
@@ -33,12 +33,7 @@ class Estimate:
     """
 
     def __init__(
-        self,
-        splitting: Splitting,
-        start: Start | None,
-        times: np.ndarray,
-        tol: float,
-        sizes: tuple[int, int] = STRANG_SIZES,
+        self, splitting: Splitting, start: Start | None, times: np.ndarray, tol: float
     ) -> None:
         self._terms = splitting.terms
         self._times = times
@@ -48,7 +43,7 @@ class Estimate:
         self._grids = [edges[first : last + 1] for first, last in itertools.pairwise(places)]
         self._unresolved = unresolved[places]
         self._limits: dict[Patch, Limit] = {}
-        self.patches = patches_of(splitting, start, (times[0], times[-1]), sizes)
+        self.patches = patches_of(splitting, start, (times[0], times[-1]))
 
     def monotonic_from(self, index: int) -> float:
         """The steps to a time past which none is long enough for a resonance, if that is known."""

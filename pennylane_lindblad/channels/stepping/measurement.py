@@ -61,10 +61,11 @@ class StepMeasurement:
         graph = nx.empty_graph(self._num_wires)
         for sites in supports:
             nx.add_path(graph, sites)
-        # A wire that holds a bit is joined to the spins that it was read from.
-        blocks = (block for plan in plans for own in plan.circuits for block in own.blocks)
-        links = {block.sites for block in blocks if block.kind == "link"}
-        graph.add_edges_from(sorted(sites for sites in links if max(sites) >= num_spins))
+        if self._num_wires > num_spins:
+            # A wire that holds a bit is joined to the spins that it was read from.
+            blocks = (block for plan in plans for own in plan.circuits for block in own.blocks)
+            links = {block.sites for block in blocks if block.kind == "link"}
+            graph.add_edges_from(sorted(sites for sites in links if max(sites) >= num_spins))
         read = sorted({k for op in observables for k in np.nonzero(op.codes)[1].tolist()})
         clusters = clusters_around(graph, read)
         if len(clusters) == 1:
@@ -125,7 +126,9 @@ class StepMeasurement:
         for codes, coeff in zip(observable.codes, observable.coeffs, strict=True):
             spins = set(np.flatnonzero(codes[: self._num_spins]).tolist())
             is_planned = len(spins) > 1 and any(spins.issubset(own) for own in self._supports)
-            total += abs(coeff) * (1 if is_planned else len(spins) or codes.any())
+            # A word on the recorded bit alone counts as one letter, and the identity as none.
+            letters = max(len(spins), int(codes.any()))
+            total += abs(coeff) * (1 if is_planned else letters)
         return total
 
     def _cut_bias(self, cuts: list[CutCircuit], samples: list[Sampled], plan: Plan) -> np.ndarray:

@@ -34,7 +34,7 @@ from pennylane_lindblad.system.algebra import pauli
 MOST_SPINS = 8
 """A bond of a square lattice has this many with its neighbours."""
 
-STRANG_SIZES = 6, MOST_SPINS
+_PATCH_SIZES = 6, MOST_SPINS
 """The fewest and the most spins of a patch. Smaller ones are hardly quicker."""
 
 _MOST_ENTRIES = 4**10
@@ -261,7 +261,10 @@ def _judged(cores: list[_Core], spins: Sites, num_spins: int) -> tuple[np.ndarra
 
 
 def patches_of(
-    splitting: Splitting, start: Start | None, span: tuple[float, float], sizes: tuple[int, int]
+    splitting: Splitting,
+    start: Start | None,
+    span: tuple[float, float],
+    sizes: tuple[int, int] = _PATCH_SIZES,
 ) -> list[Patch]:
     """The distinct patches of a model. A uniform lattice has few, however large it is."""
     distinct: dict[str, Patch] = {}

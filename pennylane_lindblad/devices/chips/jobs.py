@@ -123,24 +123,25 @@ class ChipRunner:
                 account.journal.on_job()
             return sampler.run(copies, shots=self._shots_per_copy)
 
-        def counts_of(results: Any) -> list[dict[str, int]]:
-            expected = len(receipt.qubits) * self._copies
-            if results is None or len(results) != expected:
-                raise ValueError(f"it does not have the samples of {expected} circuits")
-            counts: list[Any] = [collections.Counter() for _ in receipt.qubits]
-            for index, result in enumerate(results):
-                bits = result.join_data()
-                if not bits.num_shots or bits.num_bits != len(
-                    receipt.qubits[index // self._copies]
-                ):
-                    raise ValueError(f"circuit {index} lacks the bits that it measures")
-                counts[index // self._copies].update(_counts(bits))
-            return counts
-
-        submission = Submission(self._access, account, receipt, self.cost(job), send, counts_of)
+        read = functools.partial(self._counts_of, receipt)
+        submission = Submission(self._access, account, receipt, self.cost(job), send, read)
         receipt.counts = submission.result()
         receipt.is_pending = False
         account.journal.on_job()
+
+    def _counts_of(self, receipt: Receipt, results: Any) -> list[dict[str, int]]:
+        """Each circuit's counts in a sampler's results, with those of its copies added up."""
+        expected = len(receipt.qubits) * self._copies
+        if results is None or len(results) != expected:
+            raise ValueError(f"it does not have the samples of {expected} circuits")
+        counts: list[Any] = [collections.Counter() for _ in receipt.qubits]
+        for index, result in enumerate(results):
+            circuit = index // self._copies
+            bits = result.join_data()
+            if not bits.num_shots or bits.num_bits != len(receipt.qubits[circuit]):
+                raise ValueError(f"circuit {index} lacks the bits that it measures")
+            counts[circuit].update(_counts(bits))
+        return counts
 
     def _compile(self, job: Sequence[Tape], receipt: Receipt) -> list[Any]:
         """The job's circuits, with those of the calibration. The receipt is told of their form."""
