@@ -19,16 +19,13 @@ from pennylane_lindblad.utils.arrays import Array, is_traced
 from pennylane_lindblad.utils.interfaces import primal
 
 
-def _only(results: Any) -> Any:
-    return results[0]
-
-
 @qp.transform
 def _unread_measurements_as_channels(tape: Tape) -> tuple[list[Tape], Any]:
     """A reset whose outcome nothing uses then needs no wire of its own."""
     values = [op.meas_val for op in tape.operations if isinstance(op, qp.ops.Conditional)]
     for mp in tape.measurements:
-        values += mp.mv if isinstance(mp.mv, list) else [] if mp.mv is None else [mp.mv]
+        if mp.mv is not None:
+            values += mp.mv if isinstance(mp.mv, list) else [mp.mv]
     read = {op.meas_uid for value in values for op in value.measurements}
 
     def replaced(op: qp.operation.Operator) -> qp.operation.Operator:
@@ -42,7 +39,7 @@ def _unread_measurements_as_channels(tape: Tape) -> tuple[list[Tape], Any]:
 
     if any(isinstance(op, qp.ops.MidMeasure) for op in tape.operations):
         tape = tape.copy(operations=list(map(replaced, tape.operations)))
-    return [tape], _only
+    return [tape], preprocess.null_postprocessing
 
 
 def _in_double(op: qp.operation.Operator) -> qp.operation.Operator:

@@ -12,7 +12,14 @@ from pennylane_lindblad.channels.circuits.blocks import ANCILLA, Block
 from pennylane_lindblad.channels.circuits.dense_pass import DensePass
 from pennylane_lindblad.channels.circuits.rewriting import merge_rotations
 from pennylane_lindblad.channels.circuits.tensors import MAX_ANGLES, BlockTensors
-from pennylane_lindblad.channels.circuits.transfer import ABSENT, Step, fuse, steps_of
+from pennylane_lindblad.channels.circuits.transfer import (
+    ABSENT,
+    Step,
+    fuse,
+    numbered,
+    stacked_kron,
+    steps_of,
+)
 from pennylane_lindblad.channels.model.traced_splitting import Structure, TracedSplitting
 from pennylane_lindblad.channels.operation.decomposition import plain_blocks
 from pennylane_lindblad.channels.operation.integrals import traced_numbers
@@ -48,12 +55,6 @@ def _block_matrices(blocks: Sequence[Block], size: int) -> Array:
     return jnp.concatenate([matrices, jnp.eye(size)[None]])
 
 
-def _pair_matrices(runs: Array) -> Array:
-    """A ⊗ A′ for each pair of 4 × 4 matrices."""
-    first, second = runs[:, 0], runs[:, 1]
-    return (first[:, :, None, :, None] * second[:, None, :, None, :]).reshape(-1, 16, 16)
-
-
 def _fused(blocks: list[Block]) -> tuple[list[Step], Array]:
     """The steps of `fuse` and their matrices. A step on one site joins the bond before it."""
     blocks = merge_rotations(blocks)
@@ -71,14 +72,15 @@ def _fused(blocks: list[Block]) -> tuple[list[Step], Array]:
     one_site = _block_matrices([blocks[k] for run in runs for k in run], 4)
     lengths = np.array([*map(len, runs), 0])
     is_in_run = np.arange(lengths.max(initial=1)) < lengths[:, None]
-    members = np.where(is_in_run, np.cumsum(is_in_run).reshape(is_in_run.shape) - 1, ABSENT)
+    members = numbered(is_in_run)
     products = functools.reduce(lambda so_far, own: own @ so_far, jnp.unstack(one_site[members.T]))
 
     two_site = _block_matrices([blocks[k] for k in bonds if k != ABSENT], 16)
     has_bond = np.array(bonds) != ABSENT
-    middles = two_site[np.where(has_bond, np.cumsum(has_bond) - 1, ABSENT)[kept]]
-    before = _pair_matrices(products[2 * np.array(kept, int)[:, None] + np.arange(2)])
-    after = _pair_matrices(products[later_runs[kept]])
+    middles = two_site[numbered(has_bond)[kept]]
+    first_runs = 2 * np.array(kept, int)
+    before = stacked_kron(products[first_runs], products[first_runs + 1])
+    after = stacked_kron(products[later_runs[kept, 0]], products[later_runs[kept, 1]])
     return [steps[k] for k in kept], after @ middles @ before
 
 

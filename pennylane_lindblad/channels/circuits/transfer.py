@@ -22,6 +22,7 @@ from pennylane_lindblad.channels.circuits.tensors import (
     BlockTensors,
     features,
 )
+from pennylane_lindblad.utils.arrays import Array
 
 _LONGEST_RUN = 7
 """The most blocks in a run. All runs are padded to the longest, so a long one slows them all."""
@@ -131,7 +132,7 @@ def _number_params(
     return param_index, np.array(params, dtype=float)
 
 
-def _numbered(mask: np.ndarray) -> np.ndarray:
+def numbered(mask: np.ndarray) -> np.ndarray:
     """Number the true entries of a mask 0, 1, 2, …, and mark the others as `ABSENT`."""
     return np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, ABSENT)
 
@@ -179,10 +180,10 @@ class StepLayout:
 
         lengths = np.array([len(run) for run in runs], dtype=int)
         self.is_in_run = np.arange(lengths.max(initial=1)) < lengths[:, None]
-        self.runs = _numbered(self.is_in_run)
+        self.runs = numbered(self.is_in_run)
         self.run_of = np.nonzero(self.is_in_run)[0]
         self.has_bond = np.array(bonds, dtype=int) != ABSENT
-        self.bonds = _numbered(self.has_bond)
+        self.bonds = numbered(self.has_bond)
 
     def with_params(self, params: np.ndarray) -> tuple[Block, ...]:
         """The blocks with other angles."""
@@ -216,7 +217,7 @@ class StepLayout:
         return pairs // num_params, pairs % num_params, total
 
 
-def _kron(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def stacked_kron(first: Array, second: Array) -> Array:
     """The Kronecker products of two stacks of 4 × 4 matrices."""
     product = first[..., :, None, :, None] * second[..., None, :, None, :]
     return product.reshape(*product.shape[:-4], 16, 16)
@@ -247,7 +248,7 @@ class TransferMatrices:
         self._runs = product
 
         self._bonds = self._two_site[layout.bonds, 0]
-        self._run_pairs = _kron(self._runs[::2], self._runs[1::2])
+        self._run_pairs = stacked_kron(self._runs[::2], self._runs[1::2])
         self.matrices = self._bonds @ self._run_pairs
 
     @functools.cached_property
@@ -290,7 +291,7 @@ class TransferMatrices:
         is_second = (run % 2 == 1)[:, None, None, None]
         own = self._run_derivatives
         partner = self._runs[run ^ 1][:, None]  # The other run of the same step.
-        pairs = _kron(np.where(is_second, partner, own), np.where(is_second, own, partner))
+        pairs = stacked_kron(np.where(is_second, partner, own), np.where(is_second, own, partner))
         one_site = self._bonds[run // 2][:, None] @ pairs
         two_site = self._two_site[:-1, 1:] @ self._run_pairs[layout.has_bond][:, None]
         steps, params, total = layout.tied_sum
