@@ -13,6 +13,11 @@ import numpy as np
 Array: TypeAlias = Any
 """A NumPy array or scalar, a JAX array, or a JAX tracer."""
 
+ROUNDING = 1e-13
+"""A relative size that is only rounding error: that of some hundred operations in 64 bits."""
+
+TINY = 1e-100
+"""Keeps a quotient finite where its denominator may be zero. Its square does not underflow."""
 
 _PLAIN = frozenset({float, np.float64, np.ndarray})
 """The commonest types that are no tracers. Looking them up spares the call of `isinstance`."""
