@@ -1,6 +1,8 @@
 """Hashes of values that are the same in every process.
 
-The names of classes go into them, so renaming one that a checkpoint hashes would orphan that file.
+Checkpoints hold such hashes, so they must never change. An object is hashed by its contents and by
+its class's `_digest_tag`, which stays when the class is renamed. A class without a tag, as one of
+another library, counts by its name. A named tuple counts as a plain one.
 """
 
 import contextlib
@@ -43,10 +45,16 @@ def _pieces(value: Any, seen: dict[int, Any]) -> Iterator[bytes]:
         yield b"seen"
     else:
         seen[id(value)] = value
-        has_own_name = isinstance(value, type | types.FunctionType | types.BuiltinFunctionType)
-        name = value.__qualname__ if has_own_name else type(value).__qualname__
-        yield name.encode()
+        yield _tag(value).encode()
         yield from _pieces(_contents(value), seen)
+
+
+def _tag(value: Any) -> str:
+    if isinstance(value, types.FunctionType | types.BuiltinFunctionType):
+        return value.__qualname__
+    kind = value if isinstance(value, type) else type(value)
+    # A subclass may behave differently, so it does not inherit the tag.
+    return vars(kind).get("_digest_tag", kind.__qualname__)
 
 
 def _is_array_like(value: Any) -> bool:

@@ -74,6 +74,7 @@ class Tikhonov(Regularization):
     """
 
     strength: float | None
+    _digest_tag = "Tikhonov"
 
     def __init__(self, strength: float | None = None) -> None:
         self.strength = _optional(strength, "strength")
@@ -99,6 +100,7 @@ class LCurve(Regularization):
     smallest: float | None
     largest: float | None
     points: int
+    _digest_tag = "LCurve"
 
     def __init__(
         self, smallest: float | None = None, largest: float | None = None, points: int = 25
@@ -139,6 +141,7 @@ class TruncatedSVD(Regularization):
     """
 
     cutoff: float | None
+    _digest_tag = "TruncatedSVD"
 
     def __init__(self, cutoff: float | None = None) -> None:
         self.cutoff = _optional(cutoff, "cutoff")
@@ -151,6 +154,7 @@ class FromFunction(Regularization):
     """A user's function f(A, C) that returns θ'."""
 
     function: Callable[[Array, Array], Array]
+    _digest_tag = "FromFunction"
 
     def __init__(self, function: Callable[[Array, Array], Array]) -> None:
         self.function = function

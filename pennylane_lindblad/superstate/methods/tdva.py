@@ -67,6 +67,7 @@ class TDVA(Method):
     dt: float | None
     solver: Any
     regularization: Regularization
+    _digest_tag = "TDVA"
 
     def __init__(
         self,

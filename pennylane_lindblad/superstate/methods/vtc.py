@@ -83,6 +83,7 @@ class VTC(Method):
     norm: str
     overlap: str
     max_iterations: int | None
+    _digest_tag = "VTC"
 
     def __init__(
         self,

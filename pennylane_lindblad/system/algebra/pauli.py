@@ -144,6 +144,7 @@ class PauliSum:
     words: tuple[str, ...]
     coeffs: Array
     num_spins: int
+    _digest_tag = "PauliSum"
 
     @classmethod
     def from_codes(cls, codes: np.ndarray, coeffs: Array) -> "PauliSum":

@@ -36,6 +36,7 @@ class Superstate:
     factors: tuple[Array, ...]
     norm: Array
     repair: Array = dataclasses.field(default=0.0, compare=False)
+    _digest_tag = "Superstate"
 
     @classmethod
     def from_coeffs(cls, coeffs: Array) -> "Superstate":
