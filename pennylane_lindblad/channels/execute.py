@@ -67,7 +67,7 @@ class _TimeLoop:
         self.stopped: str | None = None
         self._causes: list[str] = []
 
-    def finish(self, bar: Bar) -> None:
+    def finish(self, progress: bool | None) -> None:
         """Fit the times that the checkpoint lacks."""
         missing = set(self._first_index) - self._entries.keys()
 
@@ -75,7 +75,7 @@ class _TimeLoop:
             share = len(self._entries) / len(set(self._first_index))
             bar.show(share, f"{fit.circuit.cnots} CNOTs, error {fit.error:.2g}")
 
-        with threads() as spread:
+        with contextlib.closing(Bar(progress)) as bar, threads() as spread:
             tools = Tools(spread, report, self._causes.append)
             last_missing = max(missing, default=-1)
             targets = itertools.islice(self._fitter.targets(tools), last_missing + 1)
@@ -173,18 +173,4 @@ def execute(
 ) -> CompressedResult:
     """Fit all times. An interruption is raised again, with the finished ones as `result`."""
     loop = _TimeLoop(request, fitter, checkpoint, client)
-    bar = Bar(progress)
-    try:
-        loop.finish(bar)
-    except BaseException as error:
-        partial = loop.result()
-        if len(partial.times):
-            error.result = partial  # type: ignore[attr-defined]
-            error.add_note("The times that were finished are in this exception's `result`.")
-        raise
-    finally:
-        bar.close()
-    result = loop.result()
-    if result.message:
-        accuracy.warn(result.message)
-    return result
+    return accuracy.run_and_report(lambda: loop.finish(progress), loop.result)

@@ -85,7 +85,7 @@ def test_a_sweep_does_not_silence_a_solve_in_another_thread():
         return 1.0
 
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        with pytest.warns(qlb.AccuracyWarning, match="passes tol"):
+        with pytest.warns(qlb.AccuracyWarning, match="exceeds tol"):
             swept = pool.submit(qlb.sweep, [qlb.Lindbladian([(qp.X(0), drive)])], "0", [0, 1])
             assert inside.wait(60)
             try:

@@ -114,7 +114,7 @@ class Stepper:
                 elif progress.attempts >= self._most_attempts:
                     raise BudgetSpent(f"max_steps={self._max_steps} is spent")
                 elif progress.error_budget.error() > self.give_up_at:
-                    raise BudgetSpent("the error has passed tol")
+                    raise BudgetSpent("the error exceeds tol")
                 else:
                     self._grow_if_due()
                     self._advance(next_time)

@@ -81,7 +81,7 @@ def test_gates_that_never_move_are_dropped():
     ],
 )
 def test_a_miss_is_reported_and_still_bounded(options, text):
-    with pytest.warns(qlb.AccuracyWarning, match=f"passes tol=0.01 at t = .*{text}") as caught:
+    with pytest.warns(qlb.AccuracyWarning, match=f"exceeds tol=0.01 at t = .*{text}") as caught:
         result = qlb.solve(ref.ising(3), "000", TIMES, **options)
     assert caught[0].filename == __file__
     assert not result.converged
