@@ -176,7 +176,7 @@ class Runner:
         transform = None if raw else self.execution.transform
         tapes, combine = mitigation.mitigate(tapes, transform, self.compiles, value)
         if self._fresh:
-            tapes = [resets.on_fresh_wires(tape, self._fresh) for tape in tapes]
+            tapes = [resets.without_resets(tape, self._fresh) for tape in tapes]
         if self._chip is None:
             return self._never_empty(tapes), combine
         tapes, join = self._chip.prepare(tapes)

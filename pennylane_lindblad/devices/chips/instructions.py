@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
+from pennylane_lindblad.devices import resets
+
 QISKIT_NAMES = {"CNOT": "cx", "RX": "rx", "RY": "ry", "RZ": "rz", "Reset": "reset"}
 ROTATIONS = ("rx", "ry", "rz")
 
@@ -36,18 +38,5 @@ def without_resets(
     candidates: Callable[[int], Iterable[int]],
 ) -> list[Instruction]:
     """Give a qubit's work after each reset to the first of its `candidates` that is unused."""
-    taken = {qubit for own in instructions for qubit in own.qubits} | set(reserved)
-    stand_ins = {qubit: qubit for qubit in taken}
-    spent: set[int] = set()
-    rewritten = []
-    for instruction in instructions:
-        if instruction.name == "reset":
-            spent.update(instruction.qubits)
-            continue
-        if instruction.name != "barrier":
-            for qubit in sorted(spent.intersection(instruction.qubits)):
-                stand_ins[qubit] = next(new for new in candidates(qubit) if new not in taken)
-                taken.add(stand_ins[qubit])
-                spent.remove(qubit)
-        rewritten.append(instruction.moved(stand_ins.__getitem__))
-    return rewritten
+    moves = resets.on_fresh_wires(instructions, candidates, reserved)
+    return [instructions[index]._replace(qubits=qubits) for index, qubits in moves]
