@@ -9,9 +9,6 @@ from typing import Any
 
 import numpy as np
 
-_LONGEST_BRIEF = 70
-"""The most characters that a user's value takes up in a message."""
-
 
 class AccuracyWarning(UserWarning):
     """The result may be further from the exact solution than `tol`."""
@@ -51,7 +48,7 @@ class _BriefRepr(reprlib.Repr):
 def brief(value: Any) -> str:
     """A user's value in a message: one short line, however large the value is."""
     text = " ".join(_BriefRepr().repr(value).split("\n"))
-    return text if len(text) <= _LONGEST_BRIEF else text[: _LONGEST_BRIEF - 1] + "…"
+    return text if len(text) <= 70 else text[:69] + "…"
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -34,10 +34,6 @@ Spins = int | Sequence[Hashable]
 _unrecorded = qp.QueuingManager.stop_recording
 """Keeps the operators of a model that is built inside a QNode out of its circuit."""
 
-_LOWERING = -1
-_RAISING = 1
-"""The signs in (X ± iY) / 2."""
-
 
 @_unrecorded()
 def ising(
@@ -134,7 +130,7 @@ def lowering(wire: Hashable) -> Operator:
                [1., 0.]])
     """
     (label,) = read_wires([wire], "wire")
-    return _ladder(_LOWERING, label, 1.0)
+    return _lowering(label, 1.0)
 
 
 @_unrecorded()
@@ -156,7 +152,7 @@ def raising(wire: Hashable) -> Operator:
                [0., 0.]])
     """
     (label,) = read_wires([wire], "wire")
-    return _ladder(_RAISING, label, 1.0)
+    return _raising(label, 1.0)
 
 
 @_unrecorded()
@@ -181,7 +177,7 @@ def decay(spins: Spins, rate: Numbers = 1.0) -> list[Operator]:
                [0.5, 0. ]])
     """
     wires = _read_spins(spins)
-    return _jumps(functools.partial(_ladder, _LOWERING), wires, _rates(rate, wires, "rate"))
+    return _jumps(_lowering, wires, _rates(rate, wires, "rate"))
 
 
 @_unrecorded()
@@ -227,8 +223,8 @@ def thermal(spins: Spins, rate: Numbers = 1.0, *, occupation: Numbers) -> list[O
     wires = _read_spins(spins)
     rates = _rates(rate, wires, "rate")
     occupations = _rates(occupation, wires, "occupation")
-    down = _jumps(functools.partial(_ladder, _LOWERING), wires, rates, occupations + 1)
-    up = _jumps(functools.partial(_ladder, _RAISING), wires, rates, occupations)
+    down = _jumps(_lowering, wires, rates, occupations + 1)
+    up = _jumps(_raising, wires, rates, occupations)
     return down + up
 
 
@@ -237,6 +233,10 @@ def _ladder(sign: int, wire: Hashable, weight: Array) -> Operator:
     x_part = qp.s_prod(weight / 2, qp.X([wire]))
     y_part = qp.s_prod(0.5j * sign * weight, qp.Y([wire]))
     return qp.sum(x_part, y_part)
+
+
+_lowering = functools.partial(_ladder, -1)
+_raising = functools.partial(_ladder, 1)
 
 
 def _weighted_z(wire: Hashable, weight: Array) -> Operator:

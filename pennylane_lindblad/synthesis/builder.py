@@ -26,9 +26,6 @@ TO_X = {"X": _IDENTITY, "Y": rotation("Z", -np.pi / 2), "Z": rotation("Y", np.pi
 ROTATION_TO_Z = {"X": ("RY", -np.pi / 2), "Y": ("RX", np.pi / 2)}
 """The gates of `TO_Z` by name and angle. After one, a measurement of Z reads X or Y."""
 
-_AXIS_AFTER_RIGHT_ANGLES = (("Y", 1), ("X", 1), ("Y", -1), ("X", -1))
-"""For φ = kπ/2, the axis and the sign with which RZ(−φ) RY(θ) RZ(φ) is one rotation by ±θ."""
-
 
 class Gate(NamedTuple):
     """A PennyLane operation by its name, on numbered wires."""
@@ -43,7 +40,7 @@ class Gate(NamedTuple):
 
 
 class Builder:
-    """A circuit in the making. Site j is the pair of wires 2j and 2j + 1.
+    """Builds a circuit. Site j is the pair of wires 2j and 2j + 1.
 
     Gates on one wire or one site stay pending, and are multiplied together, until another gate
     needs their wires. Only then is the product decomposed. An angle that is not a `float` is taken
@@ -210,7 +207,9 @@ class Builder:
                 phase -= omega / 2
                 rotations = []
         elif _is_multiple_of_pi((phi + omega) / 2) and _is_multiple_of_pi(2 * phi):
-            axis, sign = _AXIS_AFTER_RIGHT_ANGLES[round(2 * phi / np.pi) % 4]
+            # For φ = kπ/2, RZ(−φ) RY(θ) RZ(φ) is one rotation by ±θ, about Y or X.
+            k = round(2 * phi / np.pi) % 4
+            axis, sign = (("Y", 1), ("X", 1), ("Y", -1), ("X", -1))[k]
             phase += (phi + omega) / 2
             rotations = [(axis, sign * theta)]
         for axis, angle in rotations:

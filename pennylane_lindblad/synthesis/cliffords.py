@@ -29,14 +29,6 @@ class CliffordReduction(NamedTuple):
     ends: tuple[tuple[int, str, int], ...]
 
 
-class _Choice(NamedTuple):
-    """A controlled Pauli on two given wires. It costs less if it frees more wires, then letters."""
-
-    cost: tuple[int, int]
-    test: str
-    flip: str
-
-
 @functools.lru_cache(maxsize=4096)
 def reduce_words(words: tuple[str, ...]) -> CliffordReduction:
     """Shorten the words greedily. Two commuting words can always lose a letter to one gate."""
@@ -71,16 +63,19 @@ def _next_gate(columns: list[str], depths: list[int]) -> ControlledPauli:
     used = [k for k, column in enumerate(columns) if _weight(column) > 0]
     candidates = []
     for i, j in itertools.combinations(used, 2):
-        choice = _best_choice(columns[i], columns[j])
-        if choice is not None:
-            candidates.append((choice.cost, max(depths[i], depths[j]), i, j, choice))
-    _, _, control, target, best = min(candidates)
-    return ControlledPauli(best.test, control, best.flip, target)
+        if choice := _best_choice(columns[i], columns[j]):
+            cost, test, flip = choice
+            candidates.append((cost, max(depths[i], depths[j]), i, j, test, flip))
+    _, _, control, target, test, flip = min(candidates)
+    return ControlledPauli(test, control, flip, target)
 
 
 @functools.cache
-def _best_choice(first: str, second: str) -> _Choice | None:
-    """The cheapest gate on two columns, if any removes a letter."""
+def _best_choice(first: str, second: str) -> tuple[tuple[int, int], str, str] | None:
+    """The cost, `test` and `flip` of the best gate on two columns, if any removes a letter.
+
+    The best leaves the most columns with only I, and among those removes the most letters.
+    """
     choices = []
     # The plain CNOT comes first, and so wins a tie.
     for test, flip in itertools.product("ZXY", "XZY"):
@@ -88,9 +83,8 @@ def _best_choice(first: str, second: str) -> _Choice | None:
         weights = [_weight(new_first), _weight(new_second)]
         change = sum(weights) - _weight(first) - _weight(second)
         if change < 0:
-            freed_wires = weights.count(0)
-            choices.append(_Choice((-freed_wires, change), test, flip))
-    return min(choices, key=lambda choice: choice.cost, default=None)
+            choices.append(((-weights.count(0), change), test, flip))
+    return min(choices, key=lambda choice: choice[0], default=None)
 
 
 def _conjugate(test: str, flip: str, first: str, second: str) -> tuple[str, str, tuple[int, ...]]:

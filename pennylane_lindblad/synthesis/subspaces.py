@@ -16,12 +16,6 @@ from pennylane_lindblad.synthesis.multiplexers import multiplex
 from pennylane_lindblad.synthesis.unitaries import rotation
 from pennylane_lindblad.system.algebra.pauli import on_spin
 
-_MOST_SETS = 8
-"""How many sets of qubits are tried for `_clear_after_cnots`. It bounds the time of the search."""
-
-_ALONG_Z = 1e-14
-"""A field whose transverse part is below this fraction of its z part lies along Z."""
-
 
 class _Clearing(NamedTuple):
     """Gates that leave one more qubit in |0⟩, the basis states after them, and that qubit."""
@@ -46,7 +40,7 @@ def gather_levels(bits: np.ndarray, keep: int) -> tuple[list[Gate], list[int]]:
     while len(active) > keep:
         clearing = _cheapest(_clear(bits, active, wire) for wire in active)
         if clearing is None:
-            sets = itertools.islice(_unused_differences(bits, active), _MOST_SETS)
+            sets = itertools.islice(_unused_differences(bits, active), 8)  # This bounds the time.
             clearing = _cheapest(_clear_after_cnots(bits, active, wires) for wires in sets)
         if clearing is None:
             clearing = _clear_after_moves(bits, active)
@@ -71,7 +65,7 @@ def _count_distinct(rows: np.ndarray) -> int:
 
 def _collisions(bits: np.ndarray, wires: Sequence[int]) -> int:
     """How many of the states repeat an earlier one, if only these wires are looked at."""
-    return len(bits) - len(np.unique(bits[:, wires], axis=0))
+    return len(bits) - _count_distinct(bits[:, wires])
 
 
 def _flip(bits: np.ndarray, flipped: np.ndarray, target: int, controls: list[int]) -> list[Gate]:
@@ -110,7 +104,7 @@ def _clear(bits: np.ndarray, active: list[int], wire: int) -> _Clearing | None:
 
 
 def _unused_differences(bits: np.ndarray, active: list[int]) -> Iterator[tuple[int, ...]]:
-    """The sets of qubits in which no two states differ exactly, smallest first."""
+    """The sets of qubits that are not the XOR of any two of the states, smallest first."""
     states = bits @ 2 ** np.arange(bits.shape[1])
     differences = set((states[:, None] ^ states).ravel().tolist())
     for size in range(2, len(active) + 1):
@@ -122,7 +116,7 @@ def _unused_differences(bits: np.ndarray, active: list[int]) -> Iterator[tuple[i
 def _clear_after_cnots(
     bits: np.ndarray, active: list[int], wires: tuple[int, ...]
 ) -> _Clearing | None:
-    """After CNOTs from the first of such a set to the rest, no two states differ in it alone."""
+    """Clear the first qubit of such a set. After CNOTs from it to the rest, the others fix it."""
     bits = bits.copy()
     bits[:, wires[1:]] ^= bits[:, wires[:1]]
     clearing = _clear(bits, active, wires[0])
@@ -178,15 +172,21 @@ def tilt(site: int, field: Sequence[float]) -> list[Gate]:
     """The rotations that turn Z into the direction of a field, if that is another axis."""
     x, y, z = field
     transverse = np.hypot(x, y)
-    if transverse <= _ALONG_Z * abs(z):
+    if transverse <= 1e-14 * abs(z):
         return []
     angles = {"RY": np.arctan2(transverse, z), "RZ": np.arctan2(y, x)}
     return [Gate(name, (site,), (float(angle),)) for name, angle in angles.items() if angle != 0]
 
 
 def inverse(gates: Sequence[Gate]) -> list[Gate]:
-    """The inverse of a circuit of CNOTs and rotations."""
-    return [gate._replace(args=tuple(-angle for angle in gate.args)) for gate in reversed(gates)]
+    """The inverse of a circuit of rotations, matrices, and gates that are their own inverses."""
+    undone = []
+    for gate in reversed(gates):
+        if gate.args:
+            first, *rest = gate.args
+            gate = gate._replace(args=(first.conj().T if np.ndim(first) else -first, *rest))
+        undone.append(gate)
+    return undone
 
 
 def apply_gates(gates: Iterable[Gate], kets: np.ndarray) -> np.ndarray:

@@ -1,14 +1,13 @@
 """Normal forms of one- and two-qubit unitaries, with their global phases kept.
 
 On random unitaries, PennyLane 0.45 took 100 times as long for Euler angles, and 14 times as long to
-write a two-qubit gate as CNOTs and rotations. It also erred by 2e-4 on gates that near the
+write a two-qubit gate as CNOTs and rotations. It also erred by 2e-4 on gates close to the
 identity, as those of a short time step are, where this erred by 1e-15. Qiskit 2.3 was 8 times as
 fast as `cartan`, but is only an optional dependency.
 """
 
 import cmath
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,20 +27,6 @@ NEGLIGIBLE = 1e-12
 
 _SPECTRA = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [-1, 1, -1, 1], [1, -1, -1, 1]])
 """The eigenvalues of II, XX, YY and ZZ on the columns of MAGIC."""
-
-_MIXING_ANGLES = (0.7, 1.9, 2.6, 0.2, 1.3, 3.0, 2.2)
-"""Arbitrary angles, none of them a simple fraction of π. See `_real_eigenbasis`."""
-
-_DIAGONAL = 1e-14
-"""A matrix is diagonal to rounding if no other entry is larger than this."""
-
-
-class Cartan(NamedTuple):
-    """The KAK decomposition `after` · exp(i (x XX + y YY + z ZZ)) · `before`, with local ends."""
-
-    before: np.ndarray
-    angles: dict[str, float]
-    after: np.ndarray
 
 
 def kron(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -95,8 +80,8 @@ def split_product(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first.reshape(2, 2), second.reshape(2, 2)
 
 
-def cartan(matrix: np.ndarray) -> Cartan:
-    """The KAK decomposition of a two-qubit gate, with only the angles that are not zero.
+def cartan(matrix: np.ndarray) -> tuple[np.ndarray, dict[str, float], np.ndarray]:
+    """The KAK decomposition B · exp(i (x XX + y YY + z ZZ)) · A, as A, the non-zero angles, and B.
 
     In the magic basis, local gates are real rotations and exp(i (x XX + y YY + z ZZ)) is diagonal.
     So there the gate is U = O₁ D O₂, and Uᵀ U = O₂ᵀ D² O₂ gives both O₂ and D.
@@ -115,7 +100,7 @@ def cartan(matrix: np.ndarray) -> Cartan:
         for axis, angle in zip("XYZ", coordinates, strict=True)
         if abs(angle) > NEGLIGIBLE
     }
-    return Cartan(MAGIC @ basis.T @ MAGIC.conj().T, angles, MAGIC @ after @ MAGIC.conj().T)
+    return MAGIC @ basis.T @ MAGIC.conj().T, angles, MAGIC @ after @ MAGIC.conj().T
 
 
 def _real_eigenbasis(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -123,12 +108,12 @@ def _real_eigenbasis(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     trials = []
     # The real and imaginary parts commute, so a mixture of them has the eigenvectors of both. One
     # mixture may merge two eigenvalues by accident, and then another is tried.
-    for angle in _MIXING_ANGLES:
+    for angle in (0.7, 1.9, 2.6, 0.2, 1.3, 3.0, 2.2):  # None is a simple fraction of π.
         _, basis = np.linalg.eigh((matrix * cmath.exp(1j * angle)).real)
         rotated = basis.T @ matrix @ basis
         off_diagonal = np.abs(np.triu(rotated, 1)).max()
         trials.append((off_diagonal, basis, rotated.diagonal()))
-        if off_diagonal < _DIAGONAL:
+        if off_diagonal < 1e-14:
             break
     _, basis, values = min(trials, key=lambda trial: trial[0])
     basis[:, 0] *= np.sign(np.linalg.det(basis))

@@ -21,24 +21,6 @@ from pennylane_lindblad.system.time_dependence.drives import Bundle
 _MOST_COMPONENTS = 200
 """A frame that gives the Liouvillian more amplitudes than this is not used."""
 
-_FIRST_GAIN = 0.6
-"""A frame must lower the model's `step_rate` to this fraction. The value is empirical."""
-
-_SECOND_GAIN = 0.5
-"""A frame that adds functions of time must lower that of a frame without them to this fraction."""
-
-_SAME_FREQUENCY = 1e-12
-"""Frequencies that differ by less than this fraction of the largest energy are the same."""
-
-_ZERO_PENALTY = 1e-14
-"""An eigenvalue of a penalty's Gram matrix below this fraction of the largest is zero."""
-
-_ZERO_GENERATOR = 1e-6
-"""A sum of spins with a smaller squared norm is constant on the levels, and rotates nothing."""
-
-_EVEN_SHARE = 0.02
-"""The weight that all levels share in the fit of a frame, as the state may come to any of them."""
-
 
 class Piece(NamedTuple):
     """The term `matrix` · `drive`(t) · e^(i · `frequency` · t). `size` is the drive's mean size."""
@@ -104,7 +86,7 @@ class _Frame:
     def __init__(self, generator: np.ndarray) -> None:
         energies, self._basis = np.linalg.eigh(generator)
         self._gaps = energies[:, None] - energies
-        self._resolution = _SAME_FREQUENCY * np.abs(energies).max()
+        self._resolution = 1e-12 * np.abs(energies).max()
 
     def _rounded(self, frequency: float) -> float:
         return float(frequency) if abs(frequency) > self._resolution else 0.0
@@ -115,7 +97,7 @@ class _Frame:
         entries = cleaned(basis.conj().T @ piece.matrix @ basis, scale)
         gaps = np.sort(self._gaps[entries != 0])
         is_new = np.diff(gaps, prepend=-np.inf) > self._resolution
-        # One more than the most is enough for the frame to be refused.
+        # With more frequencies than this, the frame is refused in any case.
         frequencies = gaps[is_new][: _MOST_COMPONENTS + 1]
         labels = np.searchsorted(frequencies, self._gaps, side="right") - 1
         return [
@@ -154,9 +136,10 @@ def best_weights(
 ) -> np.ndarray | None:
     """The weights of the one-spin operators `spins` in the frame that helps most, if any does.
 
-    Two are tried: the nearest to H, and the nearest under which the model stays constant. A frame
-    may not lead out of the matrices' space, and `leaks` is the Gram matrix of what each would lose.
-    `populations` is the share of the initial operator on each level.
+    Two frames H₀ = Σ w · spin are tried: the one nearest to H among those in which the model stays
+    constant, and the nearest of all. H₀ must keep the space of the matrices invariant, and `leaks`
+    is the Gram matrix of the parts of `spins` that lead out of it. `populations` is the initial
+    operator's weight on each level.
     """
     # The model stays constant if H commutes with H₀, and each jump has a single frequency.
     strict = leaks + _commutator_gram(model.constant, spins, may_scale=False)
@@ -166,7 +149,8 @@ def best_weights(
 
     even = np.full(len(populations), 1 / len(populations))
     best = None
-    rate_to_beat = _FIRST_GAIN * model.step_rate()
+    # The factors by which a frame must lower the step rate, here and below, are empirical.
+    rate_to_beat = 0.6 * model.step_rate()
     for penalty in (strict, leaks):
         weights = _nearest_weights(model.constant, spins, penalty, even)
         if not weights.any():
@@ -175,10 +159,10 @@ def best_weights(
         if in_frame is None or in_frame.step_rate() >= rate_to_beat:
             continue
         best = weights
-        rate_to_beat = _SECOND_GAIN * in_frame.step_rate()
+        rate_to_beat = 0.5 * in_frame.step_rate()
         if penalty is strict and len(model.hamiltonian) == 1:
-            # Where levels are unevenly spaced, the state moves least in the frame of its own ones.
-            shares = (1 - _EVEN_SHARE) * populations + _EVEN_SHARE * even
+            # For unevenly spaced levels, fit the frame mainly to those that the state starts on.
+            shares = 0.98 * populations + 0.02 * even
             best = _nearest_weights(model.constant, spins, penalty, shares)
     return best
 
@@ -196,11 +180,11 @@ def _nearest_weights(
         return (shifted * np.sqrt(shares * len(shares))).ravel()
 
     penalties, directions = np.linalg.eigh(penalty)
-    allowed = directions[:, penalties < _ZERO_PENALTY * max(penalties.max(), 1)]
+    allowed = directions[:, penalties < 1e-14 * max(penalties.max(), 1)]
     generators = allowed.T @ np.array([centred(spin) for spin in spins])
     # The normal equations are solved in the eigenbasis of their matrix, without its null space.
     values, vectors = np.linalg.eigh((generators.conj() @ generators.T).real)
-    kept = values > _ZERO_GENERATOR
+    kept = values > 1e-6  # The others are constant on these levels, and rotate nothing.
     values = values[kept]
     vectors = vectors[:, kept]
     overlaps = (generators.conj() @ centred(hamiltonian)).real
@@ -222,7 +206,7 @@ def _commutator_gram(
 
 
 class Rotating:
-    """A model's Liouvillian, whose phases follow a run's own time, whichever way that goes.
+    """The Liouvillian of a model in a rotating frame, for runs forwards or backwards in time.
 
     Args:
         model: The pieces.

@@ -7,6 +7,8 @@ import numpy as np
 import pennylane as qp
 import scipy.sparse
 
+from pennylane_lindblad.utils.arrays import is_traced
+
 
 def is_instance(value: Any, library: str, kind: str) -> bool:
     """Recognise an object of another library without importing that library."""
@@ -55,6 +57,11 @@ def is_number(value: Any) -> bool:
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "SU":
         return False
     return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
+
+
+def is_zero(value: Any) -> bool:
+    """Whether `value` is the plain number 0, which may stand for an operator."""
+    return is_number(value) and not is_traced(value) and value == 0
 
 
 def num_axes(value: Any) -> int:

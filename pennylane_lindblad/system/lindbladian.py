@@ -13,9 +13,8 @@ from pennylane_lindblad.system.algebra import liouvillian, superoperator
 from pennylane_lindblad.system.algebra.liouvillian import Drive, Jump, Liouvillian, Term
 from pennylane_lindblad.system.algebra.pauli import SINGLE_ROUNDING
 from pennylane_lindblad.system.algebra.space import Space
-from pennylane_lindblad.system.reading import arguments as reading
 from pennylane_lindblad.system.reading import operator_functions
-from pennylane_lindblad.system.reading.foreign import read_with_any_library
+from pennylane_lindblad.system.reading.arguments import read_model
 from pennylane_lindblad.system.reading.inputs import (
     JumpsLike,
     RatesLike,
@@ -29,9 +28,6 @@ from pennylane_lindblad.utils import checks
 from pennylane_lindblad.utils.arrays import Array, double_precision, is_traced, namespace
 from pennylane_lindblad.utils.interfaces import is_varying
 from pennylane_lindblad.utils.reprs import html_table, text_repr
-
-_OFFSET_ROUNDING = 1e-14
-"""The fraction of H's norm, with its energy offset, that rounding may make anti-Hermitian."""
 
 
 @jax.tree_util.register_pytree_node_class
@@ -80,9 +76,7 @@ class Lindbladian:
         args: dict[str, Any] | None = None,
         levels: int | Sequence[int] | None = None,
     ) -> None:
-        space, terms, jumps = read_with_any_library(
-            reading.read_model, hamiltonian, jump_ops, rates, wires, params, args, levels
-        )
+        space, terms, jumps = read_model(hamiltonian, jump_ops, rates, wires, params, args, levels)
         self.space: Space = space
         self.hamiltonian_terms: tuple[Term, ...] = terms
         self.jumps: tuple[Jump, ...] = jumps
@@ -155,7 +149,7 @@ class Lindbladian:
         return Lindbladian.tree_unflatten(self.space, (hamiltonian, jumps))
 
     def at(self, t: Any) -> Lindbladian:
-        """The model, ready for the one time that a user names."""
+        """`covering`, for one time."""
         if t is None or is_traced(t):
             return self
         return self.covering(np.array([checks.real_number(t, "t")]))
@@ -249,7 +243,7 @@ class Lindbladian:
         # An offset of the energy moves nothing, so it must not hide a loss term.
         is_traceless = [set(word) != {"I"} for word in column_of]
         traceless = np.linalg.norm(word_norms[is_traceless])
-        if anti_hermitian > SINGLE_ROUNDING * traceless + _OFFSET_ROUNDING * hermitian:
+        if anti_hermitian > SINGLE_ROUNDING * traceless + 1e-14 * hermitian:
             share = anti_hermitian / np.hypot(anti_hermitian, hermitian)
             raise ValueError(
                 "hamiltonian must be Hermitian, but its anti-Hermitian part makes up "

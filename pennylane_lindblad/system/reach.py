@@ -1,6 +1,6 @@
 """The subspace that a model can reach from an initial operator.
 
-This reads which matrix elements the model has. It takes no step in time.
+It follows from which matrix elements of the model are not zero, with no evolution in time.
 """
 
 from collections.abc import Sequence
@@ -12,12 +12,7 @@ import scipy.sparse.csgraph
 
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.lindbladian import Lindbladian
-
-ROUNDING = 1e-13
-"""The share of an operator's largest entry below which an entry is taken for rounding error."""
-
-_NEW_DIRECTION = 1e-9
-"""A vector adds to a span if more than this much of it lies outside."""
+from pennylane_lindblad.utils.arrays import ROUNDING
 
 Sparse: TypeAlias = scipy.sparse.csr_array
 
@@ -82,7 +77,7 @@ def reached_levels(operators: Sequence[Sparse | np.ndarray], start: np.ndarray) 
 
 
 def final_levels(operators: Sequence[Sparse]) -> np.ndarray:
-    """Which basis states are never left for good. Every steady state lies on them."""
+    """Which basis states are recurrent, as in a Markov chain. Every steady state lies on them."""
     links = scipy.sparse.coo_array(sum(abs(op) for op in operators) > ROUNDING)
     _, classes = scipy.sparse.csgraph.connected_components(links, connection="strong")
     targets = classes[links.row]
@@ -102,7 +97,7 @@ def reached_span(
         for _ in range(2):
             candidates = candidates - basis @ (basis.conj().T @ candidates)
         vectors, singular_values, _ = np.linalg.svd(candidates, full_matrices=False)
-        new = vectors[:, singular_values > _NEW_DIRECTION]
+        new = vectors[:, singular_values > 1e-9]
         if new.size == 0:
             return basis
         basis = np.hstack([basis, new])

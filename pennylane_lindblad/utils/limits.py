@@ -16,19 +16,19 @@ CHAIN_BOND = 1024
 """The bond dimension of a matrix product state (MPS)."""
 
 USUAL_BOND = 256
-"""The same where the user has given none."""
+"""The largest bond dimension that is used if the user has given none."""
 
 ROTATION_ANGLE = 1_000_000
-"""The angle by which a model rotates its fastest spin, where a classical target takes steps."""
+"""The angle by which a model rotates its fastest spin, if a classical target is stepped in time."""
 
 CHAIN_ROTATION_ANGLE = 10_000
-"""The same on a chain."""
+"""That angle, if the target is a matrix product state."""
 
 RESOLVED_ANGLE = 10**13
-"""The same where it is an exponential. Rounding moves such an angle by a thousandth of a radian."""
+"""That angle, if the target is a matrix exponential. Rounding changes it by 0.001 radians."""
 
 LOST_ANGLE = 10**17
-"""The same for `solve`, which counts rounding in its error. No digit of such a phase is left."""
+"""That angle in `solve`, which counts rounding in its error. No digit of such a phase is left."""
 
 DIMENSION = 2**SIMULATOR_SPINS
 """Rows of an operator or a state that is given as a matrix."""
@@ -55,10 +55,10 @@ CIRCUITS = 10_000
 """Times that each get a fitted circuit."""
 
 BATCH = 100_000
-"""Circuits in one measurement of those."""
+"""Circuits in one call of a result's `measure`."""
 
 SHOTS = 10**9
-"""Shots for one circuit. A simulator holds a number for each wire in each, which count here too."""
+"""Shots for one circuit. On a simulator, which holds them all, it also bounds shots × wires."""
 
 SAMPLES = 4_000_000
 """Sample times of the functions of time, within one run."""

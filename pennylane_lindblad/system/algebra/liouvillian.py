@@ -21,9 +21,6 @@ from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
 Drive = Callable[[Any], Any]
 """A function of time. It is kept as a pytree, so the arguments of a `Partial` can be traced."""
 
-_BYTES_PER_LETTER = 32
-"""The memory that is allowed for each spin of each term, while the terms are built and merged."""
-
 
 class Term(NamedTuple):
     """An operator times a function of time, or times 1 if `drive` is None."""
@@ -76,18 +73,12 @@ class Liouvillian:
     @functools.cached_property
     def is_closed(self) -> bool:
         """Whether it is a commutator with a Hamiltonian: no term acts on both sides of ρ."""
-        for left, right, _ in self.parts:
-            if np.any(left.any(axis=1) & right.any(axis=1)):
-                return False
-        return True
+        return not any(np.any(p.any(axis=1) & q.any(axis=1)) for p, q, _ in self.parts)
 
     @functools.cached_property
     def couples_spins(self) -> bool:
         """Whether any term acts on more than one spin."""
-        for left, right, _ in self.parts:
-            if np.any(np.count_nonzero(left | right, axis=1) > 1):
-                return True
-        return False
+        return any(np.any(np.count_nonzero(p | q, axis=1) > 1) for p, q, _ in self.parts)
 
     def amplitudes(self, values: Array) -> Array:
         """Amplitudes, shape (..., components), from the drives' values, shape (..., drives)."""
@@ -151,7 +142,8 @@ def _check_size(hamiltonian: Sequence[Term], jumps: Sequence[Jump], num_spins: i
     for jump in jumps:
         count += sum(len(term.operator.words) for term in jump.terms) ** 2
     advice = "A jump of n Pauli words gives n² terms; use more local or fewer operators."
-    limit = min(limits.PAULI_TERMS, limits.ARRAY_BYTES // (_BYTES_PER_LETTER * num_spins))
+    # While the terms are built and merged, each takes up to 32 bytes for each spin.
+    limit = min(limits.PAULI_TERMS, limits.ARRAY_BYTES // (32 * num_spins))
     limits.check_limit(count, limit, "hamiltonian and jump_ops give {} Pauli terms", advice)
 
 
@@ -220,7 +212,7 @@ def build(hamiltonian: Sequence[Term], jumps: Sequence[Jump], num_spins: int) ->
 
 
 def identity_of(drive: Drive) -> tuple[int, ...]:
-    """Terms that were given the same function share a component, which keeps their symmetry."""
+    """A key that is the same for drives made from the same function and arguments."""
     if isinstance(drive, jax.tree_util.Partial) and not drive.keywords:
         # JAX wraps a `functools.partial` anew each time. A user's own `fun` says nothing.
         wrapped = type(drive.func).__module__.startswith("jax.")

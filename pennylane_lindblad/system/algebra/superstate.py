@@ -9,18 +9,7 @@ import numpy as np
 
 from pennylane_lindblad.system.algebra.pauli import PauliSum, matrix_to_coeffs
 from pennylane_lindblad.utils import limits
-from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
-
-_PRODUCT_ROUNDING = 1e-13
-"""A unit vector that is this near to a product is taken for one."""
-
-_TIE_BIAS = 1e-4
-_TIE_POWER = 0.1
-"""In a search for the largest entry, the one a fraction x along counts 1 − bias · x^power times.
-
-That settles ties for the earlier entry. The small power sets the very first one well apart, which
-for a state is the identity.
-"""
+from pennylane_lindblad.utils.arrays import ROUNDING, Array, is_traced, namespace
 
 
 @jax.tree_util.register_dataclass
@@ -30,7 +19,7 @@ class Superstate:
 
     Each factor is a real unit vector on one or more consecutive spins, so a product state of any
     size stays small. `norm` is the operator's Frobenius norm. `repair` bounds the error from
-    having made a density matrix of an inexact one.
+    replacing a matrix with slightly negative eigenvalues by the nearest density matrix.
     """
 
     factors: tuple[Array, ...]
@@ -102,7 +91,8 @@ class Superstate:
         xp = namespace(*self.factors)
         vectors = []
         for factor, size in zip(self.factors, self.sizes, strict=True):
-            bias = 1 - _TIE_BIAS * np.linspace(0, 1, len(factor)) ** _TIE_POWER
+            # Ties go to the earlier entry, and most clearly to the first, which is the identity.
+            bias = 1 - 1e-4 * np.linspace(0, 1, len(factor)) ** 0.1
             largest = xp.argmax(xp.abs(factor) * bias)
             for spin in range(size):
                 # A spin's letter is two bits of the index. They take all four values.
@@ -127,7 +117,7 @@ def _split(vector: Array) -> tuple[Array, ...]:
         if column[0] < 0:
             head = -head
         tail = head @ matrix
-        if np.linalg.norm(matrix - np.outer(head, tail)) < _PRODUCT_ROUNDING:
+        if np.linalg.norm(matrix - np.outer(head, tail)) < ROUNDING:
             factors.append(head)
             vector = tail
             head_size = 4

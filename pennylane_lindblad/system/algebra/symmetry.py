@@ -13,12 +13,6 @@ Permutation = tuple[int, ...]
 _Term = tuple[int, frozenset[tuple[int, int]]]
 """A term PρQ: its component, and each spin that it acts on with a code for both letters there."""
 
-# A missed symmetry only costs parameters, so the search gives up on hard cases.
-_MAX_SPINS = 24
-_MAX_ENTANGLED_SPINS = 8
-_MAX_TERMS = 5000
-_MAX_TRIALS = 5000
-
 _ROUNDING = 1e-12
 """Coefficients that differ by less than this fraction are equal."""
 
@@ -27,13 +21,12 @@ def symmetries(liouvillian: Liouvillian, state: Superstate) -> list[Permutation]
     """Generators of the permutations that keep the state and every component of the Liouvillian."""
     num_spins = liouvillian.num_spins
     num_terms = sum(len(part.coeffs) for part in liouvillian.parts)
-    if num_spins > _MAX_SPINS or num_terms > _MAX_TERMS:
-        return []
-    if max(state.sizes) > 1 and num_spins > _MAX_ENTANGLED_SPINS:
+    # A missed symmetry only costs parameters, so the search gives up on hard cases.
+    if num_spins > (24 if max(state.sizes) == 1 else 8) or num_terms > 5000:
         return []
 
-    # For each spin, from the last, seek symmetries that move it and keep all spins before it. One
-    # is enough for each place that those found so far cannot take it to.
+    # A stabiliser chain: for each spin, from the last, seek symmetries that fix all spins before it
+    # and take it to each place that is not yet in its orbit.
     search = _Backtracking(liouvillian, state)
     generators: list[Permutation] = []
     for site in reversed(range(num_spins)):
@@ -64,7 +57,7 @@ class _Backtracking:
         self._entangled_state = None
         if max(state.sizes) > 1:
             self._entangled_state = state.vector().reshape((4,) * self._num_spins)
-        self._trials_left = _MAX_TRIALS
+        self._trials_left = 5000
 
     def complete(self, images: Permutation) -> Permutation | None:
         """A symmetry that gives the first spins these images, if one is found."""

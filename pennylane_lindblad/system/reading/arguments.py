@@ -1,13 +1,14 @@
 """Reading the arguments of a `Lindbladian` into Pauli sums, drives and rates."""
 
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import numpy as np
+import pennylane as qp
 
 from pennylane_lindblad.errors import brief, warn_user
-from pennylane_lindblad.system.algebra.liouvillian import Drive, Jump, Term
+from pennylane_lindblad.system.algebra.liouvillian import Jump, Term
 from pennylane_lindblad.system.algebra.pauli import PauliSum
 from pennylane_lindblad.system.algebra.space import Space
 from pennylane_lindblad.system.kinds import is_number, is_qutip
@@ -15,11 +16,10 @@ from pennylane_lindblad.system.reading import lindblad_form, operators, rates, r
 from pennylane_lindblad.system.reading.operator_functions import OperatorFunction
 from pennylane_lindblad.system.reading.rates import Rate
 from pennylane_lindblad.system.reading.terms import RawTerm
+from pennylane_lindblad.system.time_dependence import lifting
 from pennylane_lindblad.system.time_dependence.drives import Args
-from pennylane_lindblad.utils.arrays import Array, namespace
-
-_NamedTerms: TypeAlias = dict[str, list[RawTerm]]
-"""The terms of some operators, each under the name that error messages give it."""
+from pennylane_lindblad.utils.arrays import Array, is_foreign, namespace
+from pennylane_lindblad.utils.interfaces import call_jax, primal
 
 
 class JumpList(list[Any]):
@@ -44,7 +44,39 @@ jax.tree_util.register_pytree_node(
 )
 
 
-def read_model(
+_Model = tuple[Space, tuple[Term, ...], tuple[Jump, ...]]
+
+
+def read_model(*arguments: Any) -> _Model:
+    """`_read`, in such a way that the result keeps the derivatives of autograd and Torch too."""
+    try:
+        is_plain = not any(map(is_foreign, jax.tree.leaves(arguments)))
+    except (TypeError, ValueError):  # A dict's keys cannot be sorted, which `_read` will report.
+        is_plain = True
+    if is_plain:
+        return _read(*arguments)
+    for leaf in jax.tree.leaves(arguments, is_leaf=_is_operator):
+        operators.dequeue(leaf)
+        if is_foreign(leaf) and primal(leaf).dtype == object:
+            raise TypeError(
+                "An operator is traced by qp.grad as a whole, which happens in `x * operator`. "
+                "Write qp.s_prod(x, operator), or operator * x."
+            )
+
+    def traced_read(packed: Any) -> _Model:
+        given = jax.tree.map(roots.unpacked, packed, is_leaf=lambda x: isinstance(x, roots.Rooted))
+        space, hamiltonian, jumps = _read(*given)
+        return space, *lifting.map_drives(lifting.lifted_if_traced, hamiltonian, jumps)
+
+    with qp.QueuingManager.stop_recording():
+        return call_jax(traced_read, jax.tree.map(roots.packed, arguments, is_leaf=_is_operator))
+
+
+def _is_operator(value: Any) -> bool:
+    return isinstance(value, qp.operation.Operator)
+
+
+def _read(
     hamiltonian: Any,
     jump_ops: Any,
     given_rates: Any,
@@ -52,10 +84,13 @@ def read_model(
     params: Any,
     args: Args,
     levels: Any,
-) -> tuple[Space, tuple[Term, ...], tuple[Jump, ...]]:
+) -> _Model:
     """The space, the terms of H, and the jumps."""
     _check_args(args)
-    hamiltonian_terms = _split_hamiltonian(hamiltonian, params, args)
+    if terms.is_two_operators(hamiltonian, "hamiltonian", args):
+        # Each gets a list of its own, so that the second is not read as the first's coefficient.
+        hamiltonian = [[part] for part in hamiltonian]
+    hamiltonian_terms = terms.split_terms(hamiltonian, "hamiltonian", params, args)
     entries = _list_jumps(jump_ops, args)
     jump_terms = {
         name: _split_jump(jump, name, args) for entry in entries for name, jump in entry.items()
@@ -74,24 +109,31 @@ def read_model(
         raise ValueError(
             f"rates is a matrix, which needs operators, but {min(super_jumps)} is not one."
         )
-    super_terms = _superoperator_terms(hamiltonian_terms, jump_terms, super_jumps, rate_of)
+    super_terms = [
+        ("hamiltonian", op, drive) for op, drive in hamiltonian_terms if lindblad_form.is_super(op)
+    ]
+    for name in super_jumps:
+        for term in jump_terms.pop(name):
+            super_terms.append((name, *rates.scale_term(term, rate_of[name], name)))
 
     examples = []
     if super_terms:
-        # The superoperators give way to the Hamiltonian and the jumps of their Lindblad form.
+        # The superoperators are replaced by the Hamiltonian and the jumps of their Lindblad form.
         first_name, first_superoperator, _ = super_terms[0]
         found_hamiltonian, found_jumps = lindblad_form.decompose(super_terms)
         hamiltonian_terms = [
             (op, drive) for op, drive in hamiltonian_terms if not lindblad_form.is_super(op)
         ]
         hamiltonian_terms += found_hamiltonian
-        for name in super_jumps:
-            del jump_terms[name]
         for k, jump in enumerate(found_jumps):
             jump_terms[f"jump {k} of {first_name}"] = jump
         examples.append((first_name, lindblad_form.as_operator(first_superoperator)))
 
-    examples += _example_operators({"hamiltonian": hamiltonian_terms, **jump_terms})
+    # The space is inferred from all operators, and from those that the functions have returned.
+    for name, pairs in {"hamiltonian": hamiltonian_terms, **jump_terms}.items():
+        for op, _ in pairs:
+            values = op.examples if isinstance(op, OperatorFunction) else [op]
+            examples += [(name, value) for value in values]
     space = operators.infer_space(examples, wires, levels)
     return (
         space,
@@ -105,13 +147,6 @@ def _check_args(args: Any) -> None:
         raise TypeError(f"args must be a dict of names and values, got {brief(args)}.")
     feedback = [key for key, value in (args or {}).items() if is_qutip(value, "_Feedback")]
     terms.refuse_feedback(feedback, "args")
-
-
-def _split_hamiltonian(hamiltonian: Any, params: Any, args: Args) -> list[RawTerm]:
-    if terms.is_two_operators(hamiltonian, "hamiltonian", args):
-        # Each gets a list of its own, so that the second is not read as the first's coefficient.
-        hamiltonian = [[part] for part in hamiltonian]
-    return terms.split_terms(hamiltonian, "hamiltonian", params, args)
 
 
 def _list_jumps(jump_ops: Any, args: Args) -> list[dict[str, Any]]:
@@ -154,35 +189,11 @@ def _is_superoperator(pairs: list[RawTerm], name: str) -> bool:
     return True in kinds
 
 
-def _superoperator_terms(
-    hamiltonian_terms: list[RawTerm],
-    jump_terms: _NamedTerms,
-    super_jumps: list[str],
-    rate_of: dict[str, Rate],
-) -> list[tuple[str, Any, Drive | None]]:
-    """The name, the superoperator and the coefficient of each, with a jump's rate included."""
-    found = [
-        ("hamiltonian", op, drive) for op, drive in hamiltonian_terms if lindblad_form.is_super(op)
-    ]
-    for name in super_jumps:
-        for term in jump_terms[name]:
-            op, drive = rates.scale_term(term, rate_of[name], name)
-            found.append((name, op, drive))
-    return found
-
-
-def _example_operators(named_terms: _NamedTerms) -> list[tuple[str, Any]]:
-    """The operators that tell the model's space. A function gives those that it has returned."""
-    examples = []
-    for name, pairs in named_terms.items():
-        for op, _ in pairs:
-            values = op.examples if isinstance(op, OperatorFunction) else [op]
-            examples += [(name, value) for value in values]
-    return examples
-
-
 def _to_jumps(
-    jump_terms: _NamedTerms, space: Space, rate_of: dict[str, Rate], rate_factor: Array | None
+    jump_terms: dict[str, list[RawTerm]],
+    space: Space,
+    rate_of: dict[str, Rate],
+    rate_factor: Array | None,
 ) -> tuple[Jump, ...]:
     """`rate_factor` is the C of a rate matrix G = C C†, if one was given."""
     jumps = []

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from pennylane_lindblad.errors import import_extra
+from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.liouvillian import Drive
 from pennylane_lindblad.system.kinds import is_qutip
 from pennylane_lindblad.system.reading import rates
@@ -19,15 +20,11 @@ from pennylane_lindblad.system.reading.terms import RawTerm
 from pennylane_lindblad.system.time_dependence import drives
 from pennylane_lindblad.system.time_dependence.drives import Bundle
 from pennylane_lindblad.utils import checks, limits
-
-_ROUNDING = 1e-14
-"""An entry below this fraction of a superoperator's largest is rounding error."""
+from pennylane_lindblad.utils.arrays import ROUNDING
 
 _SLACK = 1e-11
 """A superoperator may miss Lindblad form by this fraction of its largest entry."""
 
-_RANK_CUTOFF = 1e-13
-"""Smaller singular values of the K, each scaled to entries up to 1, are rounding error."""
 
 _ADVICE = "Give H and the jumps instead."
 
@@ -50,7 +47,7 @@ class _Parts(NamedTuple):
     @property
     def is_commutator(self) -> bool:
         dissipation = max(np.abs(self.rates).max(), np.abs(self.trace_change).max())
-        return dissipation <= _ROUNDING * self.size
+        return dissipation <= pauli.ROUNDING * self.size
 
 
 def is_super(value: Any) -> bool:
@@ -131,7 +128,7 @@ def _split(matrix: np.ndarray) -> _Parts:
     kossakowski = chi - np.outer(left, identity) - np.outer(identity, right)
 
     def cleaned(part: np.ndarray) -> np.ndarray:
-        return np.where(np.abs(part) > _ROUNDING * size / 4, part, 0)
+        return np.where(np.abs(part) > pauli.ROUNDING * size / 4, part, 0)
 
     return _Parts(cleaned(hamiltonian), cleaned(kossakowski), identity @ matrix, size)
 
@@ -163,7 +160,7 @@ def _constant_jumps(parts: _Parts, what: str) -> list[list[RawTerm]]:
     _checked_spectrum(parts.rates[None], slack, what)
     if np.abs(parts.hamiltonian - parts.hamiltonian.conj().T).max() > slack:
         raise _refuse(what, "it does not keep ρ Hermitian")
-    factor = rates.factorize(parts.rates, _ROUNDING * parts.size)
+    factor = rates.factorize(parts.rates, pauli.ROUNDING * parts.size)
     return [[(column, None)] for column in factor.T]
 
 
@@ -175,7 +172,7 @@ def _block_diagonalising_basis(matrices: np.ndarray) -> np.ndarray:
     adjoints = matrices.conj().swapaxes(1, 2)
     side_by_side = np.hstack([*matrices, *adjoints])
     vectors, singular_values, _ = np.linalg.svd(side_by_side, full_matrices=False)
-    span = vectors[:, singular_values > _RANK_CUTOFF]
+    span = vectors[:, singular_values > ROUNDING]
     weights = np.random.default_rng(0).normal(size=(len(matrices), 2)) @ [1, 1j]
     combination = span.conj().T @ np.tensordot(weights, matrices, 1) @ span
     _, eigenvectors = np.linalg.eigh(combination + combination.conj().T)

@@ -11,9 +11,6 @@ from pennylane_lindblad.system.kinds import is_operator, is_pennylane
 from pennylane_lindblad.system.reading import operators
 from pennylane_lindblad.utils.arrays import is_traced
 
-_LONGEST_LABEL = 32
-"""An operator whose text has more characters is named by its number, so that legends stay short."""
-
 
 def read_observables(
     observables: Any, space: Space
@@ -39,7 +36,7 @@ def labels_of(items: Sequence[Any], kind: str) -> tuple[str, ...]:
     for k, item in enumerate(items):
         has_text = isinstance(item, str) or (is_pennylane(item) and not is_traced(item))
         text = str(item) if has_text else ""
-        labels.append(text if 0 < len(text) <= _LONGEST_LABEL else f"{kind} {k}")
+        labels.append(text if 0 < len(text) <= 32 else f"{kind} {k}")
     return tuple(labels)
 
 

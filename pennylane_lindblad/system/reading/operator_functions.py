@@ -5,6 +5,7 @@ when the model is built, and completed from the scan of each run. A value outsid
 error, never rounded away.
 """
 
+import copy
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
@@ -12,15 +13,16 @@ import numpy as np
 import pennylane as qp
 
 from pennylane_lindblad.errors import brief
+from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.liouvillian import Drive, Term
 from pennylane_lindblad.system.algebra.pauli import PauliSum
 from pennylane_lindblad.system.algebra.space import Space
 from pennylane_lindblad.system.kinds import (
-    is_number,
     is_of_particles,
     is_operator,
     is_pennylane,
     is_qutip,
+    is_zero,
 )
 from pennylane_lindblad.system.reading import operators, particles
 from pennylane_lindblad.system.time_dependence import drives
@@ -30,24 +32,6 @@ from pennylane_lindblad.utils.arrays import double_precision, is_traced
 
 _TRIAL_TIMES = [0.0, 1.0, *np.geomspace(1.1e-9, 1.3e3, 48).tolist()]
 """Times over many orders of magnitude, since the user's unit of time is not known yet."""
-
-_NEW_TERM = 1e-12
-"""The share of a value that may lie outside the span before it gets a term of its own."""
-
-_OUTSIDE = 1e-10
-"""The share that may lie outside during a run. It is larger, so that rounding raises no error."""
-
-_ZERO_COEFF = 1e-14
-"""A smaller coefficient of a word in a basis operator, whose pivot is 1, is rounding error."""
-
-_TINY = 1e-200
-"""The least size by which a value is divided, so that a value of zero stays zero."""
-
-_ENTRIES_AT_ONCE = 2**20
-"""How many entries of the function's values are held in memory at once."""
-
-_LEAST_ENTRIES_PER_VALUE = 256
-"""A value counts as at least this many, since it is first held as a Python object."""
 
 _ADVICE = "Write it as [H0, (H1, f)], where f(t) returns a number."
 
@@ -67,7 +51,7 @@ class OperatorFunction:
                 except Exception as error:  # It need only be defined where the user solves.
                     failures.append(error)
                     continue
-                if _is_zero(value):
+                if is_zero(value):
                     continue
                 self._check(value)
                 try:
@@ -100,10 +84,6 @@ class OperatorFunction:
         return span.terms()
 
 
-def _is_zero(value: Any) -> bool:
-    return is_number(value) and not is_traced(value) and value == 0
-
-
 def _check_finite(value: Any, name: str) -> None:
     """Converting an operator raises a ValueError if it holds NaN or infinity."""
     if is_of_particles(value):
@@ -130,10 +110,9 @@ class _Span:
         self._basis = np.zeros((0, num_columns), complex)
 
     def copy(self) -> "_Span":
-        other = _Span(self._source, self._space)
+        other = copy.copy(self)  # `extend` replaces the basis, and never changes it in place.
         other._words = dict(self._words)
         other._pivots = list(self._pivots)
-        other._basis = self._basis.copy()
         return other
 
     def rows(self, values: Sequence[Any]) -> np.ndarray:
@@ -159,12 +138,12 @@ class _Span:
                 return value
             if hasattr(value, "full"):
                 return value.full()
-        if _is_zero(value):
+        if is_zero(value):
             return np.zeros(shape)
         return operators.to_matrix(value, self._space, self._source.name)
 
     def _sum(self, value: Any) -> PauliSum:
-        if _is_zero(value):
+        if is_zero(value):
             return PauliSum((), np.zeros(0), self._space.num_spins)
         return operators.to_pauli_sum(value, self._space, self._source.name)
 
@@ -172,7 +151,8 @@ class _Span:
         """Times and the rows there, a few at once."""
         function = self._source.function
         name = self._source.name
-        count = max(1, _ENTRIES_AT_ONCE // max(self._basis.shape[1], _LEAST_ENTRIES_PER_VALUE))
+        # About 2^20 entries are held at once. A value, as a Python object, counts as 256 or more.
+        count = max(1, 2**20 // max(self._basis.shape[1], 256))
         for part in np.split(times, range(count, len(times), count)):
             with qp.QueuingManager.stop_recording():
                 rows = self.rows([_snapshot(drives.call(function, t, name)) for t in part.tolist()])
@@ -180,8 +160,8 @@ class _Span:
             yield part, rows
 
     def _outside(self, rows: np.ndarray) -> np.ndarray:
-        """What the span lacks of each row, relative to that row's largest entry."""
-        rest = rows / np.abs(rows).max(axis=1, keepdims=True, initial=_TINY)
+        """The part of each row that lies outside the span, over that row's largest entry."""
+        rest = rows / np.abs(rows).max(axis=1, keepdims=True, initial=1e-200)
         rest[:, : self._basis.shape[1]] -= rest[:, self._pivots] @ self._basis
         return rest
 
@@ -192,7 +172,7 @@ class _Span:
         name = self._source.name
         is_hamiltonian = name == "hamiltonian"
         most = limits.HAMILTONIAN_FUNCTION_TERMS if is_hamiltonian else limits.JUMP_FUNCTION_TERMS
-        while np.abs(rest).max(initial=0) > _NEW_TERM:
+        while np.abs(rest).max(initial=0) > 1e-12:
             what = f"{name} is a function that needs {{}} terms or more"
             limits.check_limit(len(self._pivots) + 1, most, what, _ADVICE)
             row, pivot = np.unravel_index(np.abs(rest).argmax(), rest.shape)
@@ -205,7 +185,8 @@ class _Span:
         """The coefficients at these times."""
         found = []
         for part, rows in self.sampled(times):
-            is_outside = (np.abs(self._outside(rows)) > _OUTSIDE).any(axis=1)
+            # The threshold is above that of `extend`, so that rounding raises no error.
+            is_outside = (np.abs(self._outside(rows)) > 1e-10).any(axis=1)
             if is_outside.any():
                 t = part[is_outside][0]
                 raise _Outside(
@@ -221,7 +202,7 @@ class _Span:
         sums = []
         for row in self._basis:
             if self._by_words:
-                used = np.flatnonzero(np.abs(row) > _ZERO_COEFF)
+                used = np.flatnonzero(np.abs(row) > pauli.ROUNDING)
                 words = tuple(np.array(list(self._words))[used].tolist())
                 sums.append(PauliSum(words, row[used], space.num_spins))
             else:

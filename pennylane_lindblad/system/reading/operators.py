@@ -27,9 +27,6 @@ from pennylane_lindblad.utils.arrays import Array, as_double, is_foreign, is_tra
 
 _FORMS = "a PennyLane operator, a square matrix (NumPy, JAX or SciPy) or a QuTiP Qobj"
 
-_LEAK_ROUNDING = 1e-12
-"""An operator may lead to unused levels by this fraction of its norm, as rounding makes it."""
-
 
 def refuse_autograd(value: Any, name: str) -> None:
     """Refuse a value that `qp.grad` or Torch traces, whose derivative would be lost."""
@@ -69,12 +66,9 @@ def shape_of(value: Any, name: str) -> tuple[int, ...]:
         shape = tuple(value.shape if num_axes(value) else as_double(value, complex).shape)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a regular array of numbers, got {brief(value)}.") from None
-    limits.check_limit(
-        max(shape, default=0),
-        limits.DIMENSION,
-        f"{name} has dimension {{}}",
-        "Write a larger system with PennyLane operators and one state per spin.",
-    )
+    advice = "Write a larger system with PennyLane operators and one state per spin."
+    what = f"{name} has dimension {{}}"
+    limits.check_limit(max(shape, default=0), limits.DIMENSION, what, advice)
     return shape
 
 
@@ -135,10 +129,7 @@ def infer_space(operators: Sequence[tuple[str, Any]], wires: Any, levels: Any = 
     if levels is not None or any(is_bosonic(op) for _, op in operators):
         labels = None if wires is None else read_wires(wires)
         return particles.boson_space(operators, levels, labels)
-    return _space_of_spins_or_matrices(operators, wires)
 
-
-def _space_of_spins_or_matrices(operators: Sequence[tuple[str, Any]], wires: Any) -> Space:
     named_wires = [wire for _, op in operators if is_pennylane(op) for wire in _wires_of(op)]
     labels = read_wires(list(dict.fromkeys(named_wires)))
     are_integers = all(isinstance(label, int) for label in labels)
@@ -156,7 +147,10 @@ def _space_of_spins_or_matrices(operators: Sequence[tuple[str, Any]], wires: Any
 
     name, first = matrices[0]
     size = _square_size(first, name)
-    dims = _subsystems_of_matrices([op for _, op in matrices], size)
+    # The subsystems are those of the first Qobj that has several.
+    dims = next(filter(None, (subsystems(op) for _, op in matrices)), (size,))
+    if np.prod(dims) != size:
+        dims = (size,)  # That Qobj is refused when it is read.
     spins = sum(map(qubits_for, dims))
     advice = "Each subsystem takes a whole number of qubits; use fewer levels."
     limits.check_limit(spins, limits.SIMULATOR_SPINS, f"{name} takes {{}} qubits", advice)
@@ -168,15 +162,6 @@ def _space_of_spins_or_matrices(operators: Sequence[tuple[str, Any]], wires: Any
             f"{brief(list(labels))}. A matrix acts on the whole system: list all in `wires`."
         )
     return Space.of_qubits(labels) if dims == (2**spins,) else Space(labels, dims)
-
-
-def _subsystems_of_matrices(matrices: Sequence[Any], size: int) -> tuple[int, ...]:
-    """Those of the first Qobj that has several, or else one subsystem of this size."""
-    for matrix in matrices:
-        if dims := subsystems(matrix):
-            # An operator that disagrees with `size` is refused when it is read.
-            return dims if np.prod(dims) == size else (size,)
-    return (size,)
 
 
 def _pennylane_terms(op: Any, name: str) -> list[particles.Word]:
@@ -215,7 +200,7 @@ def _terms_from_matrix(op: Any, name: str) -> list[particles.Word]:
 
 
 def _warn_of_subsystems(position: dict[Hashable, int], space: Space, name: str) -> None:
-    """Warn if wire k may have been meant as subsystem k, and is something else."""
+    """Warn if wire k was perhaps meant as subsystem k, but that subsystem is on other wires."""
     if len(space.dims) in (1, space.num_spins):
         return
     remaining = iter(space.wires)
@@ -295,7 +280,7 @@ def to_pauli_sum(op: Any, space: Space, name: str) -> PauliSum:
     matrix = result.matrix()
     unused = np.setdiff1d(np.arange(len(matrix)), space.levels)
     leak = matrix[np.ix_(unused, space.levels)]
-    if not is_traced(leak) and np.linalg.norm(leak) > _LEAK_ROUNDING * np.linalg.norm(matrix):
+    if not is_traced(leak) and np.linalg.norm(leak) > 1e-12 * np.linalg.norm(matrix):
         raise ValueError(
             f"{name} leads out of the model's levels {list(space.dims)}; give it as a matrix."
         )

@@ -20,9 +20,6 @@ from pennylane_lindblad.utils import checks, limits
 Word = tuple[dict[Hashable, str], Any]
 """The letter on each wire, and a coefficient."""
 
-_MOST_LEVELS = 64
-"""A mode's operator has up to the square of its levels as words."""
-
 
 def products_of(op: Any) -> list[tuple[Any, Any]]:
     """The products of ladder operators in a word or a sentence, each with its coefficient."""
@@ -65,7 +62,8 @@ def boson_space(operators: Sequence[tuple[str, Any]], levels: Any, wires: Any) -
     dims = tuple(checks.whole_number(size, "levels", 2) for size in listed)
     if len(dims) < max(modes, 1):
         raise ValueError(f"levels has {len(dims)} entries, but the model has {modes} modes.")
-    limits.check_limit(max(dims), _MOST_LEVELS, "A mode has {} levels", "Use matrices.")
+    # An operator on a mode of n levels has up to n² Pauli words.
+    limits.check_limit(max(dims), 64, "A mode has {} levels", "Use matrices.")
     spins = sum(map(qubits_for, dims))
     limits.check_limit(spins, limits.MODEL_SPINS, "The modes take {} qubits", "Use fewer.")
     space = Space(tuple(range(spins)) if wires is None else wires, dims, has_bosons=True)

@@ -24,16 +24,10 @@ UNIT: Rate = np.float64(1), None
 _SLACK = 1e-6
 """How far a rate matrix may be from Hermitian and positive, as one of single precision is."""
 
-_RATE_ROUNDING = 1e-12
-"""A rate may be negative or imaginary by this fraction of the largest, as rounding makes it."""
-
-_PIVOT_ROUNDING = 1e-14
-"""A pivot that has fallen below this fraction of its first value is rounding error."""
-
 
 def check_rate(values: np.ndarray, name: str) -> None:
     """Refuse rates that are complex or negative."""
-    rounding = _RATE_ROUNDING * np.abs(values).max()
+    rounding = 1e-12 * np.abs(values).max()
     if np.abs(values.imag).max() > rounding:
         raise ValueError(f"{name} must be real, got {values[np.abs(values.imag).argmax()]}.")
     if values.real.min() < -rounding:
@@ -106,11 +100,11 @@ def read_matrix(rates: Any, count: int) -> Array:
         raise ValueError(
             f"rates must be positive semidefinite, but it has the eigenvalue {lowest:.3g}."
         )
-    return factorize((matrix + matrix.conj().T) / 2, _PIVOT_ROUNDING * matrix.diagonal().real)
+    return factorize((matrix + matrix.conj().T) / 2, 1e-14 * matrix.diagonal().real)
 
 
 def factorize(matrix: np.ndarray, floor: Any) -> np.ndarray:
-    """Cholesky's factor with pivots, down to `floor` on the diagonal.
+    """The pivoted Cholesky factor. It ends when no diagonal entry is above `floor`.
 
     Eigenvectors would mix jumps of equal rates, where this keeps a sparse matrix's zeros.
     """

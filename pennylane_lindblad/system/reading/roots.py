@@ -1,7 +1,7 @@
 """Jumps that hold the square root of a traced rate.
 
 The dynamics are smooth in a rate γ at zero, but √γ is not. The stock jumps therefore remember their
-rate, so that a model need not pass through the root. For other jumps, a warning must do.
+rate, so that a model need not pass through the root. Other jumps warn at γ = 0.
 """
 
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ def remember_rate(jump: Any, unit_jump: Any, rate: Array) -> None:
 
 
 def packed(jump: Any) -> Any:
-    """What was noted on an operator, as a pytree. Anything else stays as it is."""
+    """The `Rooted` that `remember_rate` has noted on an operator, or else the argument itself."""
     owner, rooted = getattr(jump, "_rooted", (None, None))
     return rooted if owner is jump and rooted else jump
 

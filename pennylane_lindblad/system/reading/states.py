@@ -25,12 +25,6 @@ _KETS = {"+": np.array([1, 1]) / np.sqrt(2), "-": np.array([1, -1]) / np.sqrt(2)
 _SLACK = 1e-5
 """Wide enough for single-precision input, which is then normalised in double precision."""
 
-_WIDEST_MATRIX = 4
-"""A gate or a ket on more wires decomposes into hundreds of gates, and is read as a matrix."""
-
-_FARTHEST = 0.1
-"""The Frobenius distance to the density matrices up to which a matrix counts as an inexact one."""
-
 
 class SpinGate(NamedTuple):
     """A unitary, and the one or two spins that it acts on."""
@@ -52,9 +46,9 @@ def to_superstate(state: Any, space: Space, name: str = "state") -> Superstate:
             return _from_parts(list(state), space, name)
     if not (num_axes(state) or isinstance(state, list | tuple)):
         raise TypeError(f"{name} must be {_FORMS}; got {brief(state)}.")
-    if is_qutip(state) and (state.isoperket or state.issuper):
-        if state.issuper:
-            raise TypeError(f"{name} is a superoperator, but must be a ket or a density matrix.")
+    if is_qutip(state) and state.issuper:
+        raise TypeError(f"{name} is a superoperator, but must be a ket or a density matrix.")
+    if is_qutip(state) and state.isoperket:
         state = import_extra("qutip", "qutip").vector_to_operator(state)
     operators.check_subsystems(state, space, name)
     array = operators.to_array(state, name)
@@ -97,7 +91,8 @@ def _is_unitary_circuit(op: Any) -> bool:
     if isinstance(op, qp.operation.Channel | qp.QubitDensityMatrix) or is_traced(op.data):
         return False
     if isinstance(op, qp.operation.StatePrepBase | qp.QubitUnitary):
-        return len(op.wires) <= _WIDEST_MATRIX and op.has_decomposition and op.batch_size is None
+        # On more wires it would decompose into hundreds of gates.
+        return len(op.wires) <= 4 and op.has_decomposition and op.batch_size is None
     return len(op.wires) <= 2 or op.has_decomposition
 
 
@@ -159,14 +154,14 @@ def _from_parts(parts: list[Any], space: Space, name: str) -> Superstate:
             f"{name} has {len(parts)} entries, but the model has {len(space.dims)} subsystem(s) "
             f"of sizes {brief(list(space.dims))}. Give one state for each."
         )
-    return Superstate.product(
-        [
-            _from_level(part, levels, f"{name}[{k}]")
-            if isinstance(part, str)
-            else _from_small(operators.to_array(part, f"{name}[{k}]"), levels, f"{name}[{k}]")
-            for k, (part, levels) in enumerate(zip(parts, space.dims, strict=True))
-        ]
-    )
+    factors = []
+    for k, (part, levels) in enumerate(zip(parts, space.dims, strict=True)):
+        own_name = f"{name}[{k}]"
+        if isinstance(part, str):
+            factors.append(_from_level(part, levels, own_name))
+        else:
+            factors.append(_from_small(operators.to_array(part, own_name), levels, own_name))
+    return Superstate.product(factors)
 
 
 def _density_matrix(array: Array, size: int, name: str) -> Array:
@@ -178,8 +173,12 @@ def _density_matrix(array: Array, size: int, name: str) -> Array:
             raise ValueError(f"{name} is a ket of norm {np.linalg.norm(ket):.6g}; it must be 1.")
     elif array.shape == (size, size):
         matrix = array
-        if xp is np:
-            _check_density_matrix(matrix, name)
+        if xp is np and np.linalg.norm(matrix - matrix.conj().T) > _SLACK:
+            raise ValueError(f"{name} is not a density matrix: it is not Hermitian.")
+        if xp is np and abs(matrix.trace() - 1) > _SLACK:
+            raise ValueError(
+                f"{name} is not a density matrix: its trace is {matrix.trace().real:.6g}, not 1."
+            )
     else:
         raise ValueError(
             f"{name} has shape {array.shape}, but for {size} levels a ket has shape ({size},) and "
@@ -188,20 +187,10 @@ def _density_matrix(array: Array, size: int, name: str) -> Array:
     return matrix / matrix.trace().real
 
 
-def _check_density_matrix(matrix: np.ndarray, name: str) -> None:
-    if np.linalg.norm(matrix - matrix.conj().T) > _SLACK:
-        raise ValueError(f"{name} is not a density matrix: it is not Hermitian.")
-    if abs(matrix.trace() - 1) > _SLACK:
-        raise ValueError(
-            f"{name} is not a density matrix: its trace is {matrix.trace().real:.6g}, not 1."
-        )
-
-
 def _repaired(matrix: Array, name: str) -> tuple[Array, float]:
     """The nearest density matrix, and a bound on the distance between the two at all later times.
 
-    The dynamics never raise the trace norm of the difference, and that is at least √2 times its
-    Frobenius norm.
+    Their difference Δ is traceless, so ‖Δ(t)‖₂ ≤ ‖Δ(t)‖₁ / √2 ≤ ‖Δ(0)‖₁ / √2.
     """
     if is_traced(matrix) or np.linalg.eigvalsh(matrix)[0] >= -_SLACK:
         return matrix, 0.0
@@ -209,7 +198,7 @@ def _repaired(matrix: Array, name: str) -> tuple[Array, float]:
     # The eigenvalues are projected on the probability simplex: lowered alike, and cut off at zero.
     shifts = (np.cumsum(values[::-1]) - 1) / np.arange(1, len(values) + 1)
     weights = np.maximum(values - shifts.max(), 0)
-    if np.linalg.norm(weights - values) > _FARTHEST:
+    if np.linalg.norm(weights - values) > 0.1:  # This is too far for a merely inexact state.
         raise ValueError(
             f"{name} is not a density matrix: it has the negative eigenvalue {values[0]:.3g}."
         )

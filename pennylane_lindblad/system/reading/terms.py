@@ -1,4 +1,4 @@
-"""Taking `[H0, (H1, f)]` and its relatives of other libraries apart into terms."""
+"""Splitting `[H0, (H1, f)]`, and the like forms of PennyLane, QuTiP and dynamiqs, into terms."""
 
 import contextlib
 from typing import Any, TypeAlias
@@ -14,6 +14,7 @@ from pennylane_lindblad.system.kinds import (
     is_operator,
     is_pennylane,
     is_qutip,
+    is_zero,
 )
 from pennylane_lindblad.system.reading.operator_functions import OperatorFunction
 from pennylane_lindblad.system.reading.operators import dequeue, refuse_autograd, to_array
@@ -64,7 +65,7 @@ def refuse_feedback(keys: Any, name: str) -> None:
 
 def split_terms(value: Any, name: str, params: Any = None, args: Args = None) -> list[RawTerm]:
     """Take a possibly time-dependent operator apart into (operator, function) pairs."""
-    if value is None or (is_number(value) and not is_traced(value) and value == 0):
+    if value is None or is_zero(value):
         return []
     if isinstance(value, qp.pulse.ParametrizedHamiltonian):
         return _split_pulse(value, name, params)

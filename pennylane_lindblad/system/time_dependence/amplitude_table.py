@@ -12,26 +12,9 @@ import numpy as np
 from pennylane_lindblad.system.time_dependence.time_grid import Scan, TimeGrid
 from pennylane_lindblad.utils.arrays import Array, count_up_to, namespace, padded_size
 
-_NUM_NODES = 8
-"""Each piece interpolates the amplitudes at this many Chebyshev nodes."""
-
-_NODES = np.polynomial.chebyshev.chebpts1(_NUM_NODES)
+# Each piece interpolates the amplitudes at eight Chebyshev nodes.
+_NODES = np.polynomial.chebyshev.chebpts1(8)
 _VALUES_TO_COEFFS = np.linalg.inv(np.vander(_NODES, increasing=True))
-
-_FIRST_PIECES = 64
-"""The run is first split into this many equal pieces, and at the time grid's stops."""
-
-_MOST_HALVINGS = 12
-"""How often a piece that is too far off may be halved."""
-
-_MOST_ENTRIES = 2**24
-"""The most coefficients in a table, which is 128 MB."""
-
-_LEAST_PADDED_PIECES = 4 * _FIRST_PIECES
-"""Tables are padded to this times a power of two, since each new shape is compiled anew."""
-
-_TOL_SHARE = 1e-3
-"""The share of `tol` that the table's own error should stay below."""
 
 
 class _Table(NamedTuple):
@@ -49,7 +32,7 @@ def _interpolate(table: _Table, elapsed: Array) -> Array:
     piece = xp.maximum(count_up_to(starts, elapsed) - 1, 0)
     x = xp.clip(2 * (elapsed - starts[piece]) / widths[piece] - 1, -1, 1)[:, None]
     total = coeffs[piece, -1]
-    for power in reversed(range(_NUM_NODES - 1)):
+    for power in reversed(range(len(_NODES) - 1)):
         total = total * x + coeffs[piece, power]
     return total
 
@@ -63,15 +46,15 @@ def tabulated(time_grid: TimeGrid, duration: float, tol: float) -> TimeGrid:
     if time_grid.scan is None:
         return time_grid._replace(amplitudes=jax.tree_util.Partial(_constant_amplitudes))
     stops = time_grid.stops[time_grid.stops < duration]
-    edges = np.union1d(np.linspace(0, duration, _FIRST_PIECES + 1), stops)
+    edges = np.union1d(np.linspace(0, duration, 64 + 1), stops)
     table = _fitted(time_grid, edges[:-1], np.diff(edges))
-    for _ in range(_MOST_HALVINGS):
+    allowed = 1e-3 * tol
+    for _ in range(12):
         errors = _errors(table, time_grid.scan, duration)
-        if errors.sum() < _TOL_SHARE * tol or 2 * table.coeffs.size > _MOST_ENTRIES:
+        if errors.sum() < allowed or 2 * table.coeffs.nbytes > 128 * 2**20:
             break
-        # The pieces that stay as they are then have at most half the allowed error together.
-        is_too_rough = errors > 0.5 * _TOL_SHARE * tol / len(errors)
-        table = _halved(table, is_too_rough, time_grid)
+        # The pieces that are not halved have at most half the allowed error together.
+        table = _halved(table, errors > 0.5 * allowed / len(errors), time_grid)
     return time_grid._replace(amplitudes=jax.tree_util.Partial(_interpolate, _padded(table)))
 
 
@@ -98,16 +81,14 @@ def _halved(table: _Table, chosen: np.ndarray, time_grid: TimeGrid) -> _Table:
     halves = _fitted(
         time_grid, np.concatenate([starts, starts + half_widths]), np.tile(half_widths, 2)
     )
-    joined = _Table(
-        *(np.concatenate([old[~chosen], new]) for old, new in zip(table, halves, strict=True))
-    )
-    order = np.argsort(joined.starts, kind="stable")
+    joined = [np.concatenate([old[~chosen], new]) for old, new in zip(table, halves, strict=True)]
+    order = np.argsort(joined[0], kind="stable")
     return _Table(*(field[order] for field in joined))
 
 
 def _padded(table: _Table) -> _Table:
-    """The table with more pieces, which start at infinity and so are never read."""
-    spare = padded_size(len(table.starts), _LEAST_PADDED_PIECES) - len(table.starts)
+    """Pad to one of few sizes, since JAX compiles for each. The new pieces start at infinity."""
+    spare = padded_size(len(table.starts), 256) - len(table.starts)
     return _Table(
         np.pad(table.starts, (0, spare), constant_values=np.inf),
         np.pad(table.widths, (0, spare), constant_values=1),

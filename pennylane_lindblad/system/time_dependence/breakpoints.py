@@ -1,9 +1,9 @@
-"""The times that a function of time itself singles out: the edges and centres of its pulses.
+"""Breakpoints: the edges and centres of pulses, read from the arithmetic of a function of time.
 
 No grid is fine enough for every pulse. But a pulse is placed by arithmetic on t, such as `t < end`,
 `t - centre` or `t % period`. So the function is called with a stand-in for t, which solves for the
 time at which each such expression next changes. What the function returns is not used.
-Where the stand-in turns into a plain number, the sample times of the function's tables take over.
+If the function converts t to a float, as an interpolator does, its tables' sample times are used.
 """
 
 import contextlib
@@ -23,27 +23,6 @@ from pennylane_lindblad.system.time_dependence.sample_tables import contents_of
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, is_traced
 
-_MAX_CALLS = 10_000
-"""Calls for each function. A train of more pulses than this takes more steps than a run may."""
-
-_MAX_TRACED_CALLS = 200
-"""The same where the end of the run is traced, so that the search cannot stop there."""
-
-_MAX_FOUND = 2**20
-"""The search in one function ends once it has found this many breakpoints."""
-
-_LONGEST_VISITED = 256
-"""Of the breakpoints in a longer array, none is expected to hide others behind an `if`."""
-
-_STEP_PAST = 1e-13
-"""The next call is made this fraction of the time past a breakpoint, which rounding cannot undo."""
-
-_SAME_TIME = 1e-14
-"""Different calls find one breakpoint with different rounding, up to this fraction of the time."""
-
-_ROUNDING_UNIT = 0.5
-"""Rounding down, up or to the nearest whole number jumps only at multiples of this."""
-
 _COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal)
 _CROSSINGS = (*_COMPARISONS, np.minimum, np.maximum, np.fmin, np.fmax)
 _DIVISIONS = (np.remainder, np.fmod, np.floor_divide, np.divmod)
@@ -62,7 +41,7 @@ class _Trace(NamedTuple):
     """What one call of a function has shown.
 
     Attributes:
-        delays: The times from now at which an operation changes its course.
+        delays: The times from now at which an operation has a jump or a kink.
         escapes: The value and the slope of each stand-in that was turned into a plain number.
     """
 
@@ -73,7 +52,7 @@ class _Trace(NamedTuple):
 class _LinearInTime(np.lib.mixins.NDArrayOperatorsMixin):
     """The stand-in: a number that changes with t at a constant `slope`.
 
-    Each time from now at which an operation on it changes its course is added to the `trace`.
+    Each operation on it notes in the `trace` how long it is until its result has a jump or a kink.
     """
 
     def __init__(self, value: float, slope: float, trace: _Trace) -> None:
@@ -95,7 +74,7 @@ class _LinearInTime(np.lib.mixins.NDArrayOperatorsMixin):
         elif ufunc in _DIVISIONS and not slopes[1] and not traced:
             self._note_multiples(np.asarray(values[1]))
         elif ufunc in _ROUNDINGS:
-            self._note_multiples(_ROUNDING_UNIT)
+            self._note_multiples(0.5)  # Every kind of rounding jumps only at multiples of ½.
 
         slope = _slope(ufunc, values, slopes)
         if slope is None:
@@ -126,7 +105,7 @@ class _LinearInTime(np.lib.mixins.NDArrayOperatorsMixin):
         return id(self)
 
     def _rounded(self, rounding: Callable[[float], int]) -> int:
-        self._note_multiples(_ROUNDING_UNIT)
+        self._note_multiples(0.5)
         return rounding(self.value)
 
     def __int__(self) -> int:
@@ -230,13 +209,14 @@ def _walk(drive: Drive, span: _SearchSpan, tables: list[np.ndarray] | None) -> l
                 found += [now + (knots - value) / slope for knots in tables]
                 num_found += sum(map(len, tables))
 
-        to_visit = [times for times in known if len(times) <= _LONGEST_VISITED]
+        # A long array of times is a table, whose entries are not expected to open an `if`.
+        to_visit = [times for times in known if len(times) <= 256]
         candidates = np.concatenate([[np.inf], *to_visit])
         now = candidates[candidates > now].min()
-        if not now < span.end or num_found > _MAX_FOUND:
+        if not now < span.end or num_found > 2**20:
             return found
         visited.append(now)
-        now += _STEP_PAST * max(abs(now), now - span.start)
+        now += 1e-13 * max(abs(now), now - span.start)  # Safely past it, despite rounding.
     if tables is not None:
         found.append(_continued(visited, span.end))
     return found
@@ -256,31 +236,23 @@ def _check_count(count: int) -> None:
     limits.check_limit(count, limits.SAMPLES, what, "Use fewer samples, or a shorter run.")
 
 
-def _search_deep(drive: Drive, span: _SearchSpan) -> list[Array]:
-    tables, wrapped_functions, _ = contents_of(drive)
-    found = list(tables)
-    for function in (drive, *wrapped_functions):
-        found += _walk(function, span, tables)
-    return found
-
-
-def _search_surface(drive: Drive, span: _SearchSpan) -> list[Array]:
-    """Only an interpolator of SciPy that is the drive itself gives its sample times."""
-    function = getattr(drive, "func", drive)
-    knots = getattr(function, "x", None)
+def _search(drive: Drive, span: _SearchSpan, deep: bool) -> list[Array]:
+    if deep:
+        tables, wrapped, _ = contents_of(drive)
+        return tables + [times for own in (drive, *wrapped) for times in _walk(own, span, tables)]
+    # Only an interpolator of SciPy that is the drive itself gives its sample times.
+    knots = getattr(getattr(drive, "func", drive), "x", None)
     found = [knots] if isinstance(knots, np.ndarray) and knots.ndim == 1 else []
     return found + _walk(drive, span, None)
 
 
 def _user_functions(drives: Iterable[Drive]) -> list[Drive]:
     """The distinct functions behind some drives."""
-    by_id = {}
+    functions: list[Drive] = []
     for drive in drives:
         bundle = bundle_of(drive)
-        functions = [drive] if bundle is None else bundle.sources
-        for function in functions:
-            by_id[id(function)] = function
-    return list(by_id.values())
+        functions += [drive] if bundle is None else bundle.sources
+    return list({id(function): function for function in functions}.values())
 
 
 def warn_of_extrapolation(drives: Iterable[Drive], start: float, end: float) -> None:
@@ -309,22 +281,23 @@ def warn_of_extrapolation(drives: Iterable[Drive], start: float, end: float) -> 
 def find_breakpoints(drives: Iterable[Drive], start: Array, end: Array, deep: bool = True) -> Array:
     """The breakpoints from `start` to `end`. Traced ones may lie outside, or not be finite.
 
-    Without `deep`, nothing inside the functions is looked at. A checkpoint's digest is taken so.
+    Without `deep`, nothing inside the functions is looked at. Checkpoints hash that result.
     """
     if is_traced(start, end):
-        span = _SearchSpan(0.0, np.inf, _MAX_TRACED_CALLS)
+        span = _SearchSpan(0.0, np.inf, max_calls=200)
     else:
-        span = _SearchSpan(float(start), float(end), _MAX_CALLS)
-    search = _search_deep if deep else _search_surface
+        # A train of more pulses than this would take more steps than a run may.
+        span = _SearchSpan(float(start), float(end), max_calls=10_000)
     found = []
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval(), jax.disable_jit():
         for function in _user_functions(drives):
-            found += search(function, span)
+            found += _search(function, span, deep)
 
     concrete = [times for times in found if not is_traced(times)]
     times = np.unique(np.concatenate([[], *concrete]))
     times = times[np.isfinite(times) & (times >= span.start) & (times <= span.end)]
-    times = times[np.diff(times, prepend=-np.inf) > _SAME_TIME * np.abs(times)]
+    # Different calls find the same breakpoint with different rounding.
+    times = times[np.diff(times, prepend=-np.inf) > 1e-14 * np.abs(times)]
     _check_count(len(times))
     traced = list(filter(is_traced, found))
     return jnp.concatenate([times, *traced]) if traced else times

@@ -1,5 +1,6 @@
 """Functions of time: giving them their arguments, and calling them."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -18,14 +19,6 @@ Args = Mapping[str, Any] | None
 _FEW = 32
 """Up to this many times, a function is called for each in turn."""
 
-_MOST_REMEMBERED = 4 * _FEW
-"""A bundle forgets its values for short arrays of times once it holds more sets than this."""
-
-_SPOT_CHECKS = 7
-"""A call with an array of times is trusted if it agrees with single calls at this many of them."""
-
-_SPOT_TOLERANCE = 1e-9
-"""The relative difference that counts as agreement there."""
 
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
@@ -44,8 +37,7 @@ def as_drive(function: Any, name: str, args: Args = None) -> Drive:
     named = [parameter for parameter in parameters if parameter.kind not in _VARIADIC]
     required = [parameter.name for parameter in named if parameter.default is parameter.empty]
 
-    takes_dictionary = len(parameters) == 1 and [parameter.name for parameter in named] == ["args"]
-    if takes_dictionary:
+    if len(parameters) == 1 and [parameter.name for parameter in named] == ["args"]:
         if args is None and not required:
             return _as_pytree(function)
         dictionary = dict(args or {})
@@ -121,19 +113,17 @@ class Bundle:
         key = times.tobytes()
         values = self._recent.get(key)
         if values is None:
-            if len(self._recent) > _MOST_REMEMBERED:
+            if len(self._recent) > 128:
                 self._recent = {}
             values = self.compute(times)
             self._recent[key] = values
         return values
 
 
+@dataclasses.dataclass(eq=False)
 class _BundleColumn:
-    """One drive of a bundle."""
-
-    def __init__(self, bundle: Bundle, index: int) -> None:
-        self.bundle = bundle
-        self.index = index
+    bundle: Bundle
+    index: int
 
     def __call__(self, t: Any) -> np.ndarray:
         times = np.asarray(t, dtype=float)
@@ -219,7 +209,8 @@ def _sample_at_once(drive: Drive, times: np.ndarray, name: str) -> np.ndarray | 
     # A bundle is made for arrays, though its rounding may differ from that at a single time.
     if bundle_of(drive) is not None:
         return np.asarray(drive(times), dtype=complex)
-    spots = np.linspace(0, len(times) - 1, _SPOT_CHECKS).astype(int)
+    # Otherwise the values are trusted if they agree with single calls at a few of the times.
+    spots = np.linspace(0, len(times) - 1, 7).astype(int)
     expected = sample(drive, times[spots], name)
     for batched in (drive, jax.vmap(drive)):
         try:
@@ -228,6 +219,6 @@ def _sample_at_once(drive: Drive, times: np.ndarray, name: str) -> np.ndarray | 
             continue
         if values.shape != times.shape:
             continue
-        if np.allclose(values[spots], expected, rtol=_SPOT_TOLERANCE, atol=0):
+        if np.allclose(values[spots], expected, rtol=1e-9, atol=0):
             return values
     return None

@@ -1,4 +1,4 @@
-"""Noticing a differentiated input that moves the edge of a pulse, which JAX takes to do nothing."""
+"""Noticing a differentiated input that moves the edge of a pulse, where JAX finds no derivative."""
 
 import numpy as np
 
@@ -8,15 +8,6 @@ from pennylane_lindblad.utils.arrays import Array, namespace
 PERTURBATION = 3e-3
 """A relative change of the inputs that moves an edge across some points of the scan."""
 
-_MOST_MISSED = 0.1
-"""The share of a drive's change that its derivative may lack without a warning."""
-
-
-_WARNING = (
-    "An input moves a sudden step in a function of time. JAX gives a step no derivative, so the "
-    "gradient lacks that part. Smooth the step, as with jax.nn.sigmoid((t - edge) / rise)."
-)
-
 
 def generic_mix(count: int, seed: int = 0) -> np.ndarray:
     """A weight near 1 for each input, all different so that their effects do not cancel."""
@@ -24,10 +15,10 @@ def generic_mix(count: int, seed: int = 0) -> np.ndarray:
 
 
 def missed_share(grid: Array, change: Array, linear: Array) -> Array:
-    """The share of the functions' true `change` that the `linear` one, from derivatives, lacks.
+    """The relative error of the `linear` estimate, from derivatives, of some functions' `change`.
 
-    Both have a row for each point of `grid`. They are compared by their area and its moment, in
-    which a smooth function's curvature hardly shows.
+    Both have a row for each point of `grid`. They are compared by ∫ f dt and ∫ t f dt, in which the
+    second-order change of a smooth function hardly shows.
     """
     xp = namespace(grid, change, linear)
     weights = xp.gradient(grid)
@@ -37,6 +28,11 @@ def missed_share(grid: Array, change: Array, linear: Array) -> Array:
 
 
 def report(missed: Array) -> None:
-    """Warn if `missed_share` is too large."""
-    if missed > _MOST_MISSED:
-        warn_user(_WARNING, AccuracyWarning)
+    """Warn if `missed_share` is above a tenth."""
+    if missed > 0.1:
+        warn_user(
+            "An input moves a sudden step in a function of time. JAX gives a step no derivative, "
+            "so the gradient lacks that part. Smooth the step, as with "
+            "jax.nn.sigmoid((t - edge) / rise).",
+            AccuracyWarning,
+        )

@@ -12,11 +12,6 @@ from pennylane_lindblad.system.algebra.liouvillian import Drive
 from pennylane_lindblad.system.kinds import is_instance, is_qutip
 from pennylane_lindblad.system.time_dependence.drives import as_drive
 
-# A function can reach much of the program through its globals. These limits keep the search short.
-_MOST_REFERENCES = 12  # From the function to a table.
-_MOST_OBJECTS = 2000
-_LONGEST_COLLECTION = 200
-
 _LIBRARIES = {"builtins", "jax", "jaxlib", "numpy", "pennylane", "qutip", "scipy"}
 """The globals and attributes of these hold no table of the user's, and are not followed."""
 
@@ -40,10 +35,11 @@ def contents_of(function: Any) -> Contents:
     found = Contents([], [], [])
     seen: dict[int, Any] = {}
     level = [function]
-    for _ in range(_MOST_REFERENCES):
+    # A function can reach much of the program through its globals, so the search is limited.
+    for _ in range(12):
         following: list[Any] = []
         for item in level:
-            if id(item) in seen or len(seen) > _MOST_OBJECTS:
+            if id(item) in seen or len(seen) > 2000:
                 continue
             seen[id(item)] = item
             knots = _knots(item)
@@ -78,7 +74,7 @@ def _knots(item: Any) -> np.ndarray | None:
 
 
 def _changes(knots: np.ndarray, pieces: np.ndarray) -> np.ndarray:
-    """The knots of a piecewise polynomial, less those between two equal constant pieces.
+    """The knots of a piecewise polynomial, without those between two equal constant pieces.
 
     `pieces` has a column of coefficients for each piece, with the highest power first.
     """
@@ -103,10 +99,9 @@ def _unwrapped(item: Any) -> Iterator[Drive]:
 
 def _members(item: Any) -> list[Any]:
     """The objects that `item` refers to, as far as they could lead to a table."""
-    if isinstance(item, dict):
-        return list(item.values()) if len(item) <= _LONGEST_COLLECTION else []
-    if isinstance(item, list | tuple):
-        return list(item) if len(item) <= _LONGEST_COLLECTION else []
+    if isinstance(item, dict | list | tuple):
+        members = item.values() if isinstance(item, dict) else item
+        return list(members) if len(item) <= 200 else []
     if isinstance(item, types.FunctionType):
         used_globals = [item.__globals__.get(name) for name in item.__code__.co_names]
         cells = [member for cell in item.__closure__ or () for member in gc.get_referents(cell)]

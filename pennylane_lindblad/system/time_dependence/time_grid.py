@@ -2,7 +2,8 @@
 
 An adaptive step samples the amplitudes at only a few times, and could jump over a short pulse. So
 they are first scanned on a fine grid, whose intervals are called cells. The scan gives the stops,
-which no step may cross, and it tells each step how much it has missed.
+which no step may cross, and the error that a step makes by not seeing what lies between its nodes.
+The fractions of `tol` in this file are empirical.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import jax
 import numpy as np
 
 from pennylane_lindblad.system.algebra.liouvillian import Liouvillian
-from pennylane_lindblad.system.time_dependence import drives, edges
+from pennylane_lindblad.system.time_dependence import drives
 from pennylane_lindblad.system.time_dependence.breakpoints import find_breakpoints
 from pennylane_lindblad.utils.arrays import Array, count_up_to, is_traced, namespace, padded_size
 
@@ -22,37 +23,8 @@ SCAN_LEVELS = 16
 TRACED_SCAN_LEVELS = 14
 """Fewer points under a JAX transform, where the scan is repeated at each call."""
 
-_MOST_APPROACH_POINTS = 12
-"""Points of the scan on each side of a breakpoint."""
-
-_APPROACH_RATIO = 4.0
-"""Each of them is this many times nearer to the breakpoint than the last."""
-
-_APPROACH_BUDGET = 2**17
-"""The most such points for all breakpoints together."""
-
-_POINTS_PER_ITERATION = 32
-"""A traced loop needs arrays of a fixed size, so it takes a step's points this many at once."""
-
-_PEAK_TO_RMS = 1.5
-"""How far a component's action on a state may exceed its root mean square."""
-
-_MIDDLE_RANGE = 0.01, 0.99
-"""A parabola's middle point is kept within these fractions of its piece, to keep it finite."""
-
-# The numbers below are empirical.
-
-_PIECES_PER_TOL = 20
-"""A piece is halved if its distance from a parabola has an area above `tol` divided by this."""
-
-_LEAST_JUMP = 0.2
-"""A jump gets stops if its height times the length of the run is above this share of `tol`."""
-
-_SLOPE_TOL = 4e-3
-"""The tolerance to which the shapes of the amplitudes' derivatives are resolved."""
-
-_LEAST_EDGE_AREA = 1e-7
-"""A hidden edge is located if misplacing it could err by this share of `tol`."""
+_SUDDEN = 8
+"""A cell holds a discontinuity if the values change this many times more there than around it."""
 
 
 class Scan(NamedTuple):
@@ -89,17 +61,18 @@ class Scan(NamedTuple):
             # Lagrange's basis: ℓ_i(x) is the product of (x − x_j) / (x_i − x_j) over j ≠ i.
             lagrange = xp.where(is_diagonal, 1, (x[:, None, None] - nodes) / node_gaps).prod(axis=2)
             distances = xp.abs(amplitudes[index] - lagrange @ seen) @ self.strengths
-            return _PEAK_TO_RMS * distances @ xp.where(in_step, right - left, 0)
+            # The factor allows a component to act more strongly than its root mean square.
+            return 1.5 * distances @ xp.where(in_step, right - left, 0)
 
         if xp is np:
             return area(np.arange(first, stop))
 
-        def add_chunk(k: Array, total: Array) -> Array:
-            indices = first + k * _POINTS_PER_ITERATION + np.arange(_POINTS_PER_ITERATION)
-            return total + area(indices)
+        chunk = 32  # A traced loop needs arrays of a fixed size.
 
-        num_chunks = (stop - first + _POINTS_PER_ITERATION - 1) // _POINTS_PER_ITERATION
-        return jax.lax.fori_loop(0, num_chunks, add_chunk, xp.zeros(()))
+        def add_chunk(k: Array, total: Array) -> Array:
+            return total + area(first + k * chunk + np.arange(chunk))
+
+        return jax.lax.fori_loop(0, (stop - first + chunk - 1) // chunk, add_chunk, xp.zeros(()))
 
 
 class TimeGrid(NamedTuple):
@@ -141,8 +114,9 @@ def scan_grid(elapsed: Array, breakpoints: Array, levels: int) -> Array:
     num_cells = 2 ** (levels - 1)
     even = np.linspace(0, 1, num_cells + 1) * end
 
-    per_side = min(_MOST_APPROACH_POINTS, _APPROACH_BUDGET // max(2 * len(breakpoints), 1))
-    offsets = _APPROACH_RATIO ** -np.arange(1, per_side + 1) / num_cells
+    # Up to 12 points on each side of a breakpoint, each four times nearer to it than the last.
+    per_side = min(12, 2**17 // max(2 * len(breakpoints), 1))
+    offsets = 4.0 ** -np.arange(1, per_side + 1) / num_cells
     near = (breakpoints[:, None] + end * np.concatenate([[0], offsets, -offsets])).ravel()
     near = xp.clip(xp.nan_to_num(near), 0, end)
 
@@ -162,7 +136,7 @@ def grid_for(liouvillian: Liouvillian, times: np.ndarray, deep: bool = True) -> 
 
 
 def find_stops(grid: Array, values: Array, tol: float) -> Array:
-    """Halve the run until a parabola follows the values on each piece, which a step can then see.
+    """The stops: the run is bisected until the values are nearly a parabola on each piece.
 
     `values` has a row for each point of `grid`, and is scaled by the components' strengths.
     """
@@ -175,7 +149,7 @@ def find_stops(grid: Array, values: Array, tol: float) -> Array:
     is_halved = xp.zeros(num_cells // 2, dtype=bool)
     piece_cells = 2
     while piece_cells <= num_cells:
-        is_halved |= _parabola_errors(grid, values, piece_cells) > tol / _PIECES_PER_TOL
+        is_halved |= _parabola_errors(grid, values, piece_cells) > tol / 20
         piece = np.minimum(index // piece_cells, len(is_halved) - 1)
         is_middle = index % piece_cells == piece_cells // 2
         is_stop |= is_middle & is_halved[piece]
@@ -198,7 +172,7 @@ def _parabola_errors(grid: Array, values: Array, cells: int) -> Array:
     at_middle = values[middle::cells]
     at_end = values[cells::cells]
     line = at_start[:, None] + x[..., None] * (at_end - at_start)[:, None]
-    x_middle = xp.clip(x[:, middle, None], *_MIDDLE_RANGE)
+    x_middle = xp.clip(x[:, middle, None], 0.01, 0.99)  # This keeps the parabola finite.
     unit_bump = x * (1 - x) / (x_middle * (1 - x_middle))
     bump = unit_bump[..., None] * (at_middle - line[:, middle])[:, None]
     distances = xp.abs(values[:-1].reshape(line.shape) - line - bump).sum(axis=2)
@@ -206,16 +180,16 @@ def _parabola_errors(grid: Array, values: Array, cells: int) -> Array:
 
 
 def _beside_jumps(grid: Array, values: Array, tol: float) -> Array:
-    """The points on both sides of each sudden change that steps would else have to close in on."""
+    """The points on both sides of each discontinuity that is large enough to matter."""
     xp = namespace(grid, values)
-    changes, neighbours = edges.changes_by_cell(values)
-    is_sudden = changes > edges.SUDDEN * sum(neighbours)
-    is_jump = is_sudden & (changes * grid[-1] > _LEAST_JUMP * tol)
+    changes, neighbours = _changes_by_cell(values)
+    is_sudden = changes > _SUDDEN * sum(neighbours)
+    is_jump = is_sudden & (changes * grid[-1] > 0.2 * tol)
     return xp.pad(is_jump, (0, 1)) | xp.pad(is_jump, (1, 0))
 
 
 def shapes(grid: Array, values: Array) -> Array:
-    """Each column of `values` over its area, so that a faint one is resolved like a strong one."""
+    """f / ∫ |f| dt for each column f, so that a faint one is resolved like a strong one."""
     xp = namespace(grid, values)
     areas = xp.gradient(grid) @ xp.abs(values)
     return values / xp.maximum(areas, 1e-200)  # A column of zeros stays one.
@@ -243,7 +217,8 @@ def make_time_grid(
     weights = xp.gradient(grid) + 1e-300  # Not all zero, even in a run of no length.
     rate = xp.average(xp.abs(values).sum(axis=1), weights=weights)
     if slopes is not None:
-        values = xp.concatenate([values, tol * shapes(grid, slopes) / _SLOPE_TOL], axis=1)
+        # Their shapes are resolved to 4e-3, whatever `tol` is.
+        values = xp.concatenate([values, tol * shapes(grid, slopes) / 4e-3], axis=1)
     return TimeGrid(amplitudes, find_stops(grid, values, tol), rate, Scan(grid, scanned, strengths))
 
 
@@ -254,7 +229,7 @@ def sharpened_time_grid(
     returned: np.ndarray,
     tol: float,
 ) -> TimeGrid:
-    """`make_time_grid` for concrete functions, whose hidden edges are found and added to `grid`."""
+    """`make_time_grid` for concrete functions, with their discontinuities added to `grid`."""
     time_grid = make_time_grid(liouvillian, amplitudes, grid, tol)
     if time_grid.scan is None:
         return time_grid
@@ -263,8 +238,73 @@ def sharpened_time_grid(
     def values_at(elapsed: np.ndarray) -> np.ndarray:
         return amplitudes(elapsed) * strengths
 
-    finer = edges.with_edges(grid, scanned * strengths, values_at, returned, _LEAST_EDGE_AREA * tol)
+    finer = _with_edges(grid, scanned * strengths, values_at, returned, 1e-7 * tol)
     return time_grid if finer is grid else make_time_grid(liouvillian, amplitudes, finer, tol)
+
+
+def _changes_by_cell(values: Array) -> tuple[Array, list[Array]]:
+    """How much rows of values change in each cell, and in the two cells on either side of it."""
+    xp = namespace(values)
+    padded = xp.pad(xp.abs(xp.diff(values, axis=0)).sum(axis=1), 2)
+    return padded[2:-2], [padded[:-4], padded[1:-3], padded[3:-1], padded[4:]]
+
+
+def _with_edges(
+    grid: np.ndarray,
+    values: np.ndarray,
+    function: Callable[[np.ndarray], np.ndarray],
+    returned: np.ndarray,
+    least_area: float,
+) -> np.ndarray:
+    """The grid with a point on each side of every discontinuity, or itself if none is found.
+
+    A cell in which the values change far more than in those around it is narrowed by bisection.
+
+    Args:
+        grid: 2^k + 1 ascending times. What comes back has that form too.
+        values: The rows that `function` gives there.
+        function: Maps times to rows of real values.
+        returned: More times to look at. One of them may lie inside a pulse that the grid misses.
+        least_area: A discontinuity is ignored if its height times its cell's width is less.
+    """
+    most = 4096
+    extra = returned[:: 1 + len(returned) // most]
+    times = np.concatenate([grid, extra])
+    order = np.argsort(times, kind="stable")
+    times = times[order]
+    rows = np.concatenate([values, function(extra)])[order]
+
+    changes, neighbours = _changes_by_cell(rows)
+    # The largest neighbour is left out, since it may be the other edge of the same pulse.
+    background = np.sum(neighbours, axis=0) - np.max(neighbours, axis=0)
+    widths = np.diff(times)
+    has_edge = (changes > _SUDDEN * background) & (widths > 1e-11 * grid[-1])
+    areas = np.where(has_edge, changes * widths, 0)
+    cells = np.flatnonzero(areas > least_area)
+    if len(cells) == 0:
+        return grid
+    cells = cells[np.argsort(-areas[cells])[:most]]
+    brackets = _bisect(function, times[[cells, cells + 1]], rows[[cells, cells + 1]])
+
+    points = np.concatenate([grid, brackets.ravel()])
+    num_spare = padded_size(len(points) - 1, 2) + 1 - len(points)
+    spare = (np.arange(num_spare) + 0.5) / max(num_spare, 1) * grid[-1]
+    return np.sort(np.concatenate([points, spare]))
+
+
+def _bisect(
+    function: Callable[[np.ndarray], np.ndarray], ends: np.ndarray, end_values: np.ndarray
+) -> np.ndarray:
+    """Narrow all cells at once, in place. `ends` has a row for the left ends and for the right."""
+    cells = np.arange(ends.shape[1])
+    for _ in range(40):  # A factor of 10¹², which is near the rounding of a time.
+        middles = ends.mean(axis=0)
+        middle_values = function(middles)
+        # The middle replaces the end whose value it is nearer to.
+        side = np.abs(end_values - middle_values).sum(axis=2).argmin(axis=0)
+        ends[side, cells] = middles
+        end_values[side, cells] = middle_values
+    return ends
 
 
 def amplitudes_along(
