@@ -16,7 +16,9 @@ METHODS = {
     f"{name}.{key}": getattr(item, key)
     for name, item in PUBLIC.items()
     if inspect.isclass(item)
-    for key in vars(item)
+    for cls in item.__mro__
+    if cls.__module__.startswith(qlb.__name__)
+    for key in vars(cls)
     if not key.startswith("_") and inspect.isroutine(getattr(item, key))
 }
 DOCS = {name: inspect.getdoc(item) or "" for name, item in (PUBLIC | METHODS).items()}

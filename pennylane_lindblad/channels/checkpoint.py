@@ -1,6 +1,7 @@
 """Keeping each time's circuit as soon as it is fitted."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +10,6 @@ from pennylane_lindblad.channels.circuits.preparation import PreparedState
 from pennylane_lindblad.channels.request import Entry, Request
 from pennylane_lindblad.output import archive
 from pennylane_lindblad.output.digest import digest
-
-_KIND = "checkpoint of compress"
 
 
 class Checkpoint:
@@ -22,8 +21,7 @@ class Checkpoint:
     """
 
     def __init__(self, path: archive.FilePath, request: Request, engine: str) -> None:
-        self._path = archive.read_path(path, "checkpoint")
-        archive.check_writable(self._path, "checkpoint")
+        self._file = archive.CheckpointFile(path, "checkpoint of compress")
         terms = request.terms
         places = request.places
         state = request.state
@@ -47,28 +45,21 @@ class Checkpoint:
 
     def read(self) -> dict[int, Entry]:
         """The finished times, by their index."""
-        if not archive.has_contents(self._path):
-            return {}
-        with archive.opened(self._path, _KIND, "checkpoint") as (header, arrays):
-            stored = header["digests"]
-            changed = [name for name, own in self._digests.items() if stored[name] != own]
-            # Format 2 knew a chip only by a table of its gates' errors.
-            had_noise = header["format"] == 2 and stored["noise"] != digest({})
-            self.lacks_waiting = had_noise and self._is_on_chip
-            if self.lacks_waiting:
-                changed.remove("noise")
-            if changed:
-                raise archive.UnreadableError(
-                    f"it is from a call that differs in: {', '.join(changed)}. Give another path, "
-                    "or delete the file"
-                )
-            entries = storage.rebuild_entries(header, arrays, *self._shape)
-            return dict(zip(arrays["indices"].tolist(), entries, strict=True))
+        return self._file.read(self._rebuild) or {}
+
+    def _rebuild(self, header: dict[str, Any], arrays: archive.Arrays) -> dict[int, Entry]:
+        stored = header["digests"]
+        # Format 2 knew a chip only by a table of its gates' errors.
+        had_noise = header["format"] == 2 and stored["noise"] != digest({})
+        self.lacks_waiting = had_noise and self._is_on_chip
+        if self.lacks_waiting:
+            stored["noise"] = self._digests["noise"]
+        archive.require_same_problem(stored, self._digests)
+        entries = storage.rebuild_entries(header, arrays, *self._shape)
+        return dict(zip(arrays["indices"].tolist(), entries, strict=True))
 
     def write(self, entries: dict[int, Entry]) -> None:
         """Replace the file."""
         header, arrays = storage.describe_entries(list(entries.values()), self._shape[1])
         arrays["indices"] = np.array(list(entries), dtype=np.int64)
-        archive.write(
-            self._path, _KIND, storage.FORMAT, header | {"digests": self._digests}, arrays
-        )
+        self._file.write(storage.FORMAT, header | {"digests": self._digests}, arrays)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import abc
 import dataclasses
 import functools
-import pathlib
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -23,8 +22,8 @@ from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.devices.needs import Places
 from pennylane_lindblad.devices.runner import Runner, is_noiseless, read_sampling
 from pennylane_lindblad.errors import brief
-from pennylane_lindblad.output import accuracy, archive, qasm
-from pennylane_lindblad.output.counts import Counts
+from pennylane_lindblad.output import accuracy, qasm
+from pennylane_lindblad.output.results import BaseResult, Counts, describe_times
 from pennylane_lindblad.synthesis.builder import Gate, cost
 from pennylane_lindblad.system.algebra.pauli import PauliSum
 from pennylane_lindblad.system.algebra.space import Space, read_wires
@@ -36,11 +35,7 @@ from pennylane_lindblad.system.reading.inputs import (
 )
 from pennylane_lindblad.system.reading.observables import read_observables
 from pennylane_lindblad.utils import checks
-from pennylane_lindblad.utils.arrays import (
-    concrete_double_precision,
-    to_host,
-)
-from pennylane_lindblad.utils.reprs import html_table, text_repr
+from pennylane_lindblad.utils.arrays import concrete_double_precision, to_host
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +58,7 @@ class CircuitResources(Counts):
 
 
 class Measurement(Protocol):
-    """What to run for some observables, and what to make of it."""
+    """The circuits to run for some observables, and how their values and errors follow."""
 
     readings: list[Readings]
 
@@ -81,13 +76,13 @@ class Sampling(NamedTuple):
     checkpoint: PathLike | None
 
 
-class CircuitResult(abc.ABC):
+class CircuitResult(BaseResult):
     """A circuit on the physical spins for each time."""
 
     times: np.ndarray
     tol: float
-    message: str | None
     _space: Space
+    _places: Places | None = None
     _unfinished: dict[str, str]
     _is_for_any_state = False
 
@@ -106,20 +101,11 @@ class CircuitResult(abc.ABC):
         """How these observables are measured, on a device that may be known to have no noise."""
 
     @abc.abstractmethod
-    def _write(self, path: pathlib.Path) -> None:
-        """Write the file."""
-
-    @abc.abstractmethod
     def _details(self) -> dict[str, str]:
         """Its own rows in the repr."""
 
-    def _before_export(self, what: str) -> None:  # noqa: B027 (most results have nothing to say)
+    def _before_export(self, what: str) -> None:
         """Warn if one circuit alone does not meet `tol`."""
-
-    @property
-    def _fitted_places(self) -> Places | None:
-        """The qubits that the circuits were made for."""
-        return None
 
     def _require_state(self, what: str) -> None:
         if self._is_for_any_state:
@@ -284,7 +270,7 @@ class CircuitResult(abc.ABC):
             targets, _ = self._read_observables(observables, device, "forecast")
             device, _, _ = read_sampling(device, shots, None)
             readings = self._measurement(targets, is_noiseless(device)).readings
-            batch = Batch(readings, self._space.wires, self._fitted_places, device)
+            batch = Batch(readings, self._space.wires, self._places, device)
             return batch.forecast(Runner(device, batch.needs, shots, None, execution))
 
     def _read_observables(
@@ -306,7 +292,7 @@ class CircuitResult(abc.ABC):
     ) -> MeasuredResult:
         """Run a measurement. It warns if an error exceeds `tol` times the weight of its target."""
         device, shots, seed, execution, checkpoint = sampling
-        batch = Batch(measurement.readings, wires, self._fitted_places, device)
+        batch = Batch(measurement.readings, wires, self._places, device)
         runner = Runner(device, batch.needs, shots, seed, execution)
         with keeping_jobs(runner, self._unfinished, checkpoint):
             samples, resources = batch.run(runner)
@@ -316,13 +302,15 @@ class CircuitResult(abc.ABC):
         message = bias.warning(found, targets, labels, self.times, self.tol)
         if message:
             accuracy.warn(message)
+        # The circuits may have missed tol for other words than these, or may lack some times.
+        message = message or self.message
         return MeasuredResult(
             times=self.times,
             labels=labels,
             expect=found.expect,
             stderr=found.stderr,
             resources=resources,
-            converged=self.converged,
+            converged=message is None,
             expect_error=found.of_circuits + found.of_device,
             job_ids=tuple(job_ids),
             message=message,
@@ -375,33 +363,15 @@ class CircuitResult(abc.ABC):
             word = "".join("Z" if spin in spins else "I" for spin in range(len(all_wires)))
             circuits = [self._gates(i) for i in range(len(self.times))]
             readings = Readings(circuits, [PauliSum((word,), np.ones(1), len(all_wires))])
-            batch = Batch([readings], all_wires, self._fitted_places, device)
+            batch = Batch([readings], all_wires, self._places, device)
             runner = Runner(device, batch.needs, shots, seed, execution)
             with keeping_jobs(runner, self._unfinished, checkpoint):
                 return batch.counts(runner, spins)
 
-    def save(self, path: PathLike) -> None:
-        """Write an `.npz` file with no pickle to exactly this path, atomically, for `qlb.load`.
-
-        Examples:
-            >>> import pennylane_lindblad as qlb
-            >>> qlb.compress(qlb.Lindbladian(None, qlb.models.decay(1)), "0", [0, 1]).save("a.npz")
-            >>> qlb.load("a.npz").cnots
-            array([0, 1])
-        """
-        self._write(archive.writable_path(path, "path"))
-
     def _summary(self) -> dict[str, str]:
-        summary = {"wires": brief(list(self._space.wires)), "times": "0"}
+        summary = {"wires": brief(list(self._space.wires)), "times": describe_times(self.times)}
         if len(self.times):
-            summary["times"] = f"{len(self.times)} from {self.times[0]:g} to {self.times[-1]:g}"
             summary["cnots"] = str(self.cnots[-1])
             summary |= self._details()
             summary["error"] = f"{self.error.max():.2g}"
         return summary | {"tol": f"{self.tol:g}", "converged": str(self.converged)}
-
-    def __repr__(self) -> str:
-        return text_repr(type(self).__name__, self._summary())
-
-    def _repr_html_(self) -> str:
-        return html_table(type(self).__name__, self._summary(), self.message)

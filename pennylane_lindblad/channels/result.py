@@ -22,24 +22,24 @@ from pennylane_lindblad.channels.measuring.result import Judged
 from pennylane_lindblad.channels.request import Entry
 from pennylane_lindblad.devices.needs import Places
 from pennylane_lindblad.errors import brief
-from pennylane_lindblad.output import plotting
+from pennylane_lindblad.output import archive, plotting
+from pennylane_lindblad.output.results import PlottedResult
+from pennylane_lindblad.output.spaces import describe_space, rebuild_space
 from pennylane_lindblad.synthesis.builder import Gate
 from pennylane_lindblad.system.algebra.pauli import PauliSum, coeffs_to_matrix
 from pennylane_lindblad.system.algebra.space import Space
 from pennylane_lindblad.utils import checks, limits
 
-_BYTES_PER_ENTRY = np.dtype(complex).itemsize
-
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CompressedResult(CircuitResult):
+class CompressedResult(CircuitResult, PlottedResult):
     """A circuit on the physical spins for each time, and what those circuits give.
 
     Attributes:
         times: The times, as given. A run that had to stop has only those that it reached.
         labels: A name for each row of `expect`.
         tol: The tolerance that was asked for.
-        message: Why the run did not converge, as in its warning.
+        message: The text of its warning, or None if it converged.
     """
 
     times: np.ndarray
@@ -49,7 +49,7 @@ class CompressedResult(CircuitResult):
     _entries: tuple[Entry, ...]
     _space: Space
     _noise: Noise
-    _places: Places | None
+    _places: Places | None = dataclasses.field()  # It does not inherit a default.
     _unfinished: dict[str, str] = dataclasses.field(default_factory=dict)
     _chain: Chain | None = None
 
@@ -74,7 +74,7 @@ class CompressedResult(CircuitResult):
 
     @functools.cached_property
     def error(self) -> np.ndarray:
-        """For each time, from above, what `tol` bounds: the fit's error plus the target's own."""
+        """For each time, an upper estimate of the error of the fit plus that of its target."""
         return np.array([entry.error for entry in self._entries])
 
     @functools.cached_property
@@ -84,7 +84,7 @@ class CompressedResult(CircuitResult):
         spins = space.num_spins
         advice = "Give compress the observables that you need, or run `template` on a device."
         limits.check_limit(spins, limits.SIMULATOR_SPINS, "states would be of {} spins", advice)
-        size = _BYTES_PER_ENTRY * len(self.times) * 4**spins
+        size = np.dtype(complex).itemsize * len(self.times) * 4**spins
         limits.check_limit(size, limits.ARRAY_BYTES, "states would take {} bytes", advice)
         matrices = []
         for entry in self._entries:
@@ -102,10 +102,6 @@ class CompressedResult(CircuitResult):
     def _circuits(self) -> list[Circuit]:
         return [entry.circuit for entry in self._entries]
 
-    @property
-    def _fitted_places(self) -> Places | None:
-        return self._places
-
     def _gates(self, i: int) -> list[Gate]:
         entry = self._entries[checks.index(i, "i", len(self.times), "times")]
         return list(gates_of(entry.circuit.blocks, keep_idle=bool(self._noise)))
@@ -115,35 +111,38 @@ class CompressedResult(CircuitResult):
         may_be_biased = bool(self._noise or self._places) or not is_noiseless
         return _FitMeasurement(self, observables, may_be_biased)
 
-    def plot(
-        self,
-        rows: int | Sequence[int] | None = None,
-        *,
-        labels: Sequence[str] | None = None,
-        error: bool = False,
-        growth: bool = False,
-        ax: Any = None,
-    ) -> Any:
-        """Draw `expect`, as `Result.plot` does. `growth` adds a panel with the CNOTs.
-
-        Returns:
-            The axes, or an array of them if there are several panels.
-
-        Examples:
-            >>> import pennylane as qp
-            >>> import pennylane_lindblad as qlb
-            >>> model = qlb.Lindbladian(None, qlb.models.decay(1))
-            >>> values, cnots = qlb.compress(model, "0", [0, 1], [qp.Z(0)]).plot(growth=True)
-            >>> cnots.get_ylabel()
-            'CNOTs'
-        """
-        return plotting.plot(self, rows, labels, error, plotting.draw_cnots if growth else None, ax)
+    def _for_plot(self) -> tuple[CompressedResult, plotting.Panel]:
+        return self, plotting.draw_cnots
 
     def _write(self, path: pathlib.Path) -> None:
-        storage.save_result(self, path)
+        header, arrays = storage.describe_entries(self._entries, len(self.labels))
+        header |= describe_space(self._space)
+        header |= {"labels": self.labels, "tol": self.tol, "message": self.message}
+        header |= {"noise": list(self._noise), "places": self._places, "chain": self._chain}
+        arrays |= {"times": self.times, "noise": storage.stacked_noise(self._noise)}
+        archive.write(path, "compressed result", storage.FORMAT, header, arrays)
 
     def _details(self) -> dict[str, str]:
         return {"expect": brief(list(self.labels))}
+
+
+def rebuild(header: dict[str, Any], arrays: archive.Arrays) -> CompressedResult:
+    """The inverse of `CompressedResult.save`."""
+    space = rebuild_space(header)
+    labels = tuple(header["labels"])
+    entries = storage.rebuild_entries(header, arrays, space.num_spins, len(labels))
+    storage.check_summary(header, arrays["times"], len(entries))
+    return CompressedResult(
+        times=arrays["times"],
+        labels=labels,
+        tol=float(header["tol"]),
+        message=header["message"],
+        _entries=tuple(entries),
+        _space=space,
+        _noise=storage.rebuild_noise(arrays["noise"], header["noise"]),
+        _places=storage.rebuild_places(header["places"], space.num_spins),
+        _chain=storage.rebuild_chain(header, entries, space.num_spins),
+    )
 
 
 class _FitMeasurement:

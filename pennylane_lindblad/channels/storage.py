@@ -1,6 +1,5 @@
 """How fitted circuits are laid out in a file, and the checks that what is read fits together."""
 
-import pathlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,21 +17,15 @@ from pennylane_lindblad.channels.circuits.blocks import (
     Block,
     Circuit,
 )
+from pennylane_lindblad.channels.circuits.tensors import MAX_ANGLES, Noise
 from pennylane_lindblad.channels.request import Entry
 from pennylane_lindblad.devices.needs import Places
 from pennylane_lindblad.output import archive
-from pennylane_lindblad.output.archive import Arrays, check_values, require
-from pennylane_lindblad.output.spaces import describe_space, rebuild_space
+from pennylane_lindblad.output.archive import Arrays, check_array, require
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.graphs import walk_from_an_end
 
 FORMAT = 3
-
-_ANGLES_PER_ROW = 3
-"""The most angles of any block. Those with fewer are padded with zeros."""
-
-_NOISE_SIZE = 16
-"""The rows of a two-qubit gate's Pauli transfer matrix. Those of one qubit are padded to this."""
 
 
 def describe_entries(entries: Sequence[Entry], rows: int) -> tuple[dict[str, Any], Arrays]:
@@ -45,7 +38,7 @@ def describe_entries(entries: Sequence[Entry], rows: int) -> tuple[dict[str, Any
     kinds = list(PATTERNS)
     blocks = [block for entry in entries for block in entry.circuit.blocks]
     table = [(kinds.index(kind), sites[0], sites[-1]) for kind, sites, _ in blocks]
-    angles = np.zeros((len(blocks), _ANGLES_PER_ROW))
+    angles = np.zeros((len(blocks), MAX_ANGLES))
     for row, block in zip(angles, blocks, strict=True):
         row[: len(block.angles)] = block.angles
     sizes = [(len(entry.circuit.fixed), len(entry.circuit.free), entry.depth) for entry in entries]
@@ -97,19 +90,14 @@ def _check_arrays(arrays: Arrays, rows: int) -> None:
     require(sizes.shape == (count, 3) and sizes.dtype.kind == "i" and np.all(sizes >= 0), "sizes")
     # Python's integers cannot overflow, whatever the file claims.
     num_blocks = sum(sizes[:, :2].ravel().tolist())
-    layout = {
-        "blocks": ((num_blocks, 3), "i"),
-        "angles": ((num_blocks, _ANGLES_PER_ROW), "f"),
-        "error": ((count,), "f"),
-        "expect": ((count, rows), "fc"),
-        "expect_error": ((count, rows), "f"),
-    }
+    check_array("blocks", arrays["blocks"], (num_blocks, 3), "i")
+    check_array("angles", arrays["angles"], (num_blocks, MAX_ANGLES), "f")
+    check_array("error", arrays["error"], (count,), "f")
+    check_array("expect", arrays["expect"], (count, rows), "fc")
+    check_array("expect_error", arrays["expect_error"], (count, rows), "f")
     if "block_noise" in arrays:
-        layout["block_noise"] = (num_blocks, len(block_noise.NO_NOISE)), "f"
-    for name, (shape, types) in layout.items():
-        array = arrays[name]
-        require(array.shape == shape, f"{name} has shape {array.shape}, not {shape}")
-        check_values(name, array, types)
+        shape = num_blocks, len(block_noise.NO_NOISE)
+        check_array("block_noise", arrays["block_noise"], shape, "f")
 
 
 def _rebuild_block(kinds: list[str], row: list[int], angles: list[float], spins: int) -> Block:
@@ -136,56 +124,22 @@ def _check_resets(blocks: Sequence[Block]) -> None:
     require(not is_in_use, "the ancilla is not reset")
 
 
-def save_result(result: Any, path: pathlib.Path) -> None:
-    """Write a `CompressedResult`."""
-    header, arrays = describe_entries(result._entries, len(result.labels))
-    header |= describe_space(result._space)
-    header |= {
-        "labels": list(result.labels),
-        "tol": result.tol,
-        "message": result.message,
-        "noise": list(result._noise),
-        "places": result._places,
-        "chain": result._chain,
-    }
-    padded = [np.pad(matrix, (0, _NOISE_SIZE - len(matrix))) for matrix in result._noise.values()]
-    arrays["times"] = result.times
-    arrays["noise"] = np.array(padded, float).reshape(-1, _NOISE_SIZE, _NOISE_SIZE)
-    archive.write(path, "compressed result", FORMAT, header, arrays)
-
-
 def check_summary(header: dict[str, Any], times: np.ndarray, count: int) -> None:
-    """Check a result's times, of which there are `count`, its `tol` and its message."""
-    require(times.shape == (count,) and times.dtype.kind == "f", "the times")
+    """Check a result's times, of which there are `count`, its `tol` and its texts."""
+    archive.check_form("times", times, (count,), "f")
     require((times > -np.inf).all() and header["tol"] > 0, "the times or tol")
-    require(isinstance(header["message"], str | None), "the message")
+    archive.check_texts(header)
 
 
-def rebuild_result(header: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
-    """The fields of a `CompressedResult`."""
-    space = rebuild_space(header)
-    labels = tuple(header["labels"])
-    times = arrays["times"]
-    entries = rebuild_entries(header, arrays, space.num_spins, len(labels))
-    check_summary(header, times, len(entries))
-    require(all(isinstance(label, str) for label in labels), "the labels")
-    return {
-        "times": times,
-        "labels": labels,
-        "tol": float(header["tol"]),
-        "message": header["message"],
-        "_entries": tuple(entries),
-        "_space": space,
-        "_noise": _rebuild_noise(arrays["noise"], header["noise"]),
-        "_places": rebuild_places(header["places"], space.num_spins),
-        "_chain": _rebuild_chain(header, entries, space.num_spins),
-    }
+def stacked_noise(noise: Noise) -> np.ndarray:
+    """The transfer matrices of the noise, each padded to the 16 × 16 of two qubits."""
+    padded = [np.pad(matrix, (0, 16 - len(matrix))) for matrix in noise.values()]
+    return np.array(padded, float).reshape(-1, 16, 16)
 
 
-def _rebuild_noise(matrices: np.ndarray, gates: list[Any]) -> dict[Any, np.ndarray]:
-    """The transfer matrix that follows each gate, by the gate's name and sites."""
-    require(matrices.shape == (len(gates), _NOISE_SIZE, _NOISE_SIZE), "the shape of the noise")
-    require(matrices.dtype.kind == "f" and np.isfinite(matrices).all(), "the noise")
+def rebuild_noise(matrices: np.ndarray, gates: list[Any]) -> Noise:
+    """The inverse of `stacked_noise`, for gates with these names and sites."""
+    check_array("noise", matrices, (len(gates), 16, 16), "f")
     noise = {}
     for (name, sites), matrix in zip(gates, matrices, strict=True):
         size = 4 ** len(sites)
@@ -208,7 +162,8 @@ def rebuild_places(stored: Any, spins: int) -> Places | None:
     return Places(str(backend), qubits, links)
 
 
-def _rebuild_chain(header: dict[str, Any], entries: Sequence[Entry], spins: int) -> Chain | None:
+def rebuild_chain(header: dict[str, Any], entries: Sequence[Entry], spins: int) -> Chain | None:
+    """The chain of a fit, or None if the fit was dense."""
     if "chain" not in header:
         return _chain_of_circuits(entries, spins)
     if header["chain"] is None:
@@ -220,7 +175,9 @@ def _rebuild_chain(header: dict[str, Any], entries: Sequence[Entry], spins: int)
 
 
 def _chain_of_circuits(entries: Sequence[Entry], spins: int) -> Chain | None:
-    """Format 2 does not name its engine. If its circuits form a chain, less is claimed of them."""
+    """Format 2 does not name its engine. If its circuits form a chain, `error` is taken to hold
+    only within that chain's windows.
+    """
     graph = nx.empty_graph(spins)
     for entry in entries:
         # The spins that meet the ancilla between two resets are coupled through it.

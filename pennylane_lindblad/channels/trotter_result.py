@@ -40,9 +40,6 @@ from pennylane_lindblad.utils.arrays import concrete_double_precision, to_host
 
 KIND = "trotter result"
 
-_WEIGHT_ROUNDING = 1e-9
-"""How far a file's weights may be from their sums: 1 for a value, and 0 for its check."""
-
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class TrotterResult(CircuitResult):
@@ -51,7 +48,7 @@ class TrotterResult(CircuitResult):
     Attributes:
         times: The times, as given.
         tol: The tolerance that was asked for.
-        message: Why `error` is not within `tol`, as in the warning.
+        message: The text of its warning, or None if it converged.
     """
 
     times: np.ndarray
@@ -202,7 +199,8 @@ def rebuild(header: dict[str, Any], arrays: Arrays) -> TrotterResult:
     for first, stop in itertools.pairwise([0, *np.cumsum(counts)]):
         value_weights, check_weights = weights[:, first:stop]
         mismatch = abs(value_weights.sum() - 1) + abs(check_weights.sum())
-        require(mismatch < _WEIGHT_ROUNDING, "the sum of the weights")
+        # The weights of a value add up to 1, and those of its check to 0.
+        require(mismatch < 1e-9, "the sum of the weights")
         circuits = tuple(entry.circuit for entry in entries[first:stop])
         steps = tuple(entry.depth for entry in entries[first:stop])
         plans.append(Plan(circuits, steps, value_weights, check_weights, entries[first].error))

@@ -8,8 +8,8 @@ import pathlib
 import secrets
 import shutil
 import zipfile
-from collections.abc import Iterator
-from typing import IO, Any
+from collections.abc import Callable, Iterator
+from typing import IO, Any, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,7 @@ FORMAT = 3
 
 FilePath = str | os.PathLike[str]
 Arrays = dict[str, np.ndarray]
+_Contents = TypeVar("_Contents")
 
 _SIGNATURE = "pennylane-lindblad"
 _FOREIGN = "it is not a file of pennylane-lindblad"
@@ -37,9 +38,6 @@ _READERS = {
 
 _ZIP_MAGIC = b"PK\x03\x04"
 """The first bytes of any `.npz` file."""
-
-_DRAFT_NAME_LENGTH = 40
-"""A draft takes only this much of its file's name, since the length of a name is limited."""
 
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -64,16 +62,25 @@ def require(condition: Any, what: str) -> None:
         raise UnreadableError(f"it is inconsistent ({what})")
 
 
-def check_values(name: str, array: np.ndarray, types: str) -> None:
-    """Refuse an array of a result whose kind of dtype is not among `types`, or that has bad values.
-
-    Only `expect_error` may be infinite, which means unknown. No error may be negative.
-    """
+def check_form(name: str, array: np.ndarray, shape: tuple[int, ...], types: str) -> None:
+    """Refuse an array of another shape, or whose kind of dtype is not among `types`."""
+    require(array.shape == shape, f"{name} has shape {array.shape}, not {shape}")
     require(array.dtype.kind in types, f"the type of {name}")
+
+
+def check_array(name: str, array: np.ndarray, shape: tuple[int, ...], types: str) -> None:
+    """Check its values too. Only `expect_error` may be infinite, which means unknown."""
+    check_form(name, array, shape, types)
     if name != "expect_error":
         require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
     if name in ("error", "expect_error", "stderr"):
         require(np.all(array >= 0), f"{name} is negative or NaN")
+
+
+def check_texts(header: dict[str, Any]) -> None:
+    """Check a result's message, and its labels if it has any."""
+    require(isinstance(header["message"], str | None), "the message")
+    require(all(isinstance(label, str) for label in header.get("labels", ())), "the labels")
 
 
 def read_path(path: Any, name: str) -> pathlib.Path:
@@ -86,30 +93,20 @@ def read_path(path: Any, name: str) -> pathlib.Path:
 def writable_path(path: Any, name: str) -> pathlib.Path:
     """`read_path` for a file that is to be written, checked before any work goes into it."""
     resolved = read_path(path, name)
-    check_writable(resolved, name)
-    return resolved
-
-
-def has_contents(path: pathlib.Path) -> bool:
-    """Whether there is something to resume. An empty file only reserves the name."""
-    return path.exists() and path.stat().st_size > 0
-
-
-def check_writable(path: pathlib.Path, name: str) -> None:
-    """Refuse a path that `write` could not replace, without touching what is there."""
     try:
-        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+        if resolved.exists() and not (resolved.is_file() and os.access(resolved, os.W_OK)):
             raise OSError(0, "it is not a regular file that may be changed")
-        with _draft(path):
-            pass
+        with _draft(resolved):
+            return resolved
     except OSError as error:
-        raise ValueError(f"{name} {str(path)!r} cannot be written: {error.strerror}.") from None
+        raise ValueError(f"{name} {str(resolved)!r} cannot be written: {error.strerror}.") from None
 
 
 @contextlib.contextmanager
 def _draft(path: pathlib.Path) -> Iterator[pathlib.Path]:
     """An empty file beside `path`. Only within one folder is a rename sure to be atomic."""
-    draft = path.with_name(f".{path.name[:_DRAFT_NAME_LENGTH]}.{secrets.token_hex(6)}.tmp")
+    # The name is cut, since file systems limit its length.
+    draft = path.with_name(f".{path.name[:40]}.{secrets.token_hex(6)}.tmp")
     draft.touch(exist_ok=False)
     try:
         yield draft
@@ -150,6 +147,35 @@ def opened(path: pathlib.Path, kind: str, name: str) -> Iterator[tuple[dict[str,
             f"{name} {str(path)!r} cannot be used: it is cut off or damaged "
             f"({type(error).__name__}: {error})."
         ) from error
+
+
+class CheckpointFile:
+    """The file of a `checkpoint=` argument. Making one checks the path, and writes nothing."""
+
+    def __init__(self, path: Any, kind: str) -> None:
+        self.path = writable_path(path, "checkpoint")
+        self._kind = kind
+
+    def read(self, rebuild: Callable[[dict[str, Any], Arrays], _Contents]) -> _Contents | None:
+        """What `rebuild` makes of the header and the arrays. None if there is nothing to resume."""
+        # An empty file only reserves the name.
+        if not self.path.exists() or self.path.stat().st_size == 0:
+            return None
+        with opened(self.path, self._kind, "checkpoint") as contents:
+            return rebuild(*contents)
+
+    def write(self, version: int, header: dict[str, Any], arrays: Arrays) -> None:
+        """Replace the file."""
+        write(self.path, self._kind, version, header, arrays)
+
+
+def require_same_problem(stored: dict[str, str], digests: dict[str, str]) -> None:
+    """Refuse a checkpoint that has another digest for any of these arguments."""
+    if changed := [name for name, own in digests.items() if stored.get(name) != own]:
+        raise UnreadableError(
+            f"it is of another problem, which differs in: {', '.join(changed)}. "
+            "Give another path, or delete the file to start again"
+        )
 
 
 def _read(file: IO[bytes], kind: str) -> tuple[dict[str, Any], Arrays]:

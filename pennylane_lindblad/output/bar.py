@@ -6,9 +6,6 @@ from tqdm import tqdm
 
 _LAYOUT = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 
-_LONG_RUN_SECONDS = 3
-"""A bar that was not asked for appears only after this time, and is erased at the end."""
-
 
 class Bar:
     """Shows how far a run is: always if `show`, never if it is False, else on long runs."""
@@ -18,7 +15,8 @@ class Bar:
         if show:
             self._bar = tqdm(total=1.0, bar_format=_LAYOUT, delay=0, leave=True)
         elif show is None and _is_watched():
-            self._bar = tqdm(total=1.0, bar_format=_LAYOUT, delay=_LONG_RUN_SECONDS, leave=False)
+            # A bar that was not asked for appears after three seconds, and is erased at the end.
+            self._bar = tqdm(total=1.0, bar_format=_LAYOUT, delay=3, leave=False)
 
     def show(self, share: float, status: str) -> None:
         """Move the bar on to this share of the work."""

@@ -13,26 +13,12 @@ from pennylane_lindblad.utils import checks
 STANDARD_ERRORS = 2
 """How many of them a plot adds to the band around a curve."""
 
-_MOST_LEGEND_ENTRIES = 12
-"""A longer legend would hide the curves, and is left out."""
-
-# The size of a new figure, in inches.
-_WIDTH = 6.4
-_BASE_HEIGHT = 2.6
-_HEIGHT_PER_PANEL = 1.4
-
-# The top of a panel, as a multiple of its largest value.
-_ERROR_HEADROOM = 1.15
-_COUNT_HEADROOM = 1.1
+Panel = Callable[[Any, Any], None]
+"""Draws on some axes, from a result."""
 
 
 def plot(
-    result: Any,
-    rows: Any,
-    labels: Sequence[str] | None,
-    error: bool,
-    growth: Callable[[Any, Any], None] | None,
-    ax: Any,
+    result: Any, rows: Any, labels: Sequence[str] | None, error: bool, growth: Panel | None, ax: Any
 ) -> Any:
     """See `Result.plot`. `growth` draws a panel for the size of the circuits, if given."""
     chosen = _read_rows(rows, len(result.labels))
@@ -41,7 +27,7 @@ def plot(
     else:
         names = _read_labels(labels, len(chosen))
 
-    panels: list[Callable[[Any, Any], None]] = []
+    panels: list[Panel] = []
     if chosen:
         panels.append(functools.partial(_draw_values, rows=chosen, names=names))
     would_be_empty = not chosen and growth is None
@@ -90,7 +76,7 @@ def _new_axes(count: int, tall_first: bool) -> np.ndarray:
     import matplotlib.pyplot as plt
 
     heights = [2 if tall_first else 1] + [1] * (count - 1)
-    size = (_WIDTH, _BASE_HEIGHT + _HEIGHT_PER_PANEL * count)
+    size = (6.4, 2.6 + 1.4 * count)
     _, grid = plt.subplots(
         count, sharex=True, squeeze=False, height_ratios=heights, figsize=size, layout="constrained"
     )
@@ -158,7 +144,7 @@ def _draw_values(ax: Any, result: Any, rows: list[int], names: list[str]) -> Non
                 ax.errorbar(*points, fmt=shape, color=color, capsize=4)
     if not ax.get_ylabel():
         ax.set_ylabel("expectation value")
-    if len(rows) <= _MOST_LEGEND_ENTRIES:
+    if len(rows) <= 12:  # A longer legend would hide the curves.
         for text in ax.legend().get_texts():
             text.set_usetex(False)
 
@@ -168,23 +154,18 @@ def _draw_error(ax: Any, result: Any) -> None:
         _positions(result.times), result.error, ".-", markersize=3, color="black", label="estimate"
     )
     ax.axhline(result.tol, color="firebrick", linestyle=":", label="tol")
-    ax.set(ylabel="error", ylim=(0, _ERROR_HEADROOM * np.max(result.error, initial=result.tol)))
+    ax.set(ylabel="error", ylim=(0, 1.15 * np.max(result.error, initial=result.tol)))
     ax.legend(ncols=2)
 
 
 def draw_cnots(ax: Any, result: Any) -> None:
     """The length of each time's circuit."""
-    from matplotlib.ticker import MaxNLocator
-
     ax.plot(_positions(result.times), result.cnots, ".-", markersize=3)
-    ax.set(ylabel="CNOTs", ylim=(0, _COUNT_HEADROOM * np.max(result.cnots, initial=1)))
-    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    _label_counts(ax, "CNOTs", np.max(result.cnots, initial=1))
 
 
 def draw_parameters(ax: Any, result: Any) -> None:
     """The number of parameters that an ansatz has switched on."""
-    from matplotlib.ticker import MaxNLocator
-
     names = ["Hermitian part", "anti-Hermitian part"] if result.parts else [None]
     for part, name in zip(result.parts or [result], names, strict=True):
         if len(part.times) > 0:
@@ -192,7 +173,11 @@ def draw_parameters(ax: Any, result: Any) -> None:
             edges = np.union1d(starts[starts < part.times[-1]], part.times[[0, -1]])
             counts = np.searchsorted(starts, edges, side="right")
             ax.step(edges, counts, ".-", markersize=3, where="post", label=name)
-    ax.set(ylabel="parameters", ylim=(0, _COUNT_HEADROOM * ax.get_ylim()[1]))
-    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    _label_counts(ax, "parameters", ax.get_ylim()[1])
     if result.parts:
         ax.legend()
+
+
+def _label_counts(ax: Any, label: str, largest: float) -> None:
+    ax.set(ylabel=label, ylim=(0, 1.1 * largest))
+    ax.locator_params(axis="y", integer=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pennylane_lindblad.channels import storage as channel_storage
+from pennylane_lindblad.channels import result as compressed
 from pennylane_lindblad.channels import trotter_result
 from pennylane_lindblad.channels.measuring import result as measured
 from pennylane_lindblad.channels.measuring.result import MeasuredResult
@@ -38,4 +38,4 @@ def load(path: PathLike) -> Result | CompressedResult | TrotterResult | Measured
             return trotter_result.rebuild(header, arrays)
         if header["kind"] == measured.KIND:
             return measured.rebuild(header, arrays)
-        return CompressedResult(**channel_storage.rebuild_result(header, arrays))
+        return compressed.rebuild(header, arrays)

@@ -29,16 +29,12 @@ from pennylane_lindblad.system.time_dependence.time_grid import TimeGrid
 PAUSE = 5.0
 """The least number of seconds between two writes on the simulator, where steps are cheap."""
 
-_WORK_PER_WRITE = 20
-"""The pause is also at least this many times as long as a write takes."""
-
 
 class Checkpoint:
-    """The file of `solve(..., checkpoint=path)`. Making one checks the path and writes nothing."""
+    """The file of `solve(..., checkpoint=path)`."""
 
     def __init__(self, requests: Sequence[Request], time_grid: TimeGrid, options: Options) -> None:
-        self._path = archive.read_path(options.checkpoint, "checkpoint")
-        archive.check_writable(self._path, "checkpoint")
+        self._file = archive.CheckpointFile(options.checkpoint, "checkpoint")
         self._problem = fingerprint(requests, time_grid, options)
         self._on_device = options.device is not None
         self._is_default_method = isinstance(options.method, DefaultMethod)
@@ -52,33 +48,29 @@ class Checkpoint:
 
     def read(self) -> list[Progress]:
         """The runs that an earlier call began, if there was one."""
-        if not archive.has_contents(self._path):
-            return []
-        with archive.opened(self._path, "checkpoint", "checkpoint") as (header, arrays):
-            # The finer digest of the functions is not in every file, and only adds to the other.
-            stored = dict(header["problem"])
-            same_coarse = stored.get("functions of time") == self._problem["functions of time"]
-            if "sample values" not in stored or not same_coarse:
-                stored["sample values"] = self._problem["sample values"]
-            others = [name for name, mark in self._problem.items() if stored.get(name) != mark]
-            runs = [] if others else [_rebuild_run(run, arrays) for run in header["legs"]]
-            if self._took_other_method(runs, header.get("default method")):
-                others.append("method")
-            if others:
-                raise UnreadableError(
-                    f"it is of another problem, which differs in: {', '.join(others)}. "
-                    "Give another path, or delete the file to start again"
-                )
-            if "encoding" in header:
-                self.encoding = storage.rebuild_encoding(header["encoding"])
-            if not self._has_other_circuit(runs, header["room"]):
-                return runs
-            if self._on_device:
-                raise UnreadableError(
-                    "its circuit was planned under another max_params or max_cnots, and cannot "
-                    "change part-way. Keep those, or give another path to start again"
-                )
-            return []
+        return self._file.read(self._rebuild) or []
+
+    def _rebuild(self, header: dict[str, Any], arrays: Arrays) -> list[Progress]:
+        stored = dict(header["problem"])
+        # Older files lack "sample values". It digests the same functions on a finer grid, so it is
+        # compared only if the coarse digests agree.
+        same_coarse = stored.get("functions of time") == self._problem["functions of time"]
+        if "sample values" not in stored or not same_coarse:
+            stored["sample values"] = self._problem["sample values"]
+        archive.require_same_problem(stored, self._problem)
+        runs = [_rebuild_run(run, arrays) for run in header["legs"]]
+        if self._took_other_method(runs, header.get("default method")):
+            archive.require_same_problem(stored | {"method": "another"}, self._problem)
+        if "encoding" in header:
+            self.encoding = storage.rebuild_encoding(header["encoding"])
+        if not self._has_other_circuit(runs, header["room"]):
+            return runs
+        if self._on_device:
+            raise UnreadableError(
+                "its circuit was planned under another max_params or max_cnots, and cannot "
+                "change part-way. Keep those, or give another path to start again"
+            )
+        return []
 
     def _took_other_method(self, runs: list[Progress], was_default: bool | None) -> bool:
         """The default has the digest of TDVA, but may be VTC. Older files do not say which."""
@@ -117,9 +109,10 @@ class Checkpoint:
         if self.encoding:
             header["encoding"] = self.encoding
         version = max([2 if self.encoding else 1, *map(_format_for, runs)])
-        archive.write(self._path, "checkpoint", version, header, arrays)
+        self._file.write(version, header, arrays)
         now = time.monotonic()
-        self._due = now + max(PAUSE, _WORK_PER_WRITE * (now - start))
+        # Writing takes at most a twentieth of the run.
+        self._due = now + max(PAUSE, 20 * (now - start))
 
     def write_after(self, error: BaseException, runs: list[Progress]) -> None:
         """Keep what an interruption left, without hiding its cause behind another error."""
@@ -130,7 +123,7 @@ class Checkpoint:
         except OSError as failure:
             error.add_note(f"The checkpoint could not be brought up to date: {failure}")
         else:
-            error.add_note(f"The same call goes on from the checkpoint {str(self._path)!r}.")
+            error.add_note(f"The same call goes on from the checkpoint {str(self._file.path)!r}.")
 
 
 def _format_for(run: Progress) -> int:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+import pathlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ import pennylane as qp
 
 from pennylane_lindblad.devices.outcome import Usage
 from pennylane_lindblad.output import plotting, qasm
-from pennylane_lindblad.output.counts import Counts
+from pennylane_lindblad.output.results import Counts, PlottedResult, describe_times
 from pennylane_lindblad.superstate import storage
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.ansatz.embedded import EmbeddedAnsatz
@@ -23,10 +24,7 @@ from pennylane_lindblad.superstate.simulator.estimator import SimulatedCircuit
 from pennylane_lindblad.system.algebra.pauli import coeffs_to_matrix
 from pennylane_lindblad.system.algebra.space import Space
 from pennylane_lindblad.system.algebra.superstate import Superstate
-from pennylane_lindblad.system.reading.inputs import (
-    PathLike,
-    WiresLike,
-)
+from pennylane_lindblad.system.reading.inputs import WiresLike
 from pennylane_lindblad.utils import checks, limits
 from pennylane_lindblad.utils.arrays import (
     Array,
@@ -35,7 +33,6 @@ from pennylane_lindblad.utils.arrays import (
     namespace,
     to_host,
 )
-from pennylane_lindblad.utils.reprs import html_table, text_repr
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +67,7 @@ def _static(default: Any = dataclasses.MISSING) -> Any:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(PlottedResult):
     """The dynamics, their error estimate and their circuits. It is a JAX pytree.
 
     Attributes:
@@ -84,7 +81,7 @@ class Result:
         norms: The Frobenius norm a(t) of the density matrix or the observable.
         ansatz: The circuit. It can be passed to another solve.
         tol: The tolerance that was asked for.
-        message: Why the solve did not converge, as in its warning.
+        message: The text of its warning, or None if it converged.
         planned: Whether the simulator chose the shape of the circuit that a device ran.
         labels: A name for each row of `expect`.
         parts: For a non-Hermitian observable A + iB in `solve_adjoint`, the results for A and B,
@@ -254,51 +251,12 @@ class Result:
         cnots, depth = circuit_cost(self.ansatz, to_host(self._initial), params)
         return Resources(2 * self._space.num_spins, count, cnots, depth, *self._usage)
 
-    def plot(
-        self,
-        rows: int | Sequence[int] | None = None,
-        *,
-        labels: Sequence[str] | None = None,
-        error: bool = False,
-        growth: bool = False,
-        ax: Any = None,
-    ) -> Any:
-        """Draw `expect`, each row in the band that `error` and two `stderr` allow.
-
-        Args:
-            rows: The rows of `expect` to draw. By default all.
-            labels: A name for each of them, shown as plain text.
-            error: Add a panel with the error estimate against `tol`.
-            growth: Add a panel with the number of parameters in use.
-            ax: The Matplotlib axes to draw on, one for each panel. By default a new figure.
-
-        Returns:
-            The axes, or an array of them if there are several panels.
-
-        Examples:
-            >>> import pennylane as qp
-            >>> import pennylane_lindblad as qlb
-            >>> model = qlb.Lindbladian(None, qlb.models.decay(1))
-            >>> result = qlb.solve(model, "0", [0, 1], [qp.Z(0)], tol=1e-3)
-            >>> values, error = result.plot(error=True)
-            >>> error.get_ylabel()
-            'error'
-        """
+    def _for_plot(self) -> tuple[Result, plotting.Panel]:
         self._require_concrete("plot")
-        draw = plotting.draw_parameters if growth else None
-        return plotting.plot(to_host(self), rows, labels, error, draw, ax)
+        return to_host(self), plotting.draw_parameters
 
-    def save(self, path: PathLike) -> None:
-        """Write an `.npz` file with no pickle to exactly this path, atomically, for `qlb.load`.
-
-        Examples:
-            >>> import pennylane as qp
-            >>> import pennylane_lindblad as qlb
-            >>> model = qlb.Lindbladian(None, qlb.models.decay(1))
-            >>> qlb.solve(model, "0", [0, 1], {"z": qp.Z(0)}).save("decay.npz")
-            >>> qlb.load("decay.npz").labels
-            ('z',)
-        """
+    def _write(self, path: pathlib.Path) -> None:
+        self._require_concrete("save")
         storage.save(self, path)
 
     def _summary(self) -> dict[str, str]:
@@ -309,7 +267,7 @@ class Result:
         if is_traced(self) or np.ndim(self.params) != 2 or not len(self.times):
             return summary | {"expect_shape": str(np.shape(self.expect))}
         summary |= {
-            "times": f"{len(self.times)} from {self.times[0]:g} to {self.times[-1]:g}",
+            "times": describe_times(self.times),
             "expect": repr(list(self.labels)),
             "error": f"{np.max(self.error):.2g}",
             "tol": f"{self.tol:g}",
@@ -318,12 +276,6 @@ class Result:
         if self._usage.circuits:
             summary |= {"circuits": str(self._usage.circuits), "planned": str(self.planned)}
         return summary
-
-    def __repr__(self) -> str:
-        return text_repr("Result", self._summary())
-
-    def _repr_html_(self) -> str:
-        return html_table("Result", self._summary(), self.message)
 
 
 def _states_of(ansatz: Ansatz, initial: Superstate, params: Array) -> Iterator[Array]:

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import pathlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from pennylane_lindblad.devices.outcome import Usage
 from pennylane_lindblad.output import archive
-from pennylane_lindblad.output.archive import Arrays, FilePath, require
+from pennylane_lindblad.output.archive import Arrays, require
 from pennylane_lindblad.output.spaces import describe_space, rebuild_space
 from pennylane_lindblad.superstate.ansatz.anchored import AnchoredAnsatz
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
@@ -28,28 +29,20 @@ from pennylane_lindblad.synthesis.builder import Gate
 from pennylane_lindblad.system.algebra.pauli import LETTERS
 from pennylane_lindblad.system.algebra.superstate import Superstate
 from pennylane_lindblad.utils import limits
-from pennylane_lindblad.utils.arrays import is_traced
 
 Built = TypeVar("Built")
 
 _PUBLIC_ARRAYS = ("times", "expect", "stderr", "error", "params", "norms")
 
-_NORM_TOLERANCE = 1e-4
-"""How far a unit vector may be from length 1. A traced solve may have saved single precision."""
-
 _WIRES_AND_ANGLES = {"CNOT": (2, 0), "RX": (1, 1), "RY": (1, 1), "RZ": (1, 1)}
 """How many of each the gates of an encoding take."""
 
 
-def save(result: Any, path: FilePath) -> None:
+def save(result: Any, path: pathlib.Path) -> None:
     """Write a `Result`."""
-    target = archive.read_path(path, "path")
-    if is_traced(result) or np.ndim(result.params) != 2:
-        raise ValueError("save needs one concrete result: call it outside jit, grad and vmap.")
-    archive.check_writable(target, "path")
     arrays: Arrays = {}
     version = max(format_for(part.ansatz) for part in (result, *result.parts))
-    archive.write(target, "result", version, _describe(result, arrays, ""), arrays)
+    archive.write(path, "result", version, _describe(result, arrays, ""), arrays)
 
 
 def format_for(ansatz: Ansatz) -> int:
@@ -94,8 +87,7 @@ def rebuild(
 
     def take(name: str, *shape: int) -> np.ndarray:
         array = arrays[prefix + name]
-        require(array.shape == shape, f"{name} has shape {array.shape}, not {shape}")
-        require(array.dtype.kind in ("fc" if name == "expect" else "f"), f"the type of {name}")
+        archive.check_form(name, array, shape, "fc" if name == "expect" else "f")
         # Traced input is not checked, so a result that did not converge can hold its NaN.
         if header["converged"] or name in ("params", "initial_norm"):
             require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
@@ -106,11 +98,11 @@ def rebuild(
     factors = tuple(take(f"initial_{k}", size) for k, size in enumerate(sizes))
     initial = Superstate(factors, take("initial_norm")[()])
     require(sizes == [4 ** max(spins, 1) for spins in initial.sizes], "the initial state's size")
-    are_unit = all(abs(np.linalg.norm(factor) - 1) < _NORM_TOLERANCE for factor in factors)
+    # A traced solve may have saved single precision.
+    are_unit = all(abs(np.linalg.norm(factor) - 1) < 1e-4 for factor in factors)
     require(are_unit, "the initial state's norm")
     require(initial.num_spins == ansatz.num_spins == space.num_spins, "the number of spins")
-    require(all(isinstance(label, str) for label in labels), "the labels")
-    require(isinstance(header["message"], str | None), "the message")
+    archive.check_texts(header)
     require(isinstance(header.get("method"), str | None), "the method")
     flags = [header[key] for key in ("converged", "planned", "is_density")]
     require(all(type(flag) is bool for flag in flags), "flags")

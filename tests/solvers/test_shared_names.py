@@ -1,5 +1,6 @@
 """What the results of all solvers have in common."""
 
+import dataclasses
 import pathlib
 import threading
 
@@ -47,6 +48,38 @@ def test_forecast_counts_what_measure_sends(solver, monkeypatch):
     assert not spy.calls
     result.measure([qp.X(0), qp.Z(0)], **options)
     assert usage(counts) == spy.usage
+
+
+def measured(device, result=None):
+    result = result or qlb.compress(PAIR, "00", [0, 1])
+    return result.measure([qp.Z(0)], device=device, shots=None)
+
+
+NOISE = qp.NoiseModel({qp.noise.op_eq(qp.CNOT): lambda op, **_: qp.BitFlip(0.1, op.wires[0])})
+MIXED = qp.device("default.mixed")
+RUNS = {
+    "solve": lambda ok: qlb.solve(QUBIT, "0", [0, 1], **{} if ok else {"max_steps": 1}),
+    "compress": lambda ok: qlb.compress(PAIR, "00", [0, 1], max_cnots=None if ok else 0),
+    "trotter": lambda ok: qlb.trotter(PAIR, "00", [0, 1], steps=None if ok else 1),
+    "measure": lambda ok: measured(MIXED if ok else qp.add_noise(MIXED, NOISE)),
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_converged_means_that_there_is_no_message_and_no_warning(name, tmp_path):
+    good = RUNS[name](True)
+    assert good.converged is True and good.message is None
+    with pytest.warns(qlb.AccuracyWarning) as caught:
+        bad = RUNS[name](False)
+    bad.save(tmp_path / "bad.npz")
+    for result in bad, qlb.load(tmp_path / "bad.npz"):
+        assert result.converged is False and [result.message] == [str(w.message) for w in caught]
+
+
+def test_a_measurement_of_an_unfinished_run_keeps_its_message():
+    whole = qlb.compress(PAIR, "00", [0, 1])
+    found = measured(MIXED, dataclasses.replace(whole, message="The run stopped before t = 2."))
+    assert not found.converged and found.message == "The run stopped before t = 2."
 
 
 def test_a_fit_keeps_to_the_limit_on_threads():

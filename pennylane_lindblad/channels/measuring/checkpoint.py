@@ -8,11 +8,8 @@ from pennylane_lindblad.devices.runner import Runner
 from pennylane_lindblad.errors import BudgetSpent, warn_user
 from pennylane_lindblad.output import archive
 
-_KIND = "checkpoint of measure"
-_FORMAT = 3
 
-
-def _warn_of_idle_options(runner: Runner, checkpoint: archive.FilePath | None) -> None:
+def _warn_of_unused_options(runner: Runner, checkpoint: archive.FilePath | None) -> None:
     for name in ("measurement", "shadow_bases", "growth"):
         if getattr(runner.execution, name) != getattr(Execution(), name):
             warn_user(
@@ -33,22 +30,16 @@ def keeping_jobs(
 ) -> Iterator[None]:
     """Offer the runner the jobs of earlier calls, and keep its new ones.
 
-    `memory` holds them until a call has used them. The file, which holds them for good, comes
-    first.
+    `memory` holds the jobs of a call that failed, until another call has used them. The file keeps
+    them for good, and takes precedence.
     """
-    _warn_of_idle_options(runner, checkpoint)
+    _warn_of_unused_options(runner, checkpoint)
     journal = runner.journal
     journal.load(memory.get("journal", ""))
     if checkpoint is not None:
-        path = archive.writable_path(checkpoint, "checkpoint")
-        if archive.has_contents(path):
-            with archive.opened(path, _KIND, "checkpoint") as (header, _):
-                journal.load(header["journal"])
-
-        def write() -> None:
-            archive.write(path, _KIND, _FORMAT, {"journal": journal.dump()}, {})
-
-        journal.on_job = write
+        file = archive.CheckpointFile(checkpoint, "checkpoint of measure")
+        file.read(lambda header, _: journal.load(header["journal"]))
+        journal.on_job = lambda: file.write(3, {"journal": journal.dump()}, {})
     # Earlier calls have paid for their jobs out of their own budgets.
     runner.prepaid = journal.unused
     runner.usage = runner.prepaid

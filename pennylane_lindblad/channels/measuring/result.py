@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import pathlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,13 +11,10 @@ import numpy as np
 
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.output import archive, plotting
-from pennylane_lindblad.output.archive import Arrays, check_values, require
-from pennylane_lindblad.output.counts import Counts
-from pennylane_lindblad.system.reading.inputs import PathLike
-from pennylane_lindblad.utils.reprs import html_table, text_repr
+from pennylane_lindblad.output.archive import Arrays, check_array, require
+from pennylane_lindblad.output.results import BaseResult, Counts
 
 KIND = "measured result"
-_FORMAT = 3
 _TABLES = {"expect": "fc", "stderr": "f", "expect_error": "f"}
 """The arrays with a row for each observable, and NumPy's letters for the types they may have."""
 
@@ -71,7 +69,7 @@ class MeasuredResources(Counts):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class MeasuredResult:
+class MeasuredResult(BaseResult):
     """Expectation values from a device.
 
     Attributes:
@@ -80,11 +78,12 @@ class MeasuredResult:
         expect: Shape (observables, times).
         stderr: Its standard error, from the shots and from any calibration.
         resources: What was run.
-        converged: Whether the circuits themselves met their `tol`, whatever the device added.
+        converged: Whether the circuits converged, and all known `expect_error` is within `tol` for
+            each Pauli word of its observable.
         expect_error: How far each value may be from the exact one, sampling aside. It holds the
             circuits' own error and the device's bias, and is infinite where that is not known.
         job_ids: The backend's own id for each job, in order. Empty on other devices.
-        message: The text of the warning, if `expect_error` exceeded `tol`.
+        message: The text of its warning, or else of the circuits' own. None if it converged.
     """
 
     times: np.ndarray
@@ -113,9 +112,7 @@ class MeasuredResult:
         """
         return plotting.plot(self, rows, labels, error=False, growth=None, ax=ax)
 
-    def save(self, path: PathLike) -> None:
-        """Write an `.npz` file with no pickle to exactly this path, atomically, for `qlb.load`."""
-        target = archive.writable_path(path, "path")
+    def _write(self, path: pathlib.Path) -> None:
         header = {
             "labels": self.labels,
             "resources": dict(self.resources),
@@ -124,7 +121,7 @@ class MeasuredResult:
             "message": self.message,
         }
         arrays = {name: getattr(self, name) for name in ("times", *_TABLES)}
-        archive.write(target, KIND, _FORMAT, header, arrays)
+        archive.write(path, KIND, 3, header, arrays)
 
     def _summary(self) -> dict[str, str]:
         return {
@@ -137,12 +134,6 @@ class MeasuredResult:
             "jobs": str(self.resources.jobs),
         }
 
-    def __repr__(self) -> str:
-        return text_repr("MeasuredResult", self._summary())
-
-    def _repr_html_(self) -> str:
-        return html_table("MeasuredResult", self._summary(), self.message)
-
 
 def rebuild(header: dict[str, Any], arrays: Arrays) -> MeasuredResult:
     """The inverse of `MeasuredResult.save`."""
@@ -150,19 +141,19 @@ def rebuild(header: dict[str, Any], arrays: Arrays) -> MeasuredResult:
     labels = tuple(header["labels"])
     job_ids = tuple(header["job_ids"])
     require(times.ndim == 1 and times.dtype.kind == "f" and (times > -np.inf).all(), "the times")
-    require(all(isinstance(text, str) for text in labels + job_ids), "the labels or the jobs' ids")
-    require(isinstance(header["message"], str | None), "the message")
+    require(all(isinstance(job_id, str) for job_id in job_ids), "the jobs' ids")
+    archive.check_texts(header)
     require(type(header["converged"]) is bool, "the flag converged")
     for name, types in _TABLES.items():
-        require(arrays[name].shape == (len(labels), len(times)), f"the shape of {name}")
-        check_values(name, arrays[name], types)
+        check_array(name, arrays[name], (len(labels), len(times)), types)
     resources = MeasuredResources(**header["resources"])
     require(all(count >= 0 for count in resources.values()), "the resources")
     return MeasuredResult(
         times=times,
         labels=labels,
         resources=resources,
-        converged=header["converged"],
+        # In older files, the flag leaves out the device's bias.
+        converged=header["converged"] and header["message"] is None,
         job_ids=job_ids,
         message=header["message"],
         **{name: arrays[name] for name in _TABLES},
