@@ -20,18 +20,15 @@ from pennylane_lindblad.output import accuracy
 from pennylane_lindblad.output.bar import Bar
 from pennylane_lindblad.utils.arrays import concrete_double_precision
 
-_MOST_THREADS = 8
-"""The most cores that one fit takes, however many the machine has."""
-
 
 @contextlib.contextmanager
 def threads() -> Iterator[Any]:
-    """A `map` over the cores. The matrices are too small for threads within BLAS to pay."""
+    """A `map` over up to eight cores. The matrices are too small for threads within BLAS to pay."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # This is the user's limit, whether it was set by `OMP_NUM_THREADS` or by threadpoolctl.
     libraries = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
-    allowed = [library["num_threads"] for library in libraries]
-    pool = ThreadPoolExecutor(min(cores or 1, _MOST_THREADS, max(allowed, default=_MOST_THREADS)))
+    allowed = max((library["num_threads"] for library in libraries), default=8)
+    pool = ThreadPoolExecutor(min(cores or 1, allowed, 8))
     try:
         with threadpoolctl.threadpool_limits(1, "blas"):
             yield pool.map
@@ -64,7 +61,7 @@ class _TimeLoop:
         self._futures: dict[Any, int] = {}
         # A time that repeats has the circuit of its first appearance.
         self._first_index = np.searchsorted(request.times, request.times).tolist()
-        self.stopped: str | None = None
+        self._stopped: str | None = None
         self._causes: list[str] = []
 
     def finish(self, progress: bool | None) -> None:
@@ -81,7 +78,9 @@ class _TimeLoop:
             targets = itertools.islice(self._fitter.targets(tools), last_missing + 1)
             try:
                 self._fit_missing(targets, missing, tools)
-                self._await_workers(tools)
+                if self._futures:
+                    for future in import_extra("distributed", "dask").as_completed(self._futures):
+                        self._keep(self._futures[future], future.result(), tools)
             finally:
                 for future in self._futures:
                     future.cancel()
@@ -93,12 +92,7 @@ class _TimeLoop:
                 if index in missing:
                     self._fit(index, target, tools)
         except BudgetSpent as reason:
-            self.stopped = str(reason)
-
-    def _await_workers(self, tools: Tools) -> None:
-        if self._futures:
-            for future in import_extra("distributed", "dask").as_completed(self._futures):
-                self._keep(self._futures[future], future.result(), tools)
+            self._stopped = str(reason)
 
     def _fit(self, index: int, target: Any, tools: Tools) -> None:
         first = self._entries.get(0)
@@ -133,7 +127,7 @@ class _TimeLoop:
         if message:
             message += _advice(request, list(filter(None, self._causes)), entries)
         if len(times) < len(request.times):
-            reason = self.stopped or "it was interrupted"
+            reason = self._stopped or "it was interrupted"
             message += (
                 f"The run stopped before t = {request.times[len(times)]:g}, because {reason}."
             )

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from pennylane_lindblad.channels.circuits.blocks import Circuit
+from pennylane_lindblad.channels.circuits.dense_pass import Spread
 from pennylane_lindblad.channels.circuits.preparation import PreparedState
 from pennylane_lindblad.channels.circuits.tensors import BlockTensors
-from pennylane_lindblad.channels.fitting.curvature import Spread
 from pennylane_lindblad.channels.fitting.engine import Engine, Fit
 from pennylane_lindblad.channels.fitting.search import Search
 from pennylane_lindblad.channels.fitting.starts import TrotterLayers
@@ -20,18 +20,10 @@ from pennylane_lindblad.channels.model.terms import Terms
 from pennylane_lindblad.devices.needs import Places
 from pennylane_lindblad.system.algebra.pauli import PauliSum
 from pennylane_lindblad.system.algebra.superstate import Superstate
+from pennylane_lindblad.utils import limits
 
 MARGIN = 1e-4
 """The share of `tol` that is added to a target's error, for what its estimate may miss."""
-
-_NOISY_SHARE = 0.7
-"""A fit under noise leaves room, since a device's noise is never quite that of its model."""
-
-_MOST_TAKEN = 0.95
-"""If other errors take more of `tol` than this, next to nothing is left for the fit."""
-
-_BELOW_ONE = 1 - 1e-9
-"""Keeps the sum of the errors from passing `tol` by rounding."""
 
 
 class Entry(NamedTuple):
@@ -91,10 +83,19 @@ class Request:
 
     def goal(self, taken: float) -> float:
         """What is left of `tol` for the fit, once other errors have `taken` their part."""
-        # Without room, `tol` is lost, and a much longer circuit would not save it.
-        has_room = taken < _MOST_TAKEN * self.tol
-        left = (self.tol - taken) * _BELOW_ONE if has_room else self.tol / 2
-        return left * (_NOISY_SHARE if self.tensors.is_noisy else 1)
+        # If they take nearly all, `tol` is missed anyway, and a long circuit would be wasted. The
+        # factor just below 1 keeps the sum of the errors from exceeding `tol` by rounding.
+        left = (self.tol - taken) * (1 - 1e-9) if taken < 0.95 * self.tol else self.tol / 2
+        # A device's noise is never quite that of its model, so a noisy fit leaves a reserve.
+        return 0.7 * left if self.tensors.is_noisy else left
+
+    def check_rotation_angle(self, limit: int) -> None:
+        """Refuse a run whose target would take too many steps."""
+        times = self.finite_times
+        angle = self.terms.rotation_angle(times[0], times[-1]) if len(times) else 0
+        what = "The model turns a spin by {} radians or more"
+        advice = "Shorten the run, or write the model in a rotating frame."
+        limits.check_limit(math.ceil(min(angle, 1e18)), limit, what, advice)
 
     def search(
         self, index: int, engine: Engine, origin: Circuit, goal: float, tools: Tools
@@ -103,8 +104,8 @@ class Request:
         span = float(self.times[0]), float(self.times[index])
         layers = TrotterLayers(self.splitting, origin, span)
         if self.is_steady(index):
-            # The layers of so long a run start weakened, whatever their number. On an Ising chain,
-            # fits from 1.2 or 3.2 radians for each cycle ended with four times the error or more.
+            # Over so long a span, the layers are always scaled down to `angle_per_cycle`. On an
+            # Ising chain, fits from 1.2 or 3.2 radians ended with four times the error or more.
             span = 0.0, 1e3 / self.terms.rotation_angle(0, 1)
             layers = layers._replace(span=span, angle_per_cycle=2.0)
         rng = np.random.default_rng([self.seed, index])

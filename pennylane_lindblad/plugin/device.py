@@ -29,11 +29,8 @@ def _unread_measurements_as_channels(tape: Tape) -> tuple[list[Tape], Any]:
     read = {op.meas_uid for value in values for op in value.measurements}
 
     def replaced(op: qp.operation.Operator) -> qp.operation.Operator:
-        if (
-            not isinstance(op, qp.ops.MidMeasure)
-            or op.meas_uid in read
-            or op.postselect is not None
-        ):
+        is_unread = isinstance(op, qp.ops.MidMeasure) and op.meas_uid not in read
+        if not is_unread or op.postselect is not None:
             return op
         return qp.ResetError(1.0, 0.0, op.wires) if op.reset else qp.PhaseFlip(0.5, op.wires)
 
@@ -117,7 +114,7 @@ class PauliDevice(qp.devices.Device, abc.ABC):
         return pipeline
 
     def _wires_of(self, tape: Tape) -> Wires:
-        """Those that are simulated. Without the device's own, numbers are sorted as elsewhere."""
+        """Those that are simulated. Labels 0 to n − 1 are sorted, as PennyLane's devices do."""
         if self.wires is not None:
             is_whole = any(not mp.wires and mp.obs is None for mp in tape.measurements)
             return Wires([wire for wire in self.wires if is_whole or wire in tape.wires])
@@ -155,16 +152,13 @@ class PauliDevice(qp.devices.Device, abc.ABC):
         if config.gradient_method in ("backprop", None) and not tape.shots:
             library = qp.math.Interface(config.interface).get_like()
             # Without 64 bits, an array of JAX would round the result.
-            is_exact = library == "torch" or (
-                library == "jax" and jax.config.read("jax_enable_x64")
-            )
-            if is_exact and qp.math.get_interface(state) != library:
+            is_double_jax = library == "jax" and jax.config.read("jax_enable_x64")
+            if (library == "torch" or is_double_jax) and qp.math.get_interface(state) != library:
                 state = qp.math.asarray(state, like=library)
         return self._measured(state, tape, wires)
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
         """Run a batch of circuits."""
+        config = execution_config or ExecutionConfig()
         with qp.QueuingManager.stop_recording():
-            return tuple(
-                self._run(tape, execution_config or ExecutionConfig()) for tape in circuits
-            )
+            return tuple(self._run(tape, config) for tape in circuits)

@@ -21,9 +21,6 @@ IDLE = "Barrier", "GlobalPhase", "Identity", "Snapshot", "WireCut"
 WIDEST_GATE = 3
 """A gate on more wires is decomposed if it can be."""
 
-_WIDEST_MATRIX = 6
-"""The transfer matrix of so many wires has 4¹² entries."""
-
 
 def initial(num_wires: int) -> np.ndarray:
     """|0…0⟩."""
@@ -39,11 +36,8 @@ def like(constant: Array, array: Array) -> Array:
 
 def _in_double(matrix: Array) -> Array:
     """JAX keeps its own precision."""
-    return (
-        matrix + 0j
-        if qp.math.get_interface(matrix) == "jax"
-        else qp.math.cast(matrix, "complex128")
-    )
+    is_jax = qp.math.get_interface(matrix) == "jax"
+    return matrix + 0j if is_jax else qp.math.cast(matrix, "complex128")
 
 
 def _to_front(state: Array, sites: Sequence[int]) -> tuple[Array, list[int]]:
@@ -100,7 +94,8 @@ def _word_matrices(num_spins: int) -> np.ndarray:
 def transfer_matrices(op: qp.operation.Operator) -> Array:
     """R[P, Q] = Tr(P Λ(Q)) / 2ⁿ, with a first axis for a batch."""
     advice = "Write it with smaller operations, or use default.mixed."
-    limits.check_limit(len(op.wires), _WIDEST_MATRIX, f"{op.name} acts on {{}} wires", advice)
+    # The transfer matrix of six wires has 4¹² entries.
+    limits.check_limit(len(op.wires), 6, f"{op.name} acts on {{}} wires", advice)
     size = 2 ** len(op.wires)
     matrices = op.kraus_matrices() if isinstance(op, qp.operation.Channel) else [op.matrix()]
     kraus = qp.math.stack([_in_double(matrix) for matrix in matrices])

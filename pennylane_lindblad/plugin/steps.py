@@ -11,12 +11,13 @@ import numpy as np
 from pennylane_lindblad.channels.circuits.blocks import ANCILLA, Block
 from pennylane_lindblad.channels.circuits.dense_pass import DensePass
 from pennylane_lindblad.channels.circuits.rewriting import merge_rotations
-from pennylane_lindblad.channels.circuits.tensors import MAX_ANGLES, BlockTensors
+from pennylane_lindblad.channels.circuits.tensors import MAX_ANGLES, NOISELESS
 from pennylane_lindblad.channels.circuits.transfer import (
     ABSENT,
     Step,
     fuse,
     numbered,
+    on_own_sites,
     stacked_kron,
     steps_of,
 )
@@ -45,11 +46,9 @@ def _block_matrices(blocks: Sequence[Block], size: int) -> Array:
         angles = angles + jnp.stack([0.0, *traced.values()])[index]
     # A block's matrix is linear in each angle's (1, cos, sin).
     a, b, c = jnp.stack([jnp.ones_like(angles), jnp.cos(angles), jnp.sin(angles)]).T
-    features = (a[:, :, None, None] * b[:, None, :, None] * c[:, None, None, :]).reshape(
-        len(blocks), -1
-    )
+    features = jnp.einsum("ni,nj,nk->nijk", a, b, c).reshape(len(blocks), -1)
     kinds = np.array([block.kind for block in blocks])
-    tensors = dict(zip(kinds, BlockTensors().of(blocks), strict=True))
+    tensors = dict(zip(kinds, NOISELESS.of(blocks), strict=True))
     by_kind = jnp.hstack([features * (kinds == kind)[:, None] for kind in tensors])
     matrices = (by_kind @ np.vstack(list(tensors.values()))).reshape(-1, size, size)
     return jnp.concatenate([matrices, jnp.eye(size)[None]])
@@ -113,11 +112,7 @@ def _run(
     (dense_pass,) = found
 
     def step(vector: Array, matrices: Array) -> tuple[Array, None]:
-        pairs = zip(dense_pass.steps, jnp.unstack(matrices), strict=True)
-        # A step on one site is held as A ⊗ 1.
-        own: list[Array] = [
-            matrix if len(step.sites) == 2 else matrix[::4, ::4] for step, matrix in pairs
-        ]
+        own = map(on_own_sites, jnp.unstack(matrices), dense_pass.steps)
         return dense_pass.forward(vector, own), None
 
     is_large = count * len(dense_pass.steps) * dense_pass.size * state.shape[-1] > _KEPT_ENTRIES
@@ -131,9 +126,9 @@ _run_compiled = jax.jit(_run, static_argnums=(0, 1, 2))
 def evolved(schedule: Schedule, sites: tuple[int, ...], state: Array, values: Array) -> Array:
     """The state after the steps. Where nothing is traced, NumPy spares the compilation."""
     if not is_traced(state) and not schedule.is_traced:
-        pairs = list(steps_of(plain_blocks(schedule), BlockTensors()))
-        dense_pass = _dense_pass([step for step, _ in pairs], sites, state.ndim - 1)
-        return dense_pass.forward(state.ravel(), (own for _, own in pairs)).reshape(state.shape)
+        steps, matrices = steps_of(plain_blocks(schedule))
+        dense_pass = _dense_pass(steps, sites, state.ndim - 1)
+        return dense_pass.forward(state.ravel(), matrices).reshape(state.shape)
     terms, integrals = traced_numbers(schedule, values)
     if not terms.structure.parts:
         return state

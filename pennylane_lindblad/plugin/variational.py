@@ -32,12 +32,6 @@ from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, is_traced
 from pennylane_lindblad.utils.interfaces import call_on_state, primal
 
-_BRICK_WIRES = 4
-"""Up to so many wires, a traced solve takes bricks that can follow any state."""
-
-_MOST_WORDS = 256
-"""The most Pauli words that are measured on a device for one circuit's probabilities."""
-
 
 def _on_wires(model: Lindbladian, sites: Sequence[int], wires: Wires) -> Lindbladian:
     """The model with its spins at these sites among the wires."""
@@ -88,7 +82,7 @@ def _operators_of(mp: MeasurementProcess, wires: Wires) -> list[np.ndarray]:
     ]
     advice = "Measure fewer wires, or expectation values."
     count = int(np.prod(list(map(len, letters))))
-    limits.check_limit(count, _MOST_WORDS, "A measurement takes {} Pauli words", advice)
+    limits.check_limit(count, 256, "A measurement takes {} Pauli words", advice)
     words = pauli.to_index(np.array(list(itertools.product(*letters))[1:]))
     columns = np.zeros((4 ** len(wires), len(words)))
     columns[words, np.arange(len(words))] = 1
@@ -193,11 +187,8 @@ class VariationalDevice(PauliDevice):
         model = _on_wires(model, wires.indices(op.wires[: model.num_spins]), wires)
         model, times = _with_frozen_times(model, start, end)
         options = dict(self._options)
-        if (
-            is_traced(state, values)
-            and options.get("ansatz") is None
-            and len(wires) <= _BRICK_WIRES
-        ):
+        # A traced solve cannot grow its circuit. On up to four wires, bricks can follow any state.
+        if is_traced(state, values) and options.get("ansatz") is None and len(wires) <= 4:
             options["ansatz"] = BrickAnsatz(model)
         if self._device is not None:
             seed = int(self._rng.integers(2**31))

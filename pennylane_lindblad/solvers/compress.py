@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pennylane as qp
 
-from pennylane_lindblad.channels.chain.fitter import ChainFitter
+from pennylane_lindblad.channels.chain.fitter import ChainFitter, starting_circuit
 from pennylane_lindblad.channels.chain.line import Chain, obstacle
-from pennylane_lindblad.channels.chain.start import starting_circuit
 from pennylane_lindblad.channels.checkpoint import Checkpoint
 from pennylane_lindblad.channels.circuits.blocks import Circuit, count_cnots
 from pennylane_lindblad.channels.circuits.preparation import PreparedState
@@ -43,15 +42,6 @@ from pennylane_lindblad.system.reading.states import to_gates, to_superstate
 from pennylane_lindblad.system.reading.times import read_times
 from pennylane_lindblad.utils import checks, limits
 from pennylane_lindblad.utils.arrays import concrete_double_precision, to_host
-
-SMALLEST_TOL = 1e-6
-"""The MPS is truncated through Gram matrices, which resolve only about 1e-7 of its norm."""
-
-_ALWAYS_DENSE = 8
-"""Up to this many spins, all Pauli coefficients cost less than an MPS."""
-
-_TENSOR_BYTES = 4 * 32
-"""For each spin and squared bond dimension, what the simulations of a target hold."""
 
 
 def compress(
@@ -127,9 +117,8 @@ def compress(
     with concrete_double_precision("compress"):
         targets, labels = read_observables(observables, model.space)
         initial = _read_state(state, model.space, needs_chain)
-        moments = read_times(times, may_be_infinite=True)
-        refuse_tracers("compress", moments, targets)
-        limits.check_limit(len(moments), limits.CIRCUITS, "times has {} entries", "Ask for fewer.")
+        moments = read_circuit_times(times, "compress", may_be_infinite=True)
+        refuse_tracers("compress", targets)
         terms = _read_terms(model, moments, tol)
 
         chain = None
@@ -195,7 +184,8 @@ def _read_state(state: Any, space: Space, needs_chain: bool) -> Superstate | Pre
         return to_host(initial)
     prepared = PreparedState.of(gates)
     if count_cnots(prepared.blocks) == 0:
-        # A checkpoint knows a product by its factors, unless its gates join too many spins for it.
+        # Checkpoints hold the digest of a product state's factors. So it is read as those, unless
+        # its gates join too many spins.
         with contextlib.suppress(ValueError):
             return to_host(to_superstate(state, space))
     return prepared
@@ -204,13 +194,23 @@ def _read_state(state: Any, space: Space, needs_chain: bool) -> Superstate | Pre
 def read_tol(tol: Any) -> float:
     """Check the tolerance of circuits on the physical spins."""
     tol = checks.positive_number(tol, "tol")
-    if tol < SMALLEST_TOL:
-        raise ValueError(f"tol must be at least {SMALLEST_TOL:g}, got {tol:g}.")
+    # An MPS is truncated through Gram matrices, which resolve only about 1e-7 of its norm.
+    if tol < 1e-6:
+        raise ValueError(f"tol must be at least 1e-06, got {tol:g}.")
     return tol
 
 
+def read_circuit_times(times: Any, caller: str, may_be_infinite: bool = False) -> np.ndarray:
+    """Check the times, each of which gets a circuit."""
+    moments = read_times(times, may_be_infinite=may_be_infinite)
+    refuse_tracers(caller, moments)
+    limits.check_limit(len(moments), limits.CIRCUITS, "times has {} entries", "Ask for fewer.")
+    return moments
+
+
 def _read_bond(max_bond: Any, spins: int) -> int:
-    room = min(math.isqrt(limits.ARRAY_BYTES // (_TENSOR_BYTES * spins)), limits.CHAIN_BOND)
+    # A target takes four simulations, each with 4 χ² doubles for each spin.
+    room = min(math.isqrt(limits.ARRAY_BYTES // (4 * 32 * spins)), limits.CHAIN_BOND)
     if max_bond is None:
         return min(limits.USUAL_BOND, room)
     bond = checks.whole_number(max_bond, "max_bond", 2)
@@ -241,7 +241,8 @@ def _required_chain(terms: Terms, engine: str | None) -> Chain:
 def _chain_if_quicker(terms: Terms, state: Superstate | PreparedState) -> Chain | None:
     """Where both engines would do, only the simplest kind of chain has a small enough MPS."""
     is_product = isinstance(state, Superstate) and max(state.sizes) == 1
-    chain = Chain.of(terms) if terms.num_spins > _ALWAYS_DENSE and is_product else None
+    # Up to eight spins, all Pauli coefficients cost less than an MPS.
+    chain = Chain.of(terms) if terms.num_spins > 8 and is_product else None
     if chain is None or chain.is_ring or chain.is_wide:
         return None
     return chain

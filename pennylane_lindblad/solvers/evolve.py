@@ -9,8 +9,8 @@ import numpy as np
 import pennylane as qp
 
 from pennylane_lindblad.channels.circuits import template
-from pennylane_lindblad.channels.operation.decomposition import operation_of
-from pennylane_lindblad.channels.operation.evolution import Evolution, placed_gates
+from pennylane_lindblad.channels.operation.decomposition import gates_for, operation_of
+from pennylane_lindblad.channels.operation.evolution import Evolution
 from pennylane_lindblad.channels.operation.schedule import Problem, Schedule
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.solvers.compress import read_tol
@@ -140,8 +140,7 @@ def trotter_steps(
     schedule = Schedule(constants, values, 1e-4, checks.whole_number(steps, "steps"), is_even=True)
     labels, spare, may_reset = template.read_labels(model.space.wires, wires, ancillas, reset)
     count = None if spare is None else len(spare)
-    gates = placed_gates(schedule, values, len(labels), count, may_reset)
-    for gate in gates:
+    for gate in gates_for(schedule, values, len(labels), count, may_reset):
         operation_of(gate, labels + (spare or ()), is_decomposition=False)
 
 

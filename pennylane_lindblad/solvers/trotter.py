@@ -20,12 +20,11 @@ from pennylane_lindblad.channels.trotter_result import TrotterResult
 from pennylane_lindblad.errors import brief, warn_user
 from pennylane_lindblad.output import accuracy
 from pennylane_lindblad.output.bar import Bar
-from pennylane_lindblad.solvers.compress import read_tol
+from pennylane_lindblad.solvers.compress import read_circuit_times, read_tol
 from pennylane_lindblad.system.lindbladian import Lindbladian, check_model
 from pennylane_lindblad.system.reading.inputs import StateLike, TimesLike
 from pennylane_lindblad.system.reading.states import to_superstate
-from pennylane_lindblad.system.reading.times import read_times
-from pennylane_lindblad.utils import checks, limits
+from pennylane_lindblad.utils import checks
 from pennylane_lindblad.utils.arrays import concrete_double_precision, to_host
 
 
@@ -87,14 +86,14 @@ def trotter(
         raise ValueError("extrapolate needs a state, since only measure combines the circuits.")
     fit = bool(checks.switch(fit, "fit"))
     if extrapolate and fit:
-        raise ValueError("fit and extrapolate exclude each other: a fit's error is no series.")
+        raise ValueError(
+            "fit and extrapolate exclude each other: a fit's error is no power series in the step."
+        )
     bar = Bar(checks.switch(progress, "progress"))
     # The patches' matrices are too small for threads within BLAS to pay.
     one_thread = threadpoolctl.threadpool_limits(1, "blas")
     with concrete_double_precision("trotter"), one_thread, contextlib.closing(bar):
-        moments = read_times(times)
-        refuse_tracers("trotter", moments)
-        limits.check_limit(len(moments), limits.CIRCUITS, "times has {} entries", "Ask for fewer.")
+        moments = read_circuit_times(times, "trotter")
         given_steps = _read_steps(steps, len(moments))
         start = _read_start(state, model, moments)
         own_times = model_times(model, moments)

@@ -89,13 +89,13 @@ def _best_choice(first: str, second: str) -> tuple[tuple[int, int], str, str] | 
 
 def _conjugate(test: str, flip: str, first: str, second: str) -> tuple[str, str, tuple[int, ...]]:
     """Two columns after a gate on them, and the sign that each word gains."""
-    images = [_images(test, flip)[pair] for pair in zip(first, second, strict=True)]
+    images = [pauli_images(test, flip)[pair] for pair in zip(first, second, strict=True)]
     controls, targets, signs = zip(*images, strict=True)
     return "".join(controls), "".join(targets), signs
 
 
 @functools.cache
-def _images(test: str, flip: str) -> dict[tuple[str, str], tuple[str, str, int]]:
+def pauli_images(test: str, flip: str) -> dict[tuple[str, str], tuple[str, str, int]]:
     """What a controlled Pauli makes of each pair of letters, and with which sign."""
     identity = PAULI["I"]
     gate = np.eye(4) - kron(identity - PAULI[test], identity - PAULI[flip]) / 2

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pennylane_lindblad.channels.chain import sweeps
-from pennylane_lindblad.channels.chain.expectations import Expectations, MpsReader, expectations_of
+from pennylane_lindblad.channels.chain.expectations import Expectations, MpsReader
 from pennylane_lindblad.channels.chain.layout import MpsLayout
 from pennylane_lindblad.channels.chain.line import WINDOW, Chain
 from pennylane_lindblad.channels.chain.mps import Mps, Replacement
@@ -16,23 +16,12 @@ from pennylane_lindblad.channels.chain.spin_channels import SpinChannels
 from pennylane_lindblad.channels.chain.sweeps import Accuracy
 from pennylane_lindblad.channels.chain.word_sums import sum_of_words
 from pennylane_lindblad.channels.circuits.blocks import BONDS, Block, Circuit
+from pennylane_lindblad.channels.circuits.dense_pass import Spread
 from pennylane_lindblad.channels.circuits.tensors import BlockTensors
 from pennylane_lindblad.channels.circuits.transfer import TransferMatrices
-from pennylane_lindblad.channels.fitting.curvature import BandedGaussNewton, Spread, mean_weight
+from pennylane_lindblad.channels.fitting.curvature import BandedGaussNewton, mean_weight
 from pennylane_lindblad.channels.fitting.engine import LARGEST_ERROR, Effort, GaussNewton
 from pennylane_lindblad.utils import limits
-
-_HISTORY_BYTES = 2 * 4 * 8
-"""The memory for each tensor in the history and each squared bond dimension.
-
-A descent holds two evaluations, and a tensor has 4 χ² doubles. An update leaves one for each of its
-positions, and about one more from moving the centre.
-"""
-
-_WORK_PER_PATCH = 0.02
-"""The work of the Gauss–Newton matrix for each spin, in the units of `Engine.work`."""
-
-# The numbers below, and the engine's effort, are empirical.
 
 _GRADIENT_CUTOFF = 0.05
 """The cutoff of the backward sweep, as a fraction of a typical window's norm.
@@ -46,32 +35,11 @@ _GRADIENT_BOND = 20
 _WIDE_GRADIENT_BOND = 48
 """The same with wide terms. With 20, fits on a ladder stall at a quarter more error."""
 
-_CUTOFF_PER_ERROR = 0.04
-"""Far from the goal, the cutoff of the forward sweep is this times the expected error."""
-
-_LARGEST_CUTOFF = 4e-3
-"""It is never raised beyond this."""
-
 _WIDE_BOND = 96
 """The largest bond dimension while a chain with wide terms is fitted. See `ChainEngine.calibrate`.
 
 On a ladder it errs by about 0.005. A step's cost goes as the cube of the bond dimension.
 """
-
-_CHECK_REFINEMENT = 4
-"""The cutoff of a simulation that checks a fit is smaller by this factor."""
-
-_REUSE_DISTANCE = 0.06
-"""The root mean square by which the angles may move before the Gauss–Newton matrix is renewed."""
-
-_MOST_BONDS_PER_SPIN = 64
-"""A circuit with more two-spin blocks is not fitted."""
-
-_FEWEST_WINDOWS_TO_SPLIT = 10
-"""From this many windows on, the backward sweep is split into segments that run in parallel."""
-
-_WINDOWS_PER_SEGMENT_PAIR = 100
-"""There are two segments, and two more for every so many windows."""
 
 
 class _CachedGaussNewton(NamedTuple):
@@ -83,14 +51,9 @@ class _CachedGaussNewton(NamedTuple):
 
 
 class ChainEngine:
-    """See `fitting.engine.Engine`. It starts from |0…0⟩, so circuits have no fixed blocks.
+    """An `Engine` whose `target` has the values of the words in each window.
 
-    Args:
-        chain: The order of the spins.
-        target: The values of the words in each window.
-        accuracy: That of the simulations in a fit.
-        tensors: The noise.
-        spread: Shares out work between threads.
+    It starts from |0…0⟩, so circuits have no fixed blocks. Its effort and cutoffs are empirical.
     """
 
     effort = Effort(
@@ -129,13 +92,13 @@ class ChainEngine:
     @property
     def check_accuracy(self) -> Accuracy:
         """That of a simulation which checks a fit."""
-        return self.accuracy._replace(cutoff=self.accuracy.cutoff / _CHECK_REFINEMENT)
+        return self.accuracy._replace(cutoff=self.accuracy.cutoff / 4)
 
     def calibrate(self, circuit: Circuit) -> float:
         """A circuit's error by a fine simulation, which also corrects all later evaluations.
 
-        The error of truncation changes little with the angles. So what it is for this circuit is
-        taken off for nearby ones, and a few fine simulations do the work of a hundred.
+        The error of truncation changes little with the angles. So the difference between a fine
+        and a rough simulation of this circuit is added to the rough ones of nearby circuits.
         """
         channels = SpinChannels.of(circuit.blocks, self.tensors)
         simulate = functools.partial(_simulated, self.chain, channels, ())
@@ -153,14 +116,14 @@ class ChainEngine:
             band_width *= 2
         band_bytes = 8 * num_angles * band_width
         num_bonds = sum(block.kind in BONDS for block in circuit.free)
-        is_shallow = num_bonds <= _MOST_BONDS_PER_SPIN * self.num_spins
+        is_shallow = num_bonds <= 64 * self.num_spins
         return is_shallow and band_bytes <= limits.ARRAY_BYTES / 2
 
     def evaluate(
         self, transfer: TransferMatrices, fixed: tuple[Block, ...], expected_error: float = 0.0
     ) -> "_ChainEvaluation":
         """Simulate the steps of `transfer`."""
-        rough_cutoff = min(_CUTOFF_PER_ERROR * expected_error, _LARGEST_CUTOFF)
+        rough_cutoff = min(0.04 * expected_error, 4e-3)
         return _ChainEvaluation(self, transfer, max(self.accuracy.cutoff, rough_cutoff))
 
     def gauss_newton(
@@ -171,9 +134,9 @@ class ChainEngine:
         structure = blocks, transfer.layout.param_index.tobytes()
         if self._cached is not None and self._cached.structure == structure:
             mean_square = np.mean((transfer.params - self._cached.params) ** 2)
-            if mean_square < _REUSE_DISTANCE**2:
+            if mean_square < 0.06**2:
                 return self._cached.matrix.reweighted(damping, weight)
-        self.work += _WORK_PER_PATCH * self.num_spins
+        self.work += 0.02 * self.num_spins
         self._cached = None  # The old matrix is freed before the new one is made.
         matrix = BandedGaussNewton(transfer, self.num_spins, damping, self.spread, weight)
         self._cached = _CachedGaussNewton(structure, transfer.params, matrix)
@@ -190,8 +153,10 @@ class _ChainEvaluation:
         self._layout = MpsLayout(engine.chain, engine.accuracy.margin)
         self._updates = self._layout.updates(self._channels.sites)
 
+        # An update adds to the history a tensor for each of its positions, and about one more from
+        # moving the centre. Each has 4 χ² doubles, and a descent holds two evaluations.
         num_tensors = sum(max(update.width, 2) + 1 for update in self._updates)
-        history_bytes = _HISTORY_BYTES * max(num_tensors, 1)
+        history_bytes = 2 * 4 * 8 * max(num_tensors, 1)
         max_bond = min(engine.bond, math.isqrt(limits.ARRAY_BYTES // history_bytes))
         self._state = Mps.all_zero(len(self._layout.sites), cutoff, max_bond)
         self._history: list[list[Replacement]] = []
@@ -221,9 +186,7 @@ class _ChainEvaluation:
                 operator, support, self._state, self._updates, matrices, self._history
             )
 
-        num_segments = 1
-        if num_windows >= _FEWEST_WINDOWS_TO_SPLIT:
-            num_segments = 2 * (1 + num_windows // _WINDOWS_PER_SEGMENT_PAIR)
+        num_segments = 1 if num_windows < 10 else 2 * (1 + num_windows // 100)
         segments = np.array_split(np.arange(num_windows), num_segments)
         by_segment = self._engine.spread(sweep_back, segments)
         by_channel = [np.sum(parts, axis=0) for parts in zip(*by_segment, strict=True)]
@@ -237,10 +200,7 @@ class _ChainEvaluation:
 def _simulated(
     chain: Chain, channels: SpinChannels, words: Sequence[np.ndarray], accuracy: Accuracy
 ) -> Expectations:
-    layout = MpsLayout(chain, accuracy.margin, words)
-    state = Mps.all_zero(len(layout.sites), accuracy.cutoff, accuracy.bond)
-    sweeps.forward(state, layout.updates(channels.sites), channels.matrices)
-    return expectations_of(state, layout)
+    return sweeps.Simulation(chain, channels, words, accuracy).expectations()
 
 
 def examine(

@@ -10,13 +10,8 @@ from pennylane_lindblad.channels.chain import mps
 from pennylane_lindblad.channels.chain.layout import MpsLayout
 from pennylane_lindblad.channels.chain.line import WINDOW, Chain
 from pennylane_lindblad.channels.chain.mps import Mps
-from pennylane_lindblad.channels.fitting.engine import LARGEST_ERROR, TINY
-
-_SHORTEST_TAIL = 0.5
-"""No faster convergence is relied on than r = 3. On a ladder, the last doubling gains about 5."""
-
-_LONGEST_TAIL = 2.0
-"""The factor on d where the simulations converge slowly, or not at all."""
+from pennylane_lindblad.channels.fitting.engine import LARGEST_ERROR
+from pennylane_lindblad.utils.arrays import TINY
 
 
 def _truncation_error(shifts: Sequence[np.ndarray]) -> float:
@@ -29,7 +24,9 @@ def _truncation_error(shifts: Sequence[np.ndarray]) -> float:
     if not earlier:
         return last
     tail = last / max(earlier[0] - last, TINY)
-    return last * min(max(tail, _SHORTEST_TAIL), _LONGEST_TAIL)
+    # Only 1.5 ≤ r ≤ 3 is relied on. On a ladder, the last doubling of the bond dimension gives r ≈
+    # 5.
+    return last * min(max(tail, 0.5), 2.0)
 
 
 class Expectations(NamedTuple):

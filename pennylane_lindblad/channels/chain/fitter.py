@@ -1,9 +1,12 @@
-"""The fit of each time on a chain: its target, its search, and the check of the result."""
+"""The fit of each time on a chain: its target, its search, and the check of the result.
+
+The cutoffs and the shares of `tol` are empirical.
+"""
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,43 +15,21 @@ from pennylane_lindblad.channels.chain.engine import ChainEngine, examine
 from pennylane_lindblad.channels.chain.expectations import Expectations, bloch_vectors
 from pennylane_lindblad.channels.chain.line import WINDOW, Chain
 from pennylane_lindblad.channels.chain.search import search_chain, search_steady
-from pennylane_lindblad.channels.chain.start import has_long_correlations
 from pennylane_lindblad.channels.chain.steady import SteadyChainTarget, is_damped_everywhere
 from pennylane_lindblad.channels.chain.sweeps import Accuracy
 from pennylane_lindblad.channels.chain.target import ChainTarget
 from pennylane_lindblad.channels.chain.uniform import ShortenedChain
-from pennylane_lindblad.channels.circuits.blocks import Circuit
+from pennylane_lindblad.channels.circuits import preparation
+from pennylane_lindblad.channels.circuits.blocks import Block, Circuit
+from pennylane_lindblad.channels.circuits.preparation import PreparedState
 from pennylane_lindblad.channels.fitting.engine import LARGEST_ERROR, Fit
 from pennylane_lindblad.channels.fitting.search import Search
 from pennylane_lindblad.channels.fitting.starts import product_start
-from pennylane_lindblad.channels.fitting.targets import check_rotation_angle, initial_error
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.channels.request import Entry, Request, Tools
 from pennylane_lindblad.system.algebra import pauli
+from pennylane_lindblad.system.algebra.superstate import Superstate
 from pennylane_lindblad.utils import limits
-
-# These numbers are empirical.
-
-_FIT_CUTOFF = 0.04
-"""The cutoff of the simulations in a fit is this times `tol`."""
-
-_TRUNCATION_RESERVE = 0.03
-"""The share of `tol` that is kept for the truncation of the circuit."""
-
-_WIDE_RESERVE = 0.1
-"""With wide terms, this times the target's error is also kept for the circuit's truncation."""
-
-_MOST_CHECKS = 4
-"""A fit that fails its check is repeated, until it has been checked this many times."""
-
-_SHORT_CHAIN_GOAL = 0.9
-"""The fraction of the goal that a shortened chain must meet, as the long one has more windows."""
-
-_STEADY_SHORT_CHAIN_GOAL = 1.25
-"""The same for a steady state. Its ends reach further in, so the long chain is fitted again."""
-
-_SHORT_CHAIN_PRUNING_WORK = 6.0
-"""A shortened chain is worth pruning, since each cut is repeated all along the long one."""
 
 
 class _Target(NamedTuple):
@@ -59,15 +40,51 @@ class _Target(NamedTuple):
     shortened: Expectations | None
 
 
+def starting_circuit(state: Superstate | PreparedState, chain: Chain) -> Circuit:
+    """The exact preparation of a state. One that is too deep to be fitted is refused."""
+    # That is half of the two-spin blocks that the engine has room for.
+    most_bonds = 32 * len(chain.order)
+    advice = "Give the state as a shallow circuit of gates between near spins."
+    if isinstance(state, PreparedState):
+        blocks = state.blocks
+    else:
+        mixtures = preparation.mixtures_of(state)
+        cnots = sum(mixture.rough_cnots for mixture in mixtures)
+        limits.check_limit(cnots, most_bonds, "The state takes about {} CNOTs", advice)
+        blocks = tuple(preparation.product_of(mixtures))
+    # A gate between distant spins is simulated by swaps across each bond between them.
+    place_of = chain.places()
+    runs = [chain.run_of(map(place_of.__getitem__, block.sites)) for block in blocks]
+    num_bonds = sum(length - 1 for _, length in runs)
+    limits.check_limit(num_bonds, most_bonds, "The state's gates cross {} bonds", advice)
+    return Circuit(blocks)
+
+
+def _has_long_correlations(blocks: Sequence[Block], chain: Chain) -> bool:
+    """Whether the past light cone of any spin is long, as it is in a GHZ state."""
+    cones = [{place} for place in range(len(chain.order))]
+    place_of = chain.places()
+    for block in blocks:
+        places = [place_of[site] for site in block.sites]
+        joint = set().union(*(cones[place] for place in places))
+        _, length = chain.run_of(joint)
+        # A light cone of four spins lies within the least margin of an unrolled ring.
+        if length > 4:
+            return True
+        for place in places:
+            cones[place] = joint
+    return False
+
+
 class ChainFitter:
     """See `request.Fitter`."""
 
     def __init__(self, request: Request, chain: Chain, start: Circuit) -> None:
         self._request = request
         terms = request.terms
-        check_rotation_angle(terms, request.finite_times, limits.CHAIN_ROTATION_ANGLE)
+        request.check_rotation_angle(limits.CHAIN_ROTATION_ANGLE)
         self.chain = chain._replace(
-            has_long_correlations=has_long_correlations(start.blocks, chain)
+            has_long_correlations=_has_long_correlations(start.blocks, chain)
         )
         self._start = start
 
@@ -99,7 +116,7 @@ class ChainFitter:
             short = self._shortened
             short_target = ChainTarget(short.terms, short.chain, short.start, [], *settings)
             short_targets = short_target.at(times)
-        error = initial_error(request.state)
+        error = preparation.initial_error(request.state)
         for values, short_values in zip(target.at(times), short_targets, strict=False):
             yield _Target(values.with_added_error(error), target.accuracy, short_values)
 
@@ -121,7 +138,7 @@ class ChainFitter:
     ) -> Entry:
         """The circuit for one time."""
         request = self._request
-        accuracy = Accuracy(_FIT_CUTOFF * request.tol, request.max_bond, target.accuracy.margin)
+        accuracy = Accuracy(0.04 * request.tol, request.max_bond, target.accuracy.margin)
         windows = target.values.windows
         engine = ChainEngine(self.chain, windows, accuracy, request.tensors, tools.spread)
         is_steady = request.is_steady(index)
@@ -131,7 +148,7 @@ class ChainFitter:
             origin = product_start(dict(zip(self.chain.order, vectors, strict=True)))
         known_error = target.values.error
         if self.chain.is_wide:
-            known_error *= 1 + _WIDE_RESERVE
+            known_error *= 1.1  # A tenth more is kept for the truncation of the circuit.
         search = request.search(index, engine, origin, self._goal(known_error), tools)
 
         fit: Fit | None
@@ -148,7 +165,8 @@ class ChainFitter:
         return self._checked(fit, search, engine, target.values)
 
     def _goal(self, known_error: float) -> float:
-        return self._request.goal(known_error + _TRUNCATION_RESERVE * self._request.tol)
+        """A little of `tol` is kept for the truncation in the simulation of the circuit."""
+        return self._request.goal(known_error + 0.03 * self._request.tol)
 
     def _fit_shortened(
         self, search: Search, engine: ChainEngine, target: _Target, is_steady: bool
@@ -163,13 +181,13 @@ class ChainFitter:
         if is_steady:
             vectors = short.uniform(bloch_vectors(target.shortened.windows, short.chain))
             origin = product_start(dict(enumerate(vectors)))
-            share_of_goal = _STEADY_SHORT_CHAIN_GOAL
+            # The ends reach further in, so the long chain is fitted again in any case.
+            share_of_goal = 1.25
         else:
             origin = short.start
-            share_of_goal = _SHORT_CHAIN_GOAL
-            short_engine.effort = dataclasses.replace(
-                short_engine.effort, pruning_work=_SHORT_CHAIN_PRUNING_WORK
-            )
+            share_of_goal = 0.9  # The long chain has more windows, and so a larger error.
+            # Pruning pays here, since each cut is repeated all along the long chain.
+            short_engine.effort = dataclasses.replace(short_engine.effort, pruning_work=6.0)
         short_search = dataclasses.replace(
             search,
             engine=short_engine,
@@ -189,7 +207,7 @@ class ChainFitter:
     ) -> Entry:
         """Check a fit with a finer simulation, and refit until both agree that `tol` is met."""
         request = self._request
-        for check in range(1, _MOST_CHECKS + 1):
+        for check in range(1, 5):
             finer = engine.check_accuracy
             values = examine(
                 self.chain, fit.circuit, request.tensors, finer, self._words, engine.spread
@@ -197,10 +215,10 @@ class ChainFitter:
             distance = float(np.abs(values.windows - target.windows).max())
             own_error = values.error_beyond(target) if self.chain.is_wide else values.error
             error = distance + own_error + target.error
-            is_final = check == _MOST_CHECKS or target.error > request.tol
+            is_final = check == 4 or target.error > request.tol
             if error <= request.tol or not search.meets(fit) or is_final:
                 break
-            # A stretched circuit was never fitted at full length, so truncation may be blameless.
+            # A stretched circuit may fail only because it was never fitted at full length.
             may_be_stretched = check == 1 and self._shortened is not None
             if not may_be_stretched:
                 engine.accuracy = engine.accuracy.finer()

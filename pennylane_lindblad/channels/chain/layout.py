@@ -11,9 +11,6 @@ from pennylane_lindblad.channels.chain.line import WIDEST_TERM, WINDOW, Chain
 SWAP = -1
 """In place of a step's number: the two positions exchange their spins."""
 
-_MARGIN_OVERLAP = 4
-"""A ring is unrolled if it has room for a window and both margins, less this many spins."""
-
 
 class Update(NamedTuple):
     """One matrix, applied at a position of the MPS.
@@ -61,7 +58,8 @@ class MpsLayout:
     def __init__(self, chain: Chain, margin: int, words: Sequence[np.ndarray] = ()) -> None:
         num_spins = len(chain.order)
         arcs = [chain.arc(word) for word in words]
-        longest_reliable = num_spins - 2 * margin + _MARGIN_OVERLAP
+        # The two margins may overlap by four spins.
+        longest_reliable = num_spins - 2 * margin + 4
         is_long = chain.endless or longest_reliable >= WINDOW
         is_unrolled = chain.is_ring and is_long and not chain.has_long_correlations
         self.chain = chain

@@ -17,9 +17,6 @@ WINDOW = 6
 WIDEST_TERM = 3
 """The most neighbouring spins that one term may span."""
 
-_LETTERS_SHOWN = 6
-"""A message cuts a longer term short."""
-
 
 class Chain(NamedTuple):
     """The spins in their order.
@@ -104,8 +101,8 @@ def _describe(part: Local, wires: Sequence[Hashable]) -> str:
         return f"the jump on wires {brief([wires[site] for site in part.sites])}"
     letters = zip(part.codes[0], part.sites, strict=True)
     factors = [f"{'IXYZ'[code]}({brief(wires[site])})" for code, site in letters]
-    if len(factors) > _LETTERS_SHOWN:
-        factors = [*factors[:_LETTERS_SHOWN], "…"]
+    if len(factors) > 6:
+        factors = [*factors[:6], "…"]
     return "the term " + " @ ".join(factors)
 
 
@@ -114,7 +111,10 @@ def _has_order(graph: nx.Graph) -> bool:
 
 
 def _longest_coupling(graph: nx.Graph) -> set[int]:
-    """A coupling of the best connected spin: the one in the way, or that in the longest loop."""
+    """The coupling to blame: one of the best connected spin, without which an order exists.
+
+    If there is none, it is the coupling that closes the longest loop.
+    """
     spin = max(graph, key=graph.degree)
 
     def detour(partner: int) -> int:

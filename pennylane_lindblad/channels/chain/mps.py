@@ -12,22 +12,9 @@ import numpy as np
 import scipy.linalg
 
 from pennylane_lindblad.channels.circuits.tensors import ZERO
-from pennylane_lindblad.channels.fitting.engine import TINY
 
 LETTER_WEIGHT = 0.7
 """A word of k letters other than I has this to the power k as its weight. It is empirical."""
-
-_ROUNDING = 1e-14
-"""A Gram matrix does not resolve eigenvalues below this fraction of its trace."""
-
-_TALL = 1.3
-"""With this many rows for each column, the smaller Gram matrix pays for the QR that it needs."""
-
-_OVERSAMPLING = 4
-"""Subspace iteration carries this many vectors more than are kept, since its last ones are poor."""
-
-_SUBSPACE_GAIN = 1.5
-"""It is used if the matrix is this many times larger than the subspace."""
 
 _WIDTH_OF = {4: 1, 16: 2, 64: 3}
 """The number of spins that have so many words."""
@@ -149,9 +136,12 @@ class Mps:
 
         It comes from the eigenvectors of a Gram matrix, since the SVD itself is far slower.
         """
-        is_tall = len(matrix) > _TALL * matrix.shape[1]
+        # The smaller Gram matrix needs a QR decomposition besides, which pays only for a tall
+        # matrix.
+        is_tall = len(matrix) > 1.3 * matrix.shape[1]
         gram = matrix.T @ matrix if is_tall else matrix @ matrix.T
-        wanted = self.max_bond + _OVERSAMPLING if self.is_rough else len(gram)
+        # Subspace iteration carries a few spare vectors, since its last ones are poor.
+        wanted = self.max_bond + 4 if self.is_rough else len(gram)
         squares, vectors = _leading_eigenpairs(gram, wanted)
         kept = vectors[:, self._truncate(squares, bond) :]
         isometry = np.linalg.qr(matrix @ kept)[0] if is_tall else kept.copy()
@@ -162,19 +152,20 @@ class Mps:
         cumulative = np.cumsum(np.maximum(squares, 0))
         total = cumulative[-1]
         allowed = self.cutoff**2 if self.is_rough else self.cutoff**2 * total
-        count = int(np.searchsorted(cumulative, max(allowed, _ROUNDING * total)))
+        # A Gram matrix does not resolve eigenvalues below 1e-14 of its trace.
+        count = int(np.searchsorted(cumulative, max(allowed, 1e-14 * total)))
         count = min(count, len(squares) - 1)
         if len(squares) - count > self.max_bond:
             self.reached_max_bond = True
             count = len(squares) - self.max_bond
         if count > 0:
-            self.discarded[bond] += cumulative[count - 1] / max(total, TINY)
+            self.discarded[bond] += cumulative[count - 1] / (total or 1)
         return count
 
 
 def _leading_eigenpairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """At least the `count` largest eigenvalues, ascending, and their vectors as columns."""
-    if len(gram) > _SUBSPACE_GAIN * count:
+    if len(gram) > 1.5 * count:
         # One step of subspace iteration, from the columns with the largest diagonal entries.
         largest = np.argsort(gram.diagonal())[::-1][:count]
         subspace, _ = np.linalg.qr(gram @ gram[:, largest])
@@ -202,9 +193,7 @@ def word_weights(num_words: int) -> np.ndarray:
     return functools.reduce(np.kron, [single] * _WIDTH_OF[num_words])
 
 
-_WEIGHT_RATIOS = {size: np.outer(word_weights(size), 1 / word_weights(size)) for size in _WIDTH_OF}
-
-
-def weighted(matrix: np.ndarray) -> np.ndarray:
-    """W R W⁻¹, which is how a transfer matrix R acts on a state with the word weights W."""
-    return matrix * _WEIGHT_RATIOS[len(matrix)]
+@functools.cache
+def weight_ratios(num_words: int) -> np.ndarray:
+    """The factors on the entries of a transfer matrix R that give W R W⁻¹, for the weights W."""
+    return np.outer(word_weights(num_words), 1 / word_weights(num_words))

@@ -1,8 +1,8 @@
 """Putting spins in a line or a ring so that each coupling spans at most three of them.
 
 That is the search for an order of bandwidth 2. Spins are placed one after another, depth first.
-What can follow depends only on the last two spins and on the partners that they still wait for, so
-each such situation is tried once, and the time is in proportion to the number of spins.
+What can follow depends only on the last two spins and on their partners that are not yet placed.
+So each such situation is tried once, and the time is in proportion to the number of spins.
 """
 
 import functools
@@ -48,7 +48,7 @@ def _completions(
     def next_spins() -> Iterator[int]:
         last_two = tuple(order[-2:])
         situation = last_two, tuple(map(waited_for, last_two))
-        # The next place is the last that can serve the spin before the last.
+        # A partner of the spin before the last must come next, or it is three places away.
         urgent = waited_for(order[-2]) if len(order) > 1 else frozenset()
         if situation in tried or len(urgent) > 1:
             return iter(())

@@ -12,11 +12,8 @@ from pennylane_lindblad.channels.chain.steady import is_damped_everywhere
 from pennylane_lindblad.channels.circuits.blocks import Circuit
 from pennylane_lindblad.channels.circuits.transfer import transfer_matrices
 from pennylane_lindblad.channels.fitting.engine import Fit
-from pennylane_lindblad.channels.fitting.search import PROGRESS, Search
+from pennylane_lindblad.channels.fitting.search import PROGRESS, Search, stalls
 from pennylane_lindblad.channels.fitting.starts import sequential_start
-
-_WORSE_THAN_ANY = 3
-"""No state has so large an error, so the first fit counts as progress."""
 
 # The numbers below are empirical.
 
@@ -26,38 +23,14 @@ _GAIN_FROM_FIT = 22
 _GAIN_FROM_CYCLE = 5
 """One more cycle of layers lowers the error of a fit by up to this factor."""
 
-_MOST_CYCLES_ADDED = 2
-"""The most cycles that are added on that estimate, between one fit and the next."""
-
-_OVERSHOOT = 1.6
-"""A start may have this many times `max_cnots`, since pruning can take it down that far."""
-
 _MANY_CYCLES = 4
-"""If even this many cycles must start weakened, the error of a start says nothing of its fit's."""
-
-_SEQUENTIAL_STARTS = 5
-"""About one in five ends in a local minimum."""
-
-_STEADY_PATIENCE = 30
-"""No start is near a steady state, so the error falls slowly at first."""
+"""If even so many cycles are scaled down, a start's error does not predict that of its fit."""
 
 _SEQUENTIAL_CNOTS = 9
-"""About those of a sequential circuit, for each spin."""
-
-_MOST_STEADY_CNOTS = 20
-"""For each spin. No layers are added to the circuit of a steady state beyond that."""
-
-_MOST_CALIBRATIONS = 4
-"""How often a fit on a wide chain is checked by a fine simulation, and continued."""
-
-_CALIBRATE_WITHIN = 1.5
-"""A fit that ends further above the goal than this factor is not worth such a check."""
+"""About the CNOTs for each spin of a `sequential_start`."""
 
 _CONTINUE_WITHIN = 1.3
-"""After the check, a fit goes on only within this factor, since it can gain about a fifth."""
-
-_CALIBRATED_GOAL = 0.9
-"""A continued fit aims at this fraction of the goal, since the correction drifts as it goes."""
+"""A fit is continued only within this factor of the goal, since it can gain about a fifth."""
 
 
 def _wide_engine(search: Search) -> ChainEngine | None:
@@ -72,14 +45,16 @@ def _refined(search: Search, start: Circuit, depth: int, jitter: bool) -> Fit:
     engine = _wide_engine(search)
     if engine is None:
         return fit
-    stricter = dataclasses.replace(search, goal=_CALIBRATED_GOAL * search.goal)
+    # A continued fit aims below the goal, since the correction drifts as the angles move.
+    stricter = dataclasses.replace(search, goal=0.9 * search.goal)
     last_error = math.inf
-    for calibration in range(1, _MOST_CALIBRATIONS + 1):
-        if fit.error > _CALIBRATE_WITHIN * search.goal:
+    for calibration in range(1, 5):
+        # A fit that is far from the goal is not worth a fine simulation.
+        if fit.error > 1.5 * search.goal:
             break
         fit = fit._replace(error=engine.calibrate(fit.circuit))
         has_stalled = fit.error > min(PROGRESS * last_error, _CONTINUE_WITHIN * search.goal)
-        if fit.error <= search.goal or has_stalled or calibration == _MOST_CALIBRATIONS:
+        if fit.error <= search.goal or has_stalled or calibration == 4:
             break
         last_error = fit.error
         fit = stricter.refine(fit.circuit, depth, jitter=False)
@@ -111,7 +86,8 @@ def _likely_depth(search: Search, start_at: Callable[[int], Circuit], least: int
     depth = least + (1 - least) % cycle
     while error_at(depth) > good_enough:
         deeper = start_at(depth + cycle)
-        if deeper.cnots > _OVERSHOOT * search.max_cnots or not search.engine.has_room_for(deeper):
+        # Pruning can take a start of 1.6 times `max_cnots` down to that limit.
+        if deeper.cnots > 1.6 * search.max_cnots or not search.engine.has_room_for(deeper):
             return depth
         if depth > _MANY_CYCLES * cycle and error_at(depth + cycle) > PROGRESS * error_at(depth):
             return depth
@@ -126,19 +102,16 @@ def _grow(search: Search, least_depth: int) -> list[Fit]:
     start_at = functools.cache(layers.circuit)
     depth = _likely_depth(search, start_at, least_depth)
     fits: list[Fit] = []
-    stalls = 0
     while search.engine.has_room_for(start_at(depth)):
         start = start_at(depth)
         fit = _refined(search, start, depth, jitter=layers.scale(depth) < 1)
-        least_error = min((earlier.error for earlier in fits), default=_WORSE_THAN_ANY)
-        stalls = 0 if fit.error < PROGRESS * least_error else stalls + 1
         fits.append(fit)
         if fit.error <= search.goal or start.cnots > search.max_cnots:
             break
-        if stalls == search.most_stalls or layers.cycle == 0:
+        if stalls(fits) == search.most_stalls or layers.cycle == 0:
             break
-        cycles = min(math.log(fit.error / search.goal, _GAIN_FROM_CYCLE), _MOST_CYCLES_ADDED)
-        depth += max(round(layers.cycle * cycles), 1, stalls)
+        cycles = min(math.log(fit.error / search.goal, _GAIN_FROM_CYCLE), 2)
+        depth += max(round(layers.cycle * cycles), 1, stalls(fits))
     return fits
 
 
@@ -161,7 +134,8 @@ def search_chain(search: Search, previous: Fit | None) -> Fit:
 def _sequential(search: Search, engine: ChainEngine) -> list[Fit]:
     """Fits from random sequential circuits, until one meets the goal."""
     fits: list[Fit] = []
-    while len(fits) < _SEQUENTIAL_STARTS and not any(map(search.meets, fits)):
+    # About one start in five ends in a local minimum.
+    while len(fits) < 5 and not any(map(search.meets, fits)):
         start = sequential_start(engine.chain.order, search.rng)
         fits.append(_refined(search, start, 0, jitter=False))
     return fits
@@ -171,7 +145,8 @@ def search_steady(search: Search, start: Fit | None) -> Fit:
     """Try the `start`, a few of the model's layers, sequential circuits, and then more layers."""
     engine = search.engine
     assert isinstance(engine, ChainEngine)
-    patient = dataclasses.replace(engine.effort, patience=_STEADY_PATIENCE)
+    # No start is near a steady state, so the error falls slowly at first.
+    patient = dataclasses.replace(engine.effort, patience=30)
     # Between distant reservoirs a few layers seldom suffice, so they are given up sooner.
     if is_damped_everywhere(search.layers.splitting.terms):
         engine.effort = patient
@@ -194,5 +169,5 @@ def search_steady(search: Search, start: Fit | None) -> Fit:
     if any(map(search.meets, found)):
         return search.best(found)
     if layered and has_room and not search.meets(layered[-1]):
-        layered += grown(layered[-1].depth + search.layers.cycle, _MOST_STEADY_CNOTS)
+        layered += grown(layered[-1].depth + search.layers.cycle, cnots_per_spin=20)
     return search.best(found + search.finish(layered))

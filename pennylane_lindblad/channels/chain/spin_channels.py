@@ -11,7 +11,7 @@ import numpy as np
 
 from pennylane_lindblad.channels.circuits.blocks import ANCILLA, Block
 from pennylane_lindblad.channels.circuits.dense_pass import DensePass
-from pennylane_lindblad.channels.circuits.tensors import BlockTensors
+from pennylane_lindblad.channels.circuits.tensors import NOISELESS, BlockTensors
 from pennylane_lindblad.channels.circuits.transfer import (
     Step,
     TransferMatrices,
@@ -71,7 +71,7 @@ class SpinChannels:
                 self.matrices.append(on_own_sites(transfer.matrices[members.start], first))
 
     @classmethod
-    def of(cls, blocks: Sequence[Block], tensors: BlockTensors) -> "SpinChannels":
+    def of(cls, blocks: Sequence[Block], tensors: BlockTensors = NOISELESS) -> "SpinChannels":
         """The channels of some blocks at their own angles, with no `vjp`."""
         return cls(transfer_matrices(blocks, tensors.of(blocks)))
 

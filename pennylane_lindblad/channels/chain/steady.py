@@ -13,25 +13,14 @@ import numpy as np
 
 from pennylane_lindblad.channels.chain.expectations import Expectations
 from pennylane_lindblad.channels.chain.spin_channels import SpinChannels
-from pennylane_lindblad.channels.chain.sweeps import Accuracy
-from pennylane_lindblad.channels.chain.target import (
-    ERROR_SHARE,
-    ChainTarget,
-    Simulation,
-    extrapolated,
-)
-from pennylane_lindblad.channels.circuits.tensors import BlockTensors
-from pennylane_lindblad.channels.fitting.engine import LARGEST_ERROR, TINY
+from pennylane_lindblad.channels.chain.sweeps import RING_MARGIN, Accuracy, Simulation
+from pennylane_lindblad.channels.chain.target import ERROR_SHARE, ChainTarget, extrapolated
+from pennylane_lindblad.channels.fitting.engine import LARGEST_ERROR
 from pennylane_lindblad.channels.fitting.starts import product_start
 from pennylane_lindblad.channels.model.terms import Terms
 from pennylane_lindblad.channels.request import MARGIN
 from pennylane_lindblad.utils import limits
-
-_POLARISATION = 0.6
-"""Of the random starts. Purer ones would be more entangled on their way."""
-
-_SETTLED_SHARE = 0.06
-"""The share of `tol` within which values have settled."""
+from pennylane_lindblad.utils.arrays import TINY
 
 _TRUNCATION_SHARE = 0.35
 """The share of `tol` that the error of truncation should stay below."""
@@ -40,10 +29,7 @@ _FIRST_STEPS = 8
 """The long steps before the starts are first compared."""
 
 _FIRST_BOND = 16
-"""The way to the steady state is far more entangled than its end, and need not be accurate."""
-
-_RING_MARGIN = 8
-"""The spins by which an unrolled ring is continued at each end."""
+"""The bond dimension at first. The transient is far more entangled, but need not be accurate."""
 
 
 def is_damped_everywhere(terms: Terms) -> bool:
@@ -57,7 +43,10 @@ def _distance(first: Expectations, second: Expectations) -> float:
 
 
 def _half_life(distances: dict[float, float]) -> float:
-    """That of the distance at these times, in its last decade before truncation may hold it up."""
+    """The half-life of a distance, from its fall between 20 and 2 times its last value.
+
+    The last values themselves may be set by truncation.
+    """
     *_, last = distances.values()
     end = min(time for time, own in distances.items() if time and own <= 2 * last)
     earlier = [time for time, own in distances.items() if time < end and own >= 20 * last]
@@ -73,30 +62,30 @@ class SteadyChainTarget(ChainTarget):
         """The steady state. If it was not found, the state at a late time, and the cause."""
         self._step = self._step_angle / self._terms.rotation_angle(0, 1)
         # A ring is unrolled only if its margins can be wider than its correlations.
-        margin = _RING_MARGIN if is_damped_everywhere(self._terms) else 2 * self._terms.num_spins
+        margin = RING_MARGIN if is_damped_everywhere(self._terms) else 2 * self._terms.num_spins
         self.accuracy = self.accuracy._replace(margin=margin)
-        chain = self._chain._replace(has_long_correlations=False)
-        simulations = [
-            Simulation(chain, self._random_start(seed), self._words, accuracy)
-            for seed, accuracy in enumerate([self.accuracy, self.accuracy, self.accuracy.coarser()])
-        ]
-        fine, _, coarse = simulations
+        fine = self._from_random_state(0, self.accuracy)
+        second = self._from_random_state(1, self.accuracy)
+        coarse = self._from_random_state(2, self.accuracy.coarser())
         bonds = sorted({min(_FIRST_BOND * 2**k, self.accuracy.bond) for k in range(7)})
 
-        merges = []
-        # Truncation can keep two simulations a little apart.
+        # First, the two starts are followed until they agree. If they stay just a little apart,
+        # truncation may be the cause, and they go on with a larger bond dimension.
+        histories = []
         for bond in bonds[:3]:
-            self._truncate(simulations, bond, self._step)
-            merges.append(self._merge(simulations))
-            *_, apart = merges[-1].values()
-            if not ERROR_SHARE * self._tol < apart < 3 * self._tol:
+            self._truncate([fine, second, coarse], bond, self._step)
+            histories.append(self._merge([fine, second, coarse]))
+            *_, distance = histories[-1].values()
+            if not ERROR_SHARE * self._tol < distance < 3 * self._tol:
                 break
-        if not apart <= ERROR_SHARE * self._tol:
-            return self._late(sum(map(max, merges)), apart)
+        if not distance <= ERROR_SHARE * self._tol:
+            elapsed = sum(max(history) for history in histories)
+            return self._late(elapsed, distance)
 
-        half_life = _half_life(merges[0])
-        for finer in bonds[bonds.index(bond) :]:
-            target, truncation_error = self._shorten([fine, coarse], finer, half_life)
+        # Then the steps are shortened, at ever larger bond dimensions until truncation is small.
+        half_life = _half_life(histories[0])
+        for larger_bond in bonds[bonds.index(bond) :]:
+            target, truncation_error = self._shorten([fine, coarse], larger_bond, half_life)
             if truncation_error <= _TRUNCATION_SHARE * self._tol:
                 break
         self._check_truncation(truncation_error, math.inf)
@@ -106,18 +95,18 @@ class SteadyChainTarget(ChainTarget):
         """Set how finely they truncate. The last one is the coarser."""
         # What one step adds to the state, and must not be discarded, falls with its length.
         cutoff = self.accuracy.cutoff * (_FIRST_BOND / bond) * (step / self._step) / 4
-        fine = Accuracy(cutoff, bond)
-        coarse = Accuracy(2 * cutoff, 3 * bond // 4)
         for simulation in simulations:
-            own = coarse if simulation is simulations[-1] else fine
-            simulation.state.cutoff = own.cutoff
-            simulation.state.max_bond = own.bond
+            is_coarse = simulation is simulations[-1]
+            simulation.state.cutoff = 2 * cutoff if is_coarse else cutoff
+            simulation.state.max_bond = 3 * bond // 4 if is_coarse else bond
 
-    def _random_start(self, seed: int) -> SpinChannels:
+    def _from_random_state(self, seed: int, accuracy: Accuracy) -> Simulation:
         directions = np.random.default_rng(seed).normal(size=(self._terms.num_spins, 3))
-        vectors = _POLARISATION * directions / np.linalg.norm(directions, axis=1)[:, None]
+        # Purer states would become more entangled on their way.
+        vectors = 0.6 * directions / np.linalg.norm(directions, axis=1)[:, None]
         start = product_start(dict(enumerate(vectors)))
-        return SpinChannels.of(start.blocks, BlockTensors())
+        chain = self._chain._replace(has_long_correlations=False)
+        return Simulation(chain, SpinChannels.of(start.blocks), self._words, accuracy)
 
     def _run(
         self, simulations: Sequence[Simulation], step: float, count: int
@@ -163,12 +152,12 @@ class SteadyChainTarget(ChainTarget):
     def _settled(
         self, simulations: Sequence[Simulation], step: float, half_life: float
     ) -> list[Expectations]:
-        """The fixed points for this step. What is left after a half-life is the change in it."""
+        """The fixed points for this step. The change in the last half-life bounds the rest."""
         before = simulations[0].expectations()
         for _ in range(20):
             values = self._run(simulations, step, math.ceil(half_life / step))
             change = _distance(before, values[0])
-            if change <= _SETTLED_SHARE * self._tol:
+            if change <= 0.06 * self._tol:
                 break
             before = values[0]
         return [values[0].with_added_error(change), *values[1:]]

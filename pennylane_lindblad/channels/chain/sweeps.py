@@ -6,23 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pennylane_lindblad.channels.chain import mps
-from pennylane_lindblad.channels.chain.layout import SWAP, Update
+from pennylane_lindblad.channels.chain.expectations import Expectations, expectations_of
+from pennylane_lindblad.channels.chain.layout import SWAP, MpsLayout, Update
 from pennylane_lindblad.channels.chain.line import Chain
 from pennylane_lindblad.channels.chain.mps import Mps, Replacement
+from pennylane_lindblad.channels.chain.spin_channels import SpinChannels
+from pennylane_lindblad.channels.chain.tebd import TebdSteps
 from pennylane_lindblad.channels.circuits.tensors import embedded, embedded_vjp
 
 _SWAP_MATRIX = np.eye(16).reshape(4, 4, 16).transpose(1, 0, 2).reshape(16, 16)
 
-_CUTOFF_RATIO = 3
-"""The factor between the cutoffs of one accuracy and the next."""
-
-_MARGIN_STEP = 2
-"""The difference between their margins."""
-
-# The work of one truncated SVD at the bond dimension χ, in the units of `Engine.work`.
-_WORK_PER_SPLIT = 2e-4
-_WORK_PER_BOND_SQUARED = 2e-6
-_WORK_PER_BOND_CUBED = 1e-8
+RING_MARGIN = 8
+"""The margin of an unrolled ring after a long run. Only a finer attempt has a wider one."""
 
 
 class Accuracy(NamedTuple):
@@ -41,7 +36,7 @@ class Accuracy(NamedTuple):
     def coarser(self) -> "Accuracy":
         """For a second simulation, whose distance from this one estimates the error."""
         half_bond = max(self.bond // 2, 1)
-        return Accuracy(_CUTOFF_RATIO * self.cutoff, half_bond, self.margin - _MARGIN_STEP)
+        return Accuracy(3 * self.cutoff, half_bond, self.margin - 2)
 
     def with_checks(self, chain: Chain) -> list["Accuracy"]:
         """This accuracy, and the coarser ones that estimate its error.
@@ -55,7 +50,7 @@ class Accuracy(NamedTuple):
 
     def finer(self) -> "Accuracy":
         """The next accuracy, within the same bond dimension."""
-        return Accuracy(self.cutoff / _CUTOFF_RATIO, self.bond, self.margin + _MARGIN_STEP)
+        return Accuracy(self.cutoff / 3, self.bond, self.margin + 2)
 
 
 def _matrix_of(update: Update, matrices: Sequence[np.ndarray]) -> np.ndarray:
@@ -76,11 +71,36 @@ def forward(
         if history is not None:
             state.replaced = []
             history.append(state.replaced)
-        state.apply(update.position, mps.weighted(_matrix_of(update, matrices)), update.rightwards)
+        matrix = _matrix_of(update, matrices)
+        state.apply(update.position, matrix * mps.weight_ratios(len(matrix)), update.rightwards)
         bond = len(state.tensors[update.position])
-        each = _WORK_PER_SPLIT + _WORK_PER_BOND_SQUARED * bond**2 + _WORK_PER_BOND_CUBED * bond**3
+        # The work of one truncated SVD, in the units of `Engine.work`.
+        each = 2e-4 + 2e-6 * bond**2 + 1e-8 * bond**3
         work += each * max(update.width - 1, 1)
     return work
+
+
+class Simulation:
+    """One run of TEBD, from the state that the channels of `start` prepare."""
+
+    def __init__(
+        self, chain: Chain, start: SpinChannels, words: Sequence[np.ndarray], accuracy: Accuracy
+    ) -> None:
+        self._layout = MpsLayout(chain, accuracy.margin, words)
+        self.state = Mps.all_zero(len(self._layout.sites), accuracy.cutoff, accuracy.bond)
+        forward(self.state, self._layout.updates(start.sites), start.matrices)
+
+    def expectations(self) -> Expectations:
+        """The present values."""
+        return expectations_of(self.state, self._layout)
+
+    def advance(self, steps: TebdSteps, repeats: int = 1) -> Expectations:
+        """The values after these steps."""
+        updates = self._layout.updates(steps.sites)
+        for _ in range(repeats):
+            forward(self.state, updates, steps.matrices)
+            self.state.normalise()
+        return self.expectations()
 
 
 class _Environments:

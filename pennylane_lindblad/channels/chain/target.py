@@ -2,7 +2,7 @@
 
 Several simulations run side by side. Three have steps whose lengths are as 1 : 2 : 4, which gives
 two extrapolations, and so the error of the better one. One or two more have the shortest steps and
-truncate more, which gives the error of truncation.
+truncate more, which gives the error of truncation. The first cutoff and step are empirical.
 """
 
 import itertools
@@ -11,95 +11,26 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pennylane_lindblad.channels.chain import sweeps
-from pennylane_lindblad.channels.chain.expectations import Expectations, expectations_of
-from pennylane_lindblad.channels.chain.layout import MpsLayout
+from pennylane_lindblad.channels.chain.expectations import Expectations
 from pennylane_lindblad.channels.chain.line import Chain
-from pennylane_lindblad.channels.chain.mps import Mps
 from pennylane_lindblad.channels.chain.spin_channels import SpinChannels
-from pennylane_lindblad.channels.chain.sweeps import Accuracy
-from pennylane_lindblad.channels.chain.tebd import BondLiouvillians, TebdSteps
+from pennylane_lindblad.channels.chain.sweeps import RING_MARGIN, Accuracy, Simulation
+from pennylane_lindblad.channels.chain.tebd import BondLiouvillians
 from pennylane_lindblad.channels.circuits.blocks import Circuit
-from pennylane_lindblad.channels.circuits.tensors import BlockTensors
-from pennylane_lindblad.channels.fitting.curvature import Spread
+from pennylane_lindblad.channels.circuits.dense_pass import Spread
+from pennylane_lindblad.channels.model.richardson import richardson_weights, subdivided
 from pennylane_lindblad.channels.model.terms import Terms
 from pennylane_lindblad.channels.request import MARGIN
 from pennylane_lindblad.errors import BudgetSpent
 
-# These numbers are empirical.
-
-_FIRST_CUTOFF = 0.007
-"""The cutoff of the first attempt is this times `tol`."""
-
 ERROR_SHARE = 0.1
 """The share of `tol` that the error of the steps should stay below."""
-
-_TRUNCATION_SHARE = 1.5 * ERROR_SHARE
-"""The same for the error of truncation."""
-
-_HOPELESS_SHARE = 5 * ERROR_SHARE
-"""The run stops if truncation takes this share of `tol`, and cannot be made finer."""
-
-_STEP_ANGLE = 1.2
-"""At `_REFERENCE_TOL`, the longest step rotates the fastest spin by this angle."""
-
-_REFERENCE_TOL = 1e-2
-
-_LARGEST_STEP_ANGLE = 1.5
-"""The most that this angle may be, however large `tol` is."""
-
-_LEAST_MARGIN = 4
-"""The margin of an unrolled ring in a short run."""
-
-_ANGLE_PER_MARGIN_SPIN = 2
-"""Correlations spread with time, so the margin gains a spin for each such angle of rotation."""
-
-_LARGEST_FIRST_MARGIN = 8
-"""A wider margin comes only with a finer attempt."""
-
-_STEPS_BETWEEN_CHECKS = 8
-"""Errors are estimated after this many of the longest steps, so a poor attempt ends soon."""
-
-_MOST_ATTEMPTS = 6
-
-_ROUNDING = 1e-12
-"""The error of a product state at the first time."""
-
-
-class Simulation:
-    """One run of TEBD."""
-
-    def __init__(
-        self, chain: Chain, start: SpinChannels, words: Sequence[np.ndarray], accuracy: Accuracy
-    ) -> None:
-        self._layout = MpsLayout(chain, accuracy.margin, words)
-        self.state = Mps.all_zero(len(self._layout.sites), accuracy.cutoff, accuracy.bond)
-        sweeps.forward(self.state, self._layout.updates(start.sites), start.matrices)
-
-    def expectations(self) -> Expectations:
-        """The present values."""
-        return expectations_of(self.state, self._layout)
-
-    def advance(self, steps: TebdSteps, repeats: int = 1) -> Expectations:
-        """The values after these steps."""
-        updates = self._layout.updates(steps.sites)
-        for _ in range(repeats):
-            sweeps.forward(self.state, updates, steps.matrices)
-            self.state.normalise()
-        return self.expectations()
 
 
 class ChainTarget:
     """Gives the target at one time after another, and starts again more finely where it must.
 
-    Args:
-        terms: The model.
-        chain: Its order.
-        start: The circuit that prepares the initial state.
-        words: Further words to read, besides those in the windows.
-        tol: That of the whole fit.
-        bond: The largest bond dimension.
-        spread: Shares out work between threads.
+    `start` prepares the initial state, and `words` are read besides those in the windows.
 
     Attributes:
         accuracy: The settings that have sufficed so far.
@@ -118,25 +49,25 @@ class ChainTarget:
     ) -> None:
         self._terms = terms
         self._chain = chain
-        self._start = SpinChannels.of(start.blocks, BlockTensors())
+        self._start = SpinChannels.of(start.blocks)
         self._words = words
         self._tol = tol
         self._spread = spread
         self._liouvillians = BondLiouvillians(terms, chain)
-        # After extrapolation, the error goes as the fourth power of the step.
-        self._step_angle = min(_STEP_ANGLE * (tol / _REFERENCE_TOL) ** 0.25, _LARGEST_STEP_ANGLE)
-        self.accuracy = Accuracy(_FIRST_CUTOFF * tol, bond)
+        # The longest step turns the fastest spin by this angle. The error goes as its fourth power.
+        self._step_angle = min(1.2 * (tol / 1e-2) ** 0.25, 1.5)
+        self.accuracy = Accuracy(0.007 * tol, bond)
         self.largest_bond = 1
 
     def at(self, times: np.ndarray) -> Iterator[Expectations]:
         """The target at each time. `BudgetSpent` ends it if the bond dimension does not suffice."""
         angle = self._terms.rotation_angle(times[0], times[-1])
-        margin = min(_LEAST_MARGIN + round(angle / _ANGLE_PER_MARGIN_SPIN), _LARGEST_FIRST_MARGIN)
-        self.accuracy = self.accuracy._replace(margin=margin)
+        # Correlations spread with time, so an unrolled ring's margin gains a spin in two radians.
+        self.accuracy = self.accuracy._replace(margin=min(4 + round(angle / 2), RING_MARGIN))
         num_done = 0
-        for attempt in range(1, _MOST_ATTEMPTS + 1):
-            targets = self._attempt(times, is_last=attempt == _MOST_ATTEMPTS)
-            # Each attempt starts from the first time again, and passes those that are done.
+        for is_last in [False] * 5 + [True]:
+            targets = self._attempt(times, is_last)
+            # Each attempt starts from the first time again, and skips those that are done.
             for target in itertools.islice(targets, num_done, None):
                 num_done += 1
                 yield target
@@ -145,13 +76,9 @@ class ChainTarget:
 
     def _longest_steps(self, start: float, end: float) -> np.ndarray:
         """The times between the longest steps, which include the edges of all pulses."""
-        pieces = [np.array([start])]
-        for begins, ends in itertools.pairwise(self._terms.timeline.edges(start, end).tolist()):
-            count = math.ceil(self._terms.rotation_angle(begins, ends) / self._step_angle)
-            if count == 0 and ends > begins:
-                count = 1
-            pieces.append(np.linspace(begins, ends, count + 1)[1:])
-        return np.concatenate(pieces)
+        edges = np.unique(self._terms.timeline.edges(start, end))
+        angles = [self._terms.rotation_angle(*span) for span in itertools.pairwise(edges)]
+        return subdivided(edges, [math.ceil(angle / self._step_angle) or 1 for angle in angles])
 
     def _attempt(self, times: np.ndarray, is_last: bool) -> Iterator[Expectations]:
         """The target at each time. This ends early, with finer settings, if those would help."""
@@ -166,7 +93,7 @@ class ChainTarget:
         unseen_error = MARGIN * self._tol
         is_product = finest_state.largest_bond == 1
         if is_product:
-            yield target.with_added_error(_ROUNDING)
+            yield target.with_added_error(1e-12)  # Only rounding.
         else:
             target = target.checked_against(truncated.expectations())
             self._check_truncation(target.error, times[0])
@@ -174,8 +101,9 @@ class ChainTarget:
 
         for start, end in itertools.pairwise(times):
             grid = self._longest_steps(start, end)
-            for first in range(0, len(grid) - 1, _STEPS_BETWEEN_CHECKS):
-                segment = grid[first : first + _STEPS_BETWEEN_CHECKS + 1]
+            # The errors are checked after every eight steps, so that a poor attempt ends soon.
+            for first in range(0, len(grid) - 1, 8):
+                segment = grid[first : first + 9]
                 target, step_error, truncation_error = self._advance(simulations, segment)
                 self.largest_bond = max(self.largest_bond, finest_state.largest_bond)
                 at_max_bond = finest_state.reached_max_bond
@@ -190,9 +118,9 @@ class ChainTarget:
         self, simulations: list[Simulation], grid: np.ndarray
     ) -> tuple[Expectations, float, float]:
         """The extrapolated values at the end of a grid, and the errors of steps and truncation."""
-        long_steps = self._liouvillians.strang_steps(_subdivided(grid, 1))
-        medium_steps = self._liouvillians.strang_steps(_subdivided(grid, 2))
-        short_steps = self._liouvillians.strang_steps(_subdivided(grid, 4))
+        long_steps = self._liouvillians.strang_steps(subdivided(grid, 1))
+        medium_steps = self._liouvillians.strang_steps(subdivided(grid, 2))
+        short_steps = self._liouvillians.strang_steps(subdivided(grid, 4))
         # The slowest simulations come first, which keeps the threads evenly busy.
         _, _, *more_truncated, _ = simulations
         steps = [short_steps, medium_steps, *(short_steps for _ in more_truncated), long_steps]
@@ -202,7 +130,7 @@ class ChainTarget:
         return *extrapolated(short, medium, long), short.error
 
     def _check_truncation(self, error: float, time: float) -> None:
-        if error >= _HOPELESS_SHARE * self._tol:
+        if error >= self._tol / 2:
             raise BudgetSpent(
                 f"by t = {time:g} the entanglement outgrows "
                 f"max_bond={self.accuracy.bond}. Raise max_bond or tol, or end earlier and "
@@ -211,19 +139,13 @@ class ChainTarget:
 
     def _refine(self, step_error: float, truncation_error: float, at_max_bond: bool) -> bool:
         """Make the truncation or the steps finer if either needs it, and say whether one did."""
-        if truncation_error > _TRUNCATION_SHARE * self._tol and not at_max_bond:
+        if truncation_error > 0.15 * self._tol and not at_max_bond:
             self.accuracy = self.accuracy.finer()
             return True
         if step_error > max(ERROR_SHARE * self._tol, truncation_error):
             self._step_angle /= 2
             return True
         return False
-
-
-def _subdivided(grid: np.ndarray, parts: int) -> np.ndarray:
-    """A grid with each interval split into equal parts."""
-    places = np.arange(parts * (len(grid) - 1) + 1) / parts
-    return np.interp(places, np.arange(len(grid)), grid)
 
 
 def extrapolated(
@@ -247,6 +169,7 @@ def _richardson(
     from 2h and 4h errs 16 times more. Only a factor of 4 is relied on, for which the error is a
     third of the distance between the two.
     """
-    better = (4 * short - medium) / 3
-    worse = (4 * medium - long) / 3
+    weights = richardson_weights([2, 1], lowest_power=2)
+    better = weights[0] * short + weights[1] * medium
+    worse = weights[0] * medium + weights[1] * long
     return better, np.abs(better - worse) / 3

@@ -10,9 +10,6 @@ from pennylane_lindblad.channels.chain.line import WIDEST_TERM, Chain
 from pennylane_lindblad.channels.circuits.tensors import commutator, dissipator, embedded
 from pennylane_lindblad.channels.model.terms import Local, Terms
 
-_CACHE_SIZE = 16
-"""How many exponentials of a constant model are kept, each for a group and a length of step."""
-
 
 class TebdSteps(NamedTuple):
     """The sites and the transfer matrix of each step, in the order in which they act."""
@@ -82,12 +79,12 @@ class BondLiouvillians:
 
     def _propagators(self, group: int, start: float, end: float) -> np.ndarray:
         """exp(∫ ℒ dt) for each bond of a group."""
-        # The lengths of equal steps differ by rounding.
+        # A constant model keeps the last 16. The key drops the rounding in a step's length.
         key = group, float(f"{end - start:.12e}")
         if not self._varying and key in self._cache:
             return self._cache[key]
         propagators = scipy.linalg.expm(self._integral(start, end)[self._groups[group]])
-        if len(self._cache) == _CACHE_SIZE:
+        if len(self._cache) == 16:
             oldest = next(iter(self._cache))
             del self._cache[oldest]
         self._cache[key] = propagators

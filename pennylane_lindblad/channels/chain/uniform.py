@@ -13,12 +13,6 @@ from pennylane_lindblad.channels.model.terms import Local, Terms
 _EDGE = 4
 """Spins at each end that may differ from the bulk, and that keep angles of their own."""
 
-_HALF_BULK = 4
-"""Each half of the short chain has this many spins of the bulk."""
-
-_SHORTEST = 24
-"""A chain with fewer spins is fitted as it is, since the short one would save too little."""
-
 
 class ShortenedChain:
     """A chain with a whole number of periods taken out of its bulk.
@@ -37,13 +31,14 @@ class ShortenedChain:
         self._edge = edge
         self._period = period
         self._long_length = len(chain.order)
-        self._num_left = edge + _HALF_BULK
+        # Each half of the short chain has four spins of the bulk.
+        self._num_left = edge + 4
         self._length = 2 * self._num_left + (self._long_length - 2 * self._num_left) % period
         self._num_removed = self._long_length - self._length
         line = tuple(range(self._length))
         self.chain = chain._replace(order=line, endless=chain.is_ring)
 
-        # Each spin keeps the terms that begin on it, so those of the left half reach over the seam.
+        # Each spin keeps the terms that begin on it, so the two halves are coupled.
         beginning_at = _terms_by_first_place(terms, chain)
         parts = []
         for site in line:
@@ -52,7 +47,7 @@ class ShortenedChain:
         self.terms = Terms(terms.timeline, self._length, parts, line)
 
         place_of = chain.places()
-        blocks = [_moved(block, place_of) for block in start.blocks]
+        blocks = [block.moved(place_of) for block in start.blocks]
         sources = [self._long_place(site) for site in line]
         self.start = Circuit(tuple(_copied(blocks, self._long_length, sources) or ()))
 
@@ -63,7 +58,8 @@ class ShortenedChain:
         has_wide_jump = any(part.is_jump and len(part.sites) > 1 for part in terms.parts)
         has_long_gate = chain.widest(block.sites for block in start.blocks) > WIDEST_TERM
         is_closed_ring = chain.is_ring and chain.has_long_correlations
-        if length < _SHORTEST or has_wide_jump or has_long_gate or is_closed_ring:
+        # Below 24 spins, the short chain would save too little.
+        if length < 24 or has_wide_jump or has_long_gate or is_closed_ring:
             return None
         period = 4 if chain.is_wide else 2
         signatures = _signatures(terms, chain, start)
@@ -90,7 +86,7 @@ class ShortenedChain:
         return labels
 
     def windows(self, of_long_chain: np.ndarray) -> np.ndarray:
-        """Its windows, if its ends are too far apart to matter to each other."""
+        """Its windows, taken from the long chain's. That holds if the two ends are uncorrelated."""
         count = self._length - (self._long_length - len(of_long_chain))
         # A window is taken from the half that holds its middle.
         firsts = [self._long_place(site + WINDOW // 2) - WINDOW // 2 for site in range(count)]
@@ -121,7 +117,7 @@ class ShortenedChain:
         if copied is None:
             return None
         site_at = dict(enumerate(self._long_order))
-        return Circuit(tuple(_moved(block, site_at) for block in copied))
+        return Circuit(tuple(block.moved(site_at) for block in copied))
 
 
 def _terms_by_first_place(terms: Terms, chain: Chain) -> list[list[Local]]:
@@ -159,10 +155,6 @@ def _signatures(terms: Terms, chain: Chain, start: Circuit) -> list[Hashable]:
     return signatures
 
 
-def _moved(block: Block, new_sites: dict[int, int]) -> Block:
-    return block._replace(sites=tuple(new_sites[site] for site in block.sites))
-
-
 def _copied(blocks: Sequence[Block], length: int, sources: list[int]) -> list[Block] | None:
     """A circuit whose site k has the blocks that the site `sources[k]` has among `length`."""
     blocks_on: list[list[Block]] = [[] for _ in range(length)]
@@ -173,7 +165,7 @@ def _copied(blocks: Sequence[Block], length: int, sources: list[int]) -> list[Bl
     queues = []
     for site, source in enumerate(sources):
         new_sites = {(source + k) % length: (site + k) % len(sources) for k in reach}
-        queues.append(collections.deque(_moved(block, new_sites) for block in blocks_on[source]))
+        queues.append(collections.deque(block.moved(new_sites) for block in blocks_on[source]))
     return _interleaved(queues)
 
 

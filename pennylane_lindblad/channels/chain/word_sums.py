@@ -15,7 +15,7 @@ _NOT_BEGUN = 0
 _ENDED = 1
 
 _WINDOW_RANK = 12
-"""A window's sum is truncated to this rank between its halves. The value is empirical."""
+"""A window's sum is truncated to this rank between its halves. It only steers the descent."""
 
 
 @functools.cache

@@ -1,19 +1,16 @@
 """The blocks that circuits are made of, and their gates. Saved files rely on these definitions."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pennylane_lindblad.synthesis.builder import Gate
-from pennylane_lindblad.utils.arrays import namespace
+from pennylane_lindblad.utils.arrays import ROUNDING, namespace
 
 ANCILLA = -1
 """The site of the ancilla. From its first gate to its reset, no other block borrows it."""
-
-_ZERO_ANGLE = 1e-13
-"""A rotation by less is rounding error."""
 
 
 class Block(NamedTuple):
@@ -36,6 +33,10 @@ class Block(NamedTuple):
     kind: str
     sites: tuple[int, ...]
     angles: tuple[Any, ...] = ()
+
+    def moved(self, places: Mapping[int, int] | Sequence[int]) -> "Block":
+        """The same block with each site k at `places[k]`."""
+        return self._replace(sites=tuple(places[site] for site in self.sites))
 
 
 class Circuit(NamedTuple):
@@ -62,11 +63,6 @@ class Repeated(NamedTuple):
     repeats: int = 1
 
 
-def unrolled(parts: Iterable[Repeated]) -> list[Block]:
-    """All blocks of these parts of a circuit, one after another."""
-    return [block for blocks, repeats in parts for block in list(blocks) * repeats]
-
-
 class Pattern(NamedTuple):
     """A gate on a block's sites 0 and 1, with the angle `offset` + `sign` · angles[`angle`]."""
 
@@ -77,15 +73,11 @@ class Pattern(NamedTuple):
     sign: int = 1
 
 
-def _three_rotations(axes: str) -> tuple[Pattern, ...]:
-    return tuple(Pattern("R" + axis, (0,), angle=k) for k, axis in enumerate(axes))
-
-
 ROTATIONS = tuple(map("".join, itertools.permutations("XYZ")))
 """The kinds of block that rotate one spin."""
 
 PATTERNS: dict[str, tuple[Pattern, ...]] = {
-    **{kind: _three_rotations(kind) for kind in ROTATIONS},
+    **{kind: tuple(Pattern("R" + kind[k], (0,), k) for k in range(3)) for kind in ROTATIONS},
     "link": (Pattern("CNOT", (0, 1)),),
     "bond2": (
         Pattern("CNOT", (0, 1)),
@@ -138,5 +130,5 @@ def gates_of(blocks: Iterable[Block], keep_idle: bool = False) -> Iterator[Gate]
                 angle = offset + sign * angle
             if name in ("CNOT", "Reset"):
                 yield Gate(name, wires)
-            elif keep_idle or namespace(angle) is not np or abs(angle) > _ZERO_ANGLE:
+            elif keep_idle or namespace(angle) is not np or abs(angle) > ROUNDING:
                 yield Gate(name, wires, (angle,))

@@ -20,11 +20,6 @@ _ONTO_X_AND_Z = {"X": rotation("Z", np.pi / 2), "Y": np.eye(2), "Z": rotation("X
 """For the axis that a bond lacks, a gate that takes the other two to X and Z."""
 
 
-def identity(site: int) -> Block:
-    """A rotation whose angles are all zero."""
-    return Block("XYZ", (site,), (0.0, 0.0, 0.0))
-
-
 def rotation_block(matrix: np.ndarray, site: int) -> Block:
     """The block that rotates a spin's Bloch vector by a 3 × 3 matrix.
 
@@ -58,6 +53,13 @@ def rotation_of(block: Block) -> np.ndarray:
         rows[i] = [cos * a - sin * b for a, b in pairs]
         rows[j] = [sin * a + cos * b for a, b in pairs]
     return np.array(rows)
+
+
+def in_frames(block: Block, frames: Sequence[np.ndarray]) -> list[Block]:
+    """A block in other axes: each of its spins is rotated by a matrix before it, and back after."""
+    before = map(rotation_block, frames, block.sites)
+    after = map(rotation_block, [matrix.T for matrix in frames], block.sites)
+    return [*before, block, *after]
 
 
 def frame(first: np.ndarray, second: np.ndarray | None = None) -> np.ndarray:

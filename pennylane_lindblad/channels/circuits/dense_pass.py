@@ -4,12 +4,14 @@ The vector has an axis of length 4 for each site. Each step transposes its own s
 and is then one matrix product. The axes are put back in order only after the last step.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from pennylane_lindblad.channels.circuits.blocks import ANCILLA, Block
-from pennylane_lindblad.channels.circuits.tensors import ZERO, BlockTensors
+from pennylane_lindblad.channels.circuits.tensors import NOISELESS, ZERO, BlockTensors
 from pennylane_lindblad.channels.circuits.transfer import (
     Step,
     StepDerivatives,
@@ -18,11 +20,11 @@ from pennylane_lindblad.channels.circuits.transfer import (
 )
 from pennylane_lindblad.utils.arrays import namespace
 
+Spread = Callable[..., Iterable[Any]]
+"""`map`, or that of a pool of threads."""
+
 _CHUNK_ENTRIES = 2**17
 """The Jacobian is computed in chunks of columns with about this many numbers, to fit the cache."""
-
-_FEWEST_COLUMNS = 8
-"""The least width of such a chunk, so that large vectors still share the cost of a step."""
 
 
 class DensePass:
@@ -105,17 +107,17 @@ class DensePass:
         inputs: list[np.ndarray],
         derivatives: StepDerivatives,
         num_params: int,
-        spread: Callable[..., Iterable[None]] = map,
+        spread: Spread = map,
     ) -> np.ndarray:
         """The final vector's derivative by each parameter, as columns.
 
         This is differentiation in forward mode: a step M with the input v takes a tangent t to
-        M t + (∂M) v. The Jacobian only steers the descent, so single precision will do. `spread`
-        is `map`, or that of a pool of threads.
+        M t + (∂M) v. The Jacobian only steers the descent, so single precision will do.
         """
         num_steps = len(inputs)
         num_rows = self.size // 4 if self._uses_ancilla else self.size
-        width = max(_CHUNK_ENTRIES // self.size, _FEWEST_COLUMNS)
+        # At least eight columns share the cost of each step, however long the vector is.
+        width = max(_CHUNK_ENTRIES // self.size, 8)
         jacobian = np.zeros((num_rows, num_params), np.float32)
         singles = [matrix.astype(np.float32) for matrix in matrices]
         params = derivatives.params
@@ -143,14 +145,12 @@ class DensePass:
 
 def all_zero(num_spins: int) -> np.ndarray:
     """The Pauli coefficients of |0…0⟩."""
-    vector = np.ones(1)
-    for _ in range(num_spins):
-        vector = np.kron(vector, ZERO)
-    return vector
+    return functools.reduce(np.kron, [ZERO] * num_spins, np.ones(1))
 
 
-def simulate(blocks: Sequence[Block], num_spins: int, tensors: BlockTensors) -> np.ndarray:
+def simulate(
+    blocks: Sequence[Block], num_spins: int, tensors: BlockTensors = NOISELESS
+) -> np.ndarray:
     """The expectation value of every Pauli word after some blocks, from |0…0⟩."""
-    steps = list(steps_of(blocks, tensors))
-    dense_pass = DensePass(range(num_spins), [step for step, _ in steps])
-    return dense_pass.forward(all_zero(num_spins), (matrix for _, matrix in steps))
+    steps, matrices = steps_of(blocks, tensors)
+    return DensePass(range(num_spins), steps).forward(all_zero(num_spins), matrices)

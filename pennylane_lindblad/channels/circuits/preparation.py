@@ -14,7 +14,7 @@ from pennylane_lindblad.system.algebra.pauli import coeffs_to_matrix
 from pennylane_lindblad.system.algebra.superstate import Superstate
 from pennylane_lindblad.system.reading.states import SpinGate
 
-_ROUNDING = 1e-12
+_NEGLIGIBLE = 1e-12
 """Entries and eigenvalues of a density matrix below this count as zero."""
 
 
@@ -44,7 +44,7 @@ class Mixture:
         slack: The total weight of the faintest kets that may be left out.
     """
 
-    def __init__(self, coeffs: np.ndarray, slack: float = _ROUNDING) -> None:
+    def __init__(self, coeffs: np.ndarray, slack: float = _NEGLIGIBLE) -> None:
         self._bloch = coeffs[1:4] / coeffs[0]
         matrix = coeffs_to_matrix(coeffs / coeffs[0])
         matrix = matrix / len(matrix)
@@ -52,11 +52,11 @@ class Mixture:
         # The kets are None for a diagonal matrix, where they are the computational basis.
         self._kets: np.ndarray | None = None
         weights = matrix.diagonal().real
-        if np.abs(matrix - np.diag(weights)).max() > _ROUNDING:
+        if np.abs(matrix - np.diag(weights)).max() > _NEGLIGIBLE:
             ascending, kets = np.linalg.eigh(matrix)
             weights = np.where(np.cumsum(ascending) > slack, ascending, 0)[::-1]
             self._kets = kets[:, ::-1]
-        self._weights = np.where(weights > _ROUNDING, weights, 0)
+        self._weights = np.where(weights > _NEGLIGIBLE, weights, 0)
 
     @property
     def is_cheap(self) -> bool:
@@ -102,14 +102,17 @@ def _ket_blocks(ket: np.ndarray, sites: range) -> list[Block]:
 
 
 def _full_dephasing(site: int) -> list[Block]:
-    """A flip by π/2 keeps only x. Between these two rotations, it keeps only z."""
+    """A flip by π/2 keeps only x. With the axes changed, it keeps only z."""
     z_to_x = conversion.frame(np.array([0, 0, 1.0]))
-    flip = Block("flip", (site,), (np.pi / 2,))
-    return [
-        conversion.rotation_block(z_to_x, site),
-        flip,
-        conversion.rotation_block(z_to_x.T, site),
-    ]
+    return conversion.in_frames(Block("flip", (site,), (np.pi / 2,)), [z_to_x])
+
+
+def initial_error(state: Superstate | PreparedState) -> float:
+    """The error in any word from the repair that made the user's state a density matrix.
+
+    A word's error is at most the trace norm of the change, which is √2 times `state.repair`.
+    """
+    return 2**0.5 * float(state.repair)
 
 
 def mixtures_of(state: Superstate) -> list[Mixture]:

@@ -17,12 +17,6 @@ from pennylane_lindblad.channels.circuits.blocks import (
 from pennylane_lindblad.channels.circuits.tensors import ZERO, matrix_of
 from pennylane_lindblad.utils.arrays import namespace
 
-_GIMBAL_LOCK_COSINE = 0.45
-"""A rotation gets another order of axes once the cosine of its middle angle falls below this.
-
-At a cosine of zero the outer two axes coincide, and a fit loses one direction.
-"""
-
 
 @dataclasses.dataclass
 class _Run:
@@ -93,8 +87,10 @@ def _runs(blocks: Iterable[Block], from_zero: bool) -> list[_Run]:
 
 def _as_one_rotation(rotations: list[Block], site: int, keep_identity: bool) -> list[Block]:
     if not rotations:
-        return [conversion.identity(site)] if keep_identity else []
-    if len(rotations) == 1 and abs(np.cos(rotations[0].angles[1])) > _GIMBAL_LOCK_COSINE:
+        return [Block("XYZ", (site,), (0.0, 0.0, 0.0))] if keep_identity else []
+    # Near gimbal lock, where the middle angle's cosine is zero, a fit loses one direction. Such a
+    # rotation gets another order of axes.
+    if len(rotations) == 1 and abs(np.cos(rotations[0].angles[1])) > 0.45:
         return rotations
     matrix = np.eye(3)
     for block in rotations:
@@ -144,7 +140,7 @@ def shorten(
 
 
 def shorten_repeated(parts: Iterable[Repeated], from_zero: bool = False) -> list[Block]:
-    """As `shorten`, but a part that gains nothing from its repetitions is shortened only once."""
+    """As `shorten`. If no gates cancel between a part's repetitions, it is shortened only once."""
     done: list[Block] = []
     waiting: list[Block] = []
     for blocks, repeats in parts:

@@ -1,5 +1,6 @@
 """Blocks as PennyLane operations: with channels, or with ancillas and resets."""
 
+import itertools
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pennylane as qp
 
 from pennylane_lindblad.channels.circuits.blocks import ANCILLA
+from pennylane_lindblad.devices.resets import on_fresh_wires
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.output import accuracy
 from pennylane_lindblad.synthesis.builder import Gate
@@ -15,6 +17,14 @@ from pennylane_lindblad.system.algebra.space import read_wires
 from pennylane_lindblad.utils import checks, limits
 
 Labels = tuple[Hashable, ...]
+
+WHY_WIRES = "one for each spin, and an ancilla if there are jumps"
+"""For a message that says how many wires the circuits need."""
+
+
+def labels_with_ancilla(wires: Sequence[Hashable]) -> Labels:
+    """The model's wires, and then a new label, by which a noise model knows the ancilla."""
+    return (*wires, ("ancilla",) if "ancilla" in wires else "ancilla")
 
 
 def read_labels(
@@ -87,22 +97,14 @@ def with_ancillas(gates: Iterable[Gate], num_spins: int, count: int) -> list[Gat
     """
     segments = list(_segments(gates))
     # A channel belongs to the lowest spin that it acts on.
-    owners = {
-        k: min(_coupled_spins(segment), default=0)
-        for k, segment in enumerate(segments)
-        if _is_channel(segment)
-    }
-    ancilla_of = {
-        spin: spin if count >= num_spins else rank % count
-        for rank, spin in enumerate(sorted(set(owners.values())))
-    }
+    owners = [min(_coupled_spins(segment), default=0) for segment in segments]
+    served = sorted(set(itertools.compress(owners, map(_is_channel, segments))))
+    ancilla_of = {spin: spin if count >= num_spins else k % count for k, spin in enumerate(served)}
     found = []
-    for k, segment in enumerate(segments):
-        if k not in owners:
-            found += segment
-            continue
-        ancilla = num_spins + ancilla_of[owners[k]]
-        found += [_on_ancilla(gate, ancilla) for gate in segment]
+    for segment, owner in zip(segments, owners, strict=True):
+        if _is_channel(segment):
+            segment = [_on_ancilla(gate, num_spins + ancilla_of[owner]) for gate in segment]
+        found += segment
     return found
 
 
@@ -119,14 +121,9 @@ def _without_resets(gates: Sequence[Gate], num_spins: int, count: int) -> list[G
             f"With reset=False each channel takes a fresh ancilla, so this circuit takes {needed} "
             f"ancillas; got {count}."
         )
-    ancilla = num_spins
-    kept = []
-    for gate in gates:
-        if gate.name == "Reset":
-            ancilla += 1
-        else:
-            kept.append(_on_ancilla(gate, ancilla))
-    return kept
+    gates = [_on_ancilla(gate, num_spins) for gate in gates]
+    moved = on_fresh_wires(gates, lambda _: range(num_spins, num_spins + count))
+    return [gates[k]._replace(wires=wires) for k, wires in moved]
 
 
 def placed(gates: Sequence[Gate], num_spins: int, count: int, reset: bool) -> list[Gate]:

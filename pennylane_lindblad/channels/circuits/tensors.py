@@ -30,8 +30,6 @@ MAX_ANGLES = 3
 
 NUM_FEATURES = 3**MAX_ANGLES
 
-CNOT = np.eye(4)[[0, 1, 3, 2]]
-
 
 def _words_of(num_spins: int) -> np.ndarray:
     products = itertools.product(MATRICES, repeat=num_spins)
@@ -40,8 +38,6 @@ def _words_of(num_spins: int) -> np.ndarray:
 
 _WORDS = {4**num_spins: _words_of(num_spins) for num_spins in (1, 2, 3)}
 """The matrices of the 4 Pauli words of one spin, the 16 of two, and the 64 of three."""
-
-_RESET = np.outer(ZERO, np.eye(4)[0])
 
 _SAMPLES_TO_COEFFS = np.linalg.inv([[1, 1, 0], [1, 0, 1], [1, -1, 0]])
 """Turns a function's values at 0, π/2 and π into its coefficients of 1, cos and sin."""
@@ -73,11 +69,6 @@ def _pauli_columns(images: np.ndarray) -> np.ndarray:
     count = len(images)
     traces = _WORDS[count].reshape(count, -1).conj() @ images.reshape(count, -1).T
     return traces.real / count**0.5
-
-
-def swapped(matrix: np.ndarray) -> np.ndarray:
-    """The same two-spin transfer matrices, with the spins in the other order."""
-    return matrix.reshape(-1, 4, 4, 4, 4).transpose(0, 2, 1, 4, 3).reshape(matrix.shape)
 
 
 def embedded(matrix: np.ndarray, places: Sequence[int], width: int) -> np.ndarray:
@@ -150,6 +141,9 @@ class BlockTensors:
         return self._cache[key]
 
 
+NOISELESS = BlockTensors()
+
+
 def _with_block_noise(block: Block, row: np.ndarray) -> np.ndarray:
     if CNOTS[block.kind] == 0:
         return _ideal_tensor(block.kind, len(block.sites))
@@ -184,18 +178,10 @@ def _tensor(kind: str, sites: tuple[int, ...], noise: Noise) -> np.ndarray:
 @functools.cache
 def _gate_matrix(name: str, angle: float) -> np.ndarray:
     if name == "Reset":
-        return _RESET
+        return np.outer(ZERO, np.eye(4)[0])
     if name == "CNOT":
-        return transfer_matrix([CNOT])
+        return transfer_matrix([np.eye(4)[[0, 1, 3, 2]]])
     return transfer_matrix([rotation(name.removeprefix("R"), angle)])
-
-
-def _embedded(matrix: np.ndarray, places: tuple[int, ...], num_wires: int) -> np.ndarray:
-    """A gate's transfer matrix on all the wires of its block, which are one or two."""
-    starts_on_first = places[0] == 0
-    if len(places) == num_wires:
-        return matrix if starts_on_first else swapped(matrix)
-    return np.kron(matrix, np.eye(4)) if starts_on_first else np.kron(np.eye(4), matrix)
 
 
 def _product_of_gates(kind: str, wires: tuple[int, ...], noise: Noise) -> np.ndarray:
@@ -210,7 +196,7 @@ def _product_of_gates(kind: str, wires: tuple[int, ...], noise: Noise) -> np.nda
         gate_noise = noise.get((name, gate_wires), np.eye(4 ** len(places)))
         samples = [offset] if angle_index is None else offset + sign * np.arange(3) * np.pi / 2
         noisy = [gate_noise @ _gate_matrix(name, angle) for angle in samples]
-        gate = np.array([_embedded(matrix, places, len(wires)) for matrix in noisy])
+        gate = np.array([embedded(matrix, places, len(wires)) for matrix in noisy])
         if angle_index is not None:
             shape = [3 if axis == angle_index else 1 for axis in range(MAX_ANGLES)]
             gate = np.tensordot(_SAMPLES_TO_COEFFS, gate, 1).reshape(*shape, size, size)

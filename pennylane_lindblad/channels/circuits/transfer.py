@@ -9,7 +9,7 @@ All steps are computed together, in a number of array operations that is the sam
 """
 
 import functools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,17 +18,12 @@ import scipy.sparse
 from pennylane_lindblad.channels.circuits.blocks import ANCILLA, Block
 from pennylane_lindblad.channels.circuits.tensors import (
     MAX_ANGLES,
+    NOISELESS,
     NUM_FEATURES,
     BlockTensors,
     features,
 )
 from pennylane_lindblad.utils.arrays import Array
-
-_LONGEST_RUN = 7
-"""The most blocks in a run. All runs are padded to the longest, so a long one slows them all."""
-
-_BLOCKS_PER_CHUNK = 2000
-"""How many blocks `steps_of` turns into matrices at a time, which bounds its memory."""
 
 ABSENT = -1
 """The index of a missing block or angle. Each indexed array ends with a neutral entry for it."""
@@ -104,7 +99,8 @@ def fuse(blocks: Sequence[Block]) -> tuple[list[Step], list[int], list[list[int]
             ancilla_is_fresh = True
         run = pending_runs.setdefault(sites[0], [])
         run.append(k)
-        if len(run) == _LONGEST_RUN:
+        # All runs are padded to the longest, so a long one would slow them all.
+        if len(run) == 7:
             add_step(sites, ABSENT)
     for site in list(pending_runs):
         add_step((site,), ABSENT)
@@ -305,16 +301,21 @@ def transfer_matrices(blocks: Sequence[Block], tensors: Sequence[np.ndarray]) ->
     return TransferMatrices(layout, layout.initial_params, with_derivatives=False)
 
 
-def on_own_sites(matrix: np.ndarray, step: Step) -> np.ndarray:
+def on_own_sites(matrix: Array, step: Step) -> Array:
     """A view of a step's 16 × 16 matrices. For a step on one site, it is the A of A ⊗ 1."""
     return matrix if len(step.sites) == 2 else matrix[..., ::4, ::4]
 
 
-def steps_of(blocks: Sequence[Block], tensors: BlockTensors) -> Iterator[tuple[Step, np.ndarray]]:
-    """The steps and their matrices, in little memory however long the circuit is."""
+def steps_of(
+    blocks: Sequence[Block], tensors: BlockTensors = NOISELESS
+) -> tuple[list[Step], list[np.ndarray]]:
+    """The steps and their matrices. A long circuit is taken in chunks, to bound the memory."""
     block_tensors = tensors.of(blocks)
-    for first in range(0, len(blocks), _BLOCKS_PER_CHUNK):
-        chunk = slice(first, first + _BLOCKS_PER_CHUNK)
+    steps: list[Step] = []
+    matrices: list[np.ndarray] = []
+    for first in range(0, len(blocks), 2000):
+        chunk = slice(first, first + 2000)
         transfer = transfer_matrices(blocks[chunk], block_tensors[chunk])
-        for step, matrix in zip(transfer.layout.steps, transfer.matrices, strict=True):
-            yield step, on_own_sites(matrix, step)
+        steps += transfer.layout.steps
+        matrices += map(on_own_sites, transfer.matrices, transfer.layout.steps)
+    return steps, matrices

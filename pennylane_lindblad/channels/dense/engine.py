@@ -3,45 +3,23 @@
 import numpy as np
 
 from pennylane_lindblad.channels.circuits.blocks import ANCILLA, BONDS, Block, Circuit
-from pennylane_lindblad.channels.circuits.dense_pass import DensePass, simulate
+from pennylane_lindblad.channels.circuits.dense_pass import DensePass, Spread, simulate
 from pennylane_lindblad.channels.circuits.tensors import BlockTensors
 from pennylane_lindblad.channels.circuits.transfer import TransferMatrices, on_own_sites
 from pennylane_lindblad.channels.fitting.curvature import (
     BandedGaussNewton,
     DenseGaussNewton,
-    Spread,
     mean_weight,
     weighted_gram,
 )
 from pennylane_lindblad.channels.fitting.engine import Effort, GaussNewton
 from pennylane_lindblad.utils import limits
 
-_MOST_JACOBIAN_ENTRIES = 2**26
-"""That is 256 MB. For a larger Jacobian, the banded Gauss–Newton matrix stands in."""
-
-_LARGEST_UNTHREADED = 256
-"""Up to this length of the vector, the Jacobian is too quick for threads to pay."""
-
-# The model of the work, in the units of `Engine.work`. One evaluation takes:
-_WORK_PER_EVALUATION = 3e-4
-_WORK_PER_STEP = 2e-5
-_WORK_PER_STEP_AND_ENTRY = 8e-9
-# The banded Gauss–Newton matrix takes, for each spin:
-_WORK_PER_PATCH = 0.03
-# The full one takes, for each entry of the Jacobian and each step:
-_WORK_PER_TANGENT_ENTRY = 1e-9
-# An operation in the product JᵀJ, or in its inversion, is quicker than that by these factors:
-_GRAM_SPEEDUP = 50
-_INVERSION_SPEEDUP = 20
-
 
 class DenseEngine:
-    """See `fitting.engine.Engine`. Its effort was tuned on the benchmarks.
+    """An `Engine` whose `target` has the value of every Pauli word.
 
-    Args:
-        target: The expectation value of every Pauli word.
-        tensors: The noise.
-        spread: Shares out work between threads.
+    Its effort was tuned on the benchmarks.
     """
 
     effort = Effort(
@@ -103,8 +81,8 @@ class _DenseEvaluation:
         self._matrices = list(map(on_own_sites, transfer.matrices, dense_pass.steps))
         self._inputs: list[np.ndarray] = []
         self.residual = dense_pass.forward(start, self._matrices, self._inputs) - engine.target
-        work_per_step = _WORK_PER_STEP + _WORK_PER_STEP_AND_ENTRY * dense_pass.size
-        engine.work += _WORK_PER_EVALUATION + len(dense_pass.steps) * work_per_step
+        work_per_step = 2e-5 + 8e-9 * dense_pass.size
+        engine.work += 3e-4 + len(dense_pass.steps) * work_per_step
 
     def vjp(self, weights: np.ndarray) -> np.ndarray:
         by_matrix = self._dense_pass.backward(weights, self._matrices, self._inputs)
@@ -112,7 +90,8 @@ class _DenseEvaluation:
 
     def jacobian(self) -> np.ndarray:
         """The derivative of `residual` by each parameter, as columns, in single precision."""
-        spread = self._engine.spread if self._dense_pass.size > _LARGEST_UNTHREADED else map
+        # On up to four qubits, it is too quick for threads to pay.
+        spread = self._engine.spread if self._dense_pass.size > 4**4 else map
         derivatives = self._transfer.derivatives()
         num_params = len(self._transfer.params)
         return self._dense_pass.jacobian(
@@ -123,13 +102,13 @@ class _DenseEvaluation:
         engine = self._engine
         num_params = len(self._transfer.params)
         size = self._dense_pass.size
-        if num_params * size > _MOST_JACOBIAN_ENTRIES:
-            engine.work += _WORK_PER_PATCH * engine.num_spins
+        if num_params * size > 2**26:  # The Jacobian would take more than 256 MB.
+            engine.work += 0.03 * engine.num_spins
             weight = mean_weight(weights, self.residual)
             return BandedGaussNewton(
                 self._transfer, engine.num_spins, damping, engine.spread, weight
             )
-        column_and_gram = size * (len(self._inputs) + num_params / _GRAM_SPEEDUP)
-        inversion = num_params**2 / _INVERSION_SPEEDUP
-        engine.work += _WORK_PER_TANGENT_ENTRY * num_params * (column_and_gram + inversion)
+        # For each parameter, the work is that of a column of J, of JᵀJ, and of the inversion.
+        operations = size * (len(self._inputs) + num_params / 50) + num_params**2 / 20
+        engine.work += 1e-9 * num_params * operations
         return DenseGaussNewton(weighted_gram(self.jacobian(), weights), damping)

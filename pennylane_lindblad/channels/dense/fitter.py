@@ -8,17 +8,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from pennylane_lindblad.channels.circuits import preparation
-from pennylane_lindblad.channels.circuits.blocks import Circuit, count_cnots, unrolled
+from pennylane_lindblad.channels.circuits.blocks import Circuit, count_cnots
 from pennylane_lindblad.channels.circuits.dense_pass import simulate
 from pennylane_lindblad.channels.circuits.rewriting import shorten
-from pennylane_lindblad.channels.circuits.tensors import BlockTensors
+from pennylane_lindblad.channels.circuits.tensors import NOISELESS
 from pennylane_lindblad.channels.dense.engine import DenseEngine
 from pennylane_lindblad.channels.dense.steady import dense_limit
 from pennylane_lindblad.channels.dense.target import can_exponentiate, dense_targets
 from pennylane_lindblad.channels.fitting.engine import LARGEST_ERROR, Fit
 from pennylane_lindblad.channels.fitting.search import Search
 from pennylane_lindblad.channels.fitting.starts import product_start
-from pennylane_lindblad.channels.fitting.targets import check_rotation_angle, initial_error
 from pennylane_lindblad.channels.fitting.ties import Tie, symmetric_ties
 from pennylane_lindblad.channels.request import Entry, Request, Tools
 from pennylane_lindblad.system.algebra import pauli
@@ -32,24 +31,6 @@ _Target = tuple[np.ndarray, float]
 _MOST_UNFITTED_CNOTS = limits.GATES // 3
 """The most CNOTs in a circuit that is constructed and not fitted."""
 
-_MOST_TERMS_FOR_SYMMETRY = 1e4
-"""Symmetries are sought in the Liouvillian, but only if it has at most about this many terms."""
-
-_MOST_FREE_CNOTS_PER_SPIN = 8
-"""A longer exact preparation stays fixed in later fits, so that its angles do not slow them."""
-
-_QUICK_EXACT_CNOTS = 4000
-"""A longer exact preparation is slow to construct, so a fit is tried before it."""
-
-_INITIAL_GOAL = 0.25
-"""The fraction of the goal for the initial state. Later times build on it, and need the rest."""
-
-_DROPPED_WEIGHT = 0.25
-"""The exact preparation of a target leaves out eigenvalues up to this fraction of the goal."""
-
-_BISECTION_PRECISION = 16
-"""The fewest Trotter steps that meet the goal are found to one part in this many."""
-
 
 class DenseFitter:
     """See `request.Fitter`."""
@@ -60,7 +41,7 @@ class DenseFitter:
         self._request = request
         self._state = state
         limit = limits.RESOLVED_ANGLE if can_exponentiate(request.terms) else limits.ROTATION_ANGLE
-        check_rotation_angle(request.terms, request.finite_times, limit)
+        request.check_rotation_angle(limit)
         self._tie = self._symmetry_tie()
 
     def _symmetry_tie(self) -> Tie | None:
@@ -68,7 +49,7 @@ class DenseFitter:
         request = self._request
         terms = request.terms
         liouvillian_size = sum(len(part.codes) ** 2 for part in terms.parts)
-        if request.tensors.is_noisy or liouvillian_size > _MOST_TERMS_FOR_SYMMETRY:
+        if request.tensors.is_noisy or liouvillian_size > 1e4:
             return None
         permutations = symmetries(terms.timeline.model.liouvillian(), self._state)
         if not permutations:
@@ -87,7 +68,7 @@ class DenseFitter:
             start = np.asarray(self._state.vector() / self._state.vector()[0])
             coeffs, error, cause = dense_limit(request.terms, start, request.tol)
             tools.explain(cause)
-            yield coeffs, error + initial_error(self._state)
+            yield coeffs, error + preparation.initial_error(self._state)
 
     def fit(
         self, index: int, target: _Target, first: Entry | None, previous: Entry | None, tools: Tools
@@ -96,18 +77,17 @@ class DenseFitter:
         request = self._request
         coeffs, target_error = target
         engine = DenseEngine(coeffs, request.tensors, tools.spread)
-        origin = Circuit(())
-        has_origin = False
         is_steady = request.is_steady(index)
+        origin = None
         if is_steady:
             places = 4 ** np.arange(engine.num_spins)[::-1]
             origin = product_start(dict(enumerate(coeffs[np.outer(places, [1, 2, 3])])))
-            has_origin = True
         # Trotter layers gain nothing after a preparation that is as long as that of any ket.
         elif first is not None and first.circuit.cnots <= 2 ** (engine.num_spins + 2):
             origin = first.circuit
-            has_origin = True
-        search = request.search(index, engine, origin, request.goal(target_error), tools)
+        has_origin = origin is not None
+        goal = request.goal(target_error)
+        search = request.search(index, engine, origin or Circuit(()), goal, tools)
         search.tie = self._tie
         if is_steady:
             fit = self._fit_later_state(search, engine, None, has_origin)
@@ -128,11 +108,13 @@ class DenseFitter:
         num_spins = search.engine.num_spins
         mixtures = preparation.mixtures_of(self._state)
         rough_cnots = sum(mixture.rough_cnots for mixture in mixtures)
-        is_quick = rough_cnots < _QUICK_EXACT_CNOTS
+        # A long exact preparation is slow to construct, so a fit is tried before it.
+        is_quick = rough_cnots < 4000
 
         def exact_preparation() -> Fit:
             blocks = tuple(preparation.product_of(mixtures))
-            is_long = count_cnots(blocks) > _MOST_FREE_CNOTS_PER_SPIN * num_spins
+            # A long preparation stays fixed in later fits, so that its angles do not slow them.
+            is_long = count_cnots(blocks) > 8 * num_spins
             circuit = Circuit(free=(), fixed=blocks) if is_long else Circuit(free=blocks)
             return self._with_error(circuit, coeffs)
 
@@ -149,7 +131,8 @@ class DenseFitter:
                 start = exact
 
         if not self._request.tensors.is_noisy:
-            search = dataclasses.replace(search, goal=_INITIAL_GOAL * search.goal)
+            # Later times build on this circuit, and need most of the goal for themselves.
+            search = dataclasses.replace(search, goal=0.25 * search.goal)
         found.append(search.run(start, use_trotter=False, longest_start=longest_start))
         is_allowed = rough_cnots <= min(_MOST_UNFITTED_CNOTS, search.max_cnots)
         if not is_quick and is_allowed and not any(map(search.meets, found)):
@@ -166,7 +149,7 @@ class DenseFitter:
             reused = Fit(previous.circuit, math.inf, previous.depth)
         is_noisy = engine.tensors.is_noisy
         if is_noisy:
-            ideal_engine = DenseEngine(engine.target, BlockTensors(), engine.spread)
+            ideal_engine = DenseEngine(engine.target, NOISELESS, engine.spread)
             ideal_search = dataclasses.replace(search, engine=ideal_engine)
             search.noiseless = functools.partial(ideal_search.run, None, use_trotter=has_origin)
         fit = search.run(reused, use_trotter=has_origin)
@@ -176,7 +159,7 @@ class DenseFitter:
 
     def _constructed(self, search: Search, coeffs: np.ndarray, has_origin: bool) -> list[Fit]:
         """Trotter circuits, and the target's exact preparation if none of those meets the goal."""
-        mixture = preparation.Mixture(coeffs, _DROPPED_WEIGHT * search.goal)
+        mixture = preparation.Mixture(coeffs, 0.25 * search.goal)
         most_cnots = min(_MOST_UNFITTED_CNOTS, search.max_cnots)
         fits = []
         if has_origin:
@@ -186,16 +169,17 @@ class DenseFitter:
         return fits
 
     def _trotter_circuits(self, search: Search, coeffs: np.ndarray, most_cnots: float) -> list[Fit]:
-        """Double the number of steps until they meet the goal, and then bisect for the fewest."""
+        """Double the steps until they meet the goal, and then bisect for about the fewest."""
         splitting, origin, span, *_ = search.layers
         fits = []
         too_few = 0
         enough = None
-        while enough is None or enough - too_few > 1 + enough // _BISECTION_PRECISION:
+        while enough is None or enough - too_few > 1 + enough // 16:
             steps = max(2 * too_few, 1) if enough is None else (too_few + enough) // 2
             if not 0 < steps * splitting.cnots <= most_cnots:
                 break
-            stepped = unrolled(splitting.strang(np.linspace(*span, steps + 1)))
+            parts = splitting.strang(np.linspace(*span, steps + 1))
+            stepped = [block for own, repeats in parts for block in list(own) * repeats]
             blocks = shorten([*origin.blocks, *stepped], from_zero=True)
             fit = self._with_error(Circuit(free=(), fixed=tuple(blocks)), coeffs)
             fits.append(fit)

@@ -21,9 +21,6 @@ _FACTORISED_SPINS = 6
 _LONGEST_ANGLE = 1e10
 """What stays the same while the fastest spin turns by this angle counts as conserved."""
 
-_RESOLVED_SHARE = 1e-7
-"""A rate that is at least this share of the fastest is never mistaken for zero."""
-
 _STEP_ANGLE = 20
 """On more spins, GMRES works on the propagator for the time of this angle."""
 
@@ -60,7 +57,7 @@ class _Averages:
             duration = _STEP_ANGLE * self._radian
             return vector - self._equation.evolved(vector, duration, accuracy / 100)
 
-        # Every vector of GMRES is a change, so the correction alters nothing that is conserved.
+        # The Krylov space lies in the range of 1 − exp(t ℒ), so conserved quantities are kept.
         operator = scipy.sparse.linalg.LinearOperator((len(coeffs),) * 2, change, dtype=float)
         corrections = [np.zeros_like(coeffs)]
         wanted = change(coeffs)
@@ -87,7 +84,7 @@ class _Averages:
 
 
 def _slowest_share(terms: Terms) -> float:
-    """The slowest rate that one term may cause, over the fastest. One of H acts in second order."""
+    """The ratio of the slowest rate to the fastest. A term of H causes a rate in second order."""
     strengths = np.array([part.strength(terms.timeline, 0, 1) for part in terms.parts])
     powers = [1 if part.is_jump else 2 for part in terms.parts]
     shares = (strengths / strengths.max()) ** powers
@@ -113,7 +110,8 @@ def dense_limit(terms: Terms, coeffs: np.ndarray, tol: float) -> tuple[np.ndarra
     limit = limit / limit[0]
     if is_unique:
         return limit, error + uniqueness_error + MARGIN * tol, ""
-    if error > negligible or _slowest_share(terms) < _RESOLVED_SHARE:
+    # A rate of at least 1e-7 of the fastest is never mistaken for zero.
+    if error > negligible or _slowest_share(terms) < 1e-7:
         cause = "The model may have a mode too slow to be told from a conserved quantity."
         return limit, LARGEST_ERROR, cause
     motion = averages.lasting(coeffs - limit, negligible)

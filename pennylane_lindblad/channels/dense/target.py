@@ -9,45 +9,12 @@ import scipy.integrate
 import scipy.linalg
 import scipy.sparse
 
-from pennylane_lindblad.channels.fitting.targets import initial_error
+from pennylane_lindblad.channels.circuits.preparation import initial_error
 from pennylane_lindblad.channels.model.terms import Terms
 from pennylane_lindblad.channels.request import MARGIN
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.superstate import Superstate
 from pennylane_lindblad.utils.arrays import sum_by
-
-EXPONENTIAL_SPINS = 5
-"""Up to this size a constant model can be exponentiated, so that stiffness costs nothing."""
-
-_ALWAYS_EXPONENTIAL_SPINS = 3
-"""Up to this size it always is. A larger one is quicker to integrate, unless the run is long."""
-
-_LONG_RUN_ANGLE = 1e3
-"""A run is long if it rotates a spin by more than this angle."""
-
-_LARGEST_ALWAYS_DENSE = 32
-"""An operator with more rows than this may be held as a sparse matrix."""
-
-_SPARSE_FILLING = 1 / 8
-"""It is if fewer than this fraction of its entries are not zero."""
-
-_STATE_ROUNDING = 1e-12
-"""An allowance for rounding in the initial state."""
-
-_EXPM_ROUNDING = 1e-15
-"""The rounding error of a matrix exponential, for each unit of its exponent's 1-norm."""
-
-_INTEGRATION_SHARE = 1e-3
-"""The share of `tol` that the rougher integration aims at, over the whole run."""
-
-_FINEST_ACCURACY = 1e-11
-"""The least error that it asks of a step, so that the finer one stays clear of rounding."""
-
-_REFINEMENT = 100
-"""The finer integration is more accurate by this factor."""
-
-_RTOL = 1e-13
-"""About the least relative tolerance that SciPy takes, so that the absolute one decides."""
 
 _CONSTANT = 0
 """The column of the timeline that holds the constant 1."""
@@ -92,8 +59,8 @@ class MasterEquation:
 
     def _matrix(self, coeffs: np.ndarray) -> _Matrix:
         matrix = pauli.coeffs_to_matrix(coeffs)
-        is_large = self._size > _LARGEST_ALWAYS_DENSE
-        if is_large and np.count_nonzero(matrix) < _SPARSE_FILLING * matrix.size:
+        is_large = self._size > 32
+        if is_large and np.count_nonzero(matrix) < matrix.size / 8:
             return scipy.sparse.csr_array(matrix)
         return matrix
 
@@ -133,8 +100,8 @@ def _to_coeffs(flat: np.ndarray) -> np.ndarray:
 
 
 def can_exponentiate(terms: Terms) -> bool:
-    """Whether a model is constant, and has at most `EXPONENTIAL_SPINS`."""
-    return terms.num_spins <= EXPONENTIAL_SPINS and all(part.is_constant for part in terms.parts)
+    """Whether a model is constant and small enough for exp(t ℒ), where stiffness costs nothing."""
+    return terms.num_spins <= 5 and all(part.is_constant for part in terms.parts)
 
 
 def dense_targets(
@@ -143,26 +110,28 @@ def dense_targets(
     """For each time, the expectation value of every Pauli word, and how far any may be off."""
     equation = MasterEquation(terms)
     coeffs = np.asarray(state.vector() / state.vector()[0])
-    error = initial_error(state) + _STATE_ROUNDING
+    error = initial_error(state) + 1e-12  # The initial state is itself rounded.
     yield coeffs, error
 
     angle = terms.rotation_angle(times[0], times[-1])
-    exponential_is_quicker = terms.num_spins <= _ALWAYS_EXPONENTIAL_SPINS or angle > _LONG_RUN_ANGLE
+    # Beyond three spins, integration is quicker unless the run is long.
+    exponential_is_quicker = terms.num_spins <= 3 or angle > 1e3
     if can_exponentiate(terms) and exponential_is_quicker:
         generator = equation.matrix()
         norm = np.abs(generator).sum(axis=0).max()
         for elapsed in times[1:] - times[0]:
-            rounding = _EXPM_ROUNDING * norm * elapsed
+            rounding = 1e-15 * norm * elapsed
             yield scipy.linalg.expm(elapsed * generator) @ coeffs, error + rounding + MARGIN * tol
         return
 
-    # The errors of the steps add up, and their number grows with the angle.
-    accuracy = max(_INTEGRATION_SHARE * tol / (1 + angle), _FINEST_ACCURACY)
+    # The errors of the steps add up, and their number grows with the angle. The error is
+    # estimated from a second integration that is 100 times finer, and must stay above rounding.
+    accuracy = max(1e-3 * tol / (1 + angle), 1e-11)
     rough = fine = _to_flat_matrix(coeffs)
     for start, end in itertools.pairwise(times):
         edges = terms.timeline.edges(start, end)
         rough = _integrate(equation, rough, edges, accuracy)
-        fine = _integrate(equation, fine, edges, accuracy / _REFINEMENT)
+        fine = _integrate(equation, fine, edges, accuracy / 100)
         coeffs = _to_coeffs(fine)
         distance = float(np.abs(coeffs - _to_coeffs(rough)).max())
         error += terms.timeline.unseen(start, end)
@@ -180,7 +149,8 @@ def _integrate(
         def derivative(elapsed: float, flat: np.ndarray, start: float = start) -> np.ndarray:
             return equation(start + elapsed, flat)
 
-        solver = scipy.integrate.DOP853(derivative, 0.0, flat, end - start, rtol=_RTOL, atol=atol)
+        # With about the least rtol that SciPy takes, atol decides.
+        solver = scipy.integrate.DOP853(derivative, 0.0, flat, end - start, rtol=1e-13, atol=atol)
         while solver.status == "running":
             if problem := solver.step():
                 raise ValueError(

@@ -5,34 +5,24 @@ For few spins the matrix is computed in full. For many it is approximated by a b
 
 import copy
 import itertools
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 import scipy.linalg
 
 from pennylane_lindblad.channels.circuits.blocks import ANCILLA
-from pennylane_lindblad.channels.circuits.dense_pass import DensePass, all_zero
+from pennylane_lindblad.channels.circuits.dense_pass import DensePass, Spread, all_zero
 from pennylane_lindblad.channels.circuits.transfer import (
     Step,
     StepDerivatives,
     TransferMatrices,
     on_own_sites,
 )
-from pennylane_lindblad.channels.fitting.engine import TINY
-
-Spread = Callable[..., Iterable[Any]]
-"""`map`, or that of a pool of threads."""
-
-_PATCH_QUBITS = 5
-"""The qubits in a patch, with the ancilla if the circuit names it. Its cost grows as 4 to this."""
+from pennylane_lindblad.utils.arrays import TINY
 
 _LEAST_DAMPING = 1e-5
 """This covers the rounding errors of a Jacobian in single precision."""
-
-_LEAST_DIAGONAL = 1e-30
-"""Keeps a matrix of zeros invertible."""
 
 _Patch = tuple[int, ...]
 
@@ -44,9 +34,9 @@ def weighted_gram(jacobian: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _damping_term(diagonal: np.ndarray, damping: float) -> np.ndarray:
-    """What the damping adds to a matrix's diagonal."""
+    """What the damping adds to a matrix's diagonal. Even a matrix of zeros becomes invertible."""
     uniform = max(damping, _LEAST_DAMPING) * diagonal.mean()
-    return uniform + _LEAST_DAMPING * diagonal + _LEAST_DIAGONAL
+    return uniform + _LEAST_DAMPING * diagonal + 1e-30
 
 
 def mean_weight(weights: np.ndarray, residual: np.ndarray) -> float:
@@ -94,13 +84,7 @@ class BandedGaussNewton:
     A spin's patch is that spin and its nearest neighbours in the circuit. Each patch is simulated
     by itself, as if the spins around it were fully mixed, and the patches' matrices are added up.
     Two parameters then meet only if they share a patch, so along a chain the sum is a band.
-
-    Args:
-        transfer: The circuit.
-        num_spins: Its width.
-        damping: See `engine.Evaluation.gauss_newton`.
-        spread: Shares out the patches between threads.
-        weight: The weight of every word.
+    All words have the same `weight`.
     """
 
     def __init__(
@@ -132,7 +116,8 @@ class BandedGaussNewton:
         # This order keeps neighbours close together, and so the band narrow.
         self._spin_order = list(nx.utils.cuthill_mckee_ordering(graph))
 
-        size = _PATCH_QUBITS - 1 if self._steps_on[ANCILLA] else _PATCH_QUBITS
+        # A patch has five qubits, one of which may be the ancilla.
+        size = 4 if self._steps_on[ANCILLA] else 5
         self._patch_of = [_nearest(graph, site, size) for site in spins]
         patches = list(dict.fromkeys(self._patch_of))
         self._patches_with = [{patch for patch in patches if site in patch} for site in spins]

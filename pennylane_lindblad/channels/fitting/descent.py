@@ -5,6 +5,7 @@ stand-in ½ ‖r‖ₚ², where p rises from 2 to 8 as the error nears the goal.
 rounds, and each round takes the Gauss–Newton matrix as its first guess of the Hessian. That matrix
 costs as much as tens of gradients, and the updates of L-BFGS follow the curved valleys in which
 Levenberg–Marquardt crawls. SciPy's L-BFGS takes no such first guess, so the method is written here.
+Its thresholds are empirical.
 """
 
 import math
@@ -15,50 +16,8 @@ import numpy as np
 
 from pennylane_lindblad.channels.circuits.blocks import Circuit
 from pennylane_lindblad.channels.circuits.transfer import StepLayout, TransferMatrices
-from pennylane_lindblad.channels.fitting.engine import TINY, Engine, Evaluation, Fit, GaussNewton
-
-_ARMIJO = 1e-4
-"""A step must lower the cost by this fraction of what its slope promises. It is the usual value."""
-
-_FLAT_SLOPE = 1e-9
-"""A round ends once a step promises less than this fraction of the cost."""
-
-# The numbers below are empirical.
-
-_LONGEST_STEP = 0.6
-"""The most that any angle changes in one step, in radians."""
-
-_LINE_SEARCH_TRIALS = 4
-"""How many lengths of a step are tried before a round gives up."""
-
-_SHORTEST_BACKTRACK = 0.1
-"""Each such length is at least this fraction of the one before."""
-
-_MOST_ROUNDS = 40
-
-_JITTER = 0.02
-"""The standard deviation of the random change to a start's angles, in radians."""
-
-_WEIGHT_FLOOR = 0.1
-"""Every word gets this fraction of a typical weight in the Gauss–Newton matrix.
-
-For p > 2 a word with a small residual has almost no weight, and a step would be free to spoil it.
-"""
-
-_EXACT_WITHIN = 2
-"""Within this many times the goal, the engine must simulate at its full accuracy."""
-
-_P4_WITHIN = 4
-"""Within this many times the goal, p is at least 4."""
-
-_P8_WITHIN = 1.5
-"""Within this many times the goal, p is 8."""
-
-_GAIN_FROM_HIGHER_P = {2: 3.5, 4: 1.6}
-"""For each p, about the factor by which a higher one can still lower the error."""
-
-_LEAST_LOG_GAP = 0.01
-"""The least value of log(error / goal) in the test for a stall, so that a near miss also ends."""
+from pennylane_lindblad.channels.fitting.engine import Engine, Evaluation, Fit, GaussNewton
+from pennylane_lindblad.utils.arrays import TINY
 
 
 class _Iterate(NamedTuple):
@@ -87,7 +46,8 @@ def _hessian_weights(weights: np.ndarray, p: int) -> np.ndarray:
     """The weight of each word in the Gauss–Newton matrix of the p-norm."""
     if p == 2:
         return weights
-    floor = _WEIGHT_FLOOR * (weights @ weights) / weights.sum()
+    # Without a floor, a step would be free to spoil the words whose residual is small.
+    floor = 0.1 * (weights @ weights) / weights.sum()
     return (p - 1) * (weights + floor)
 
 
@@ -134,7 +94,8 @@ class _Descent:
         self.best_params = layout.initial_params
 
     def evaluate(self, params: np.ndarray) -> _Iterate:
-        is_far = _EXACT_WITHIN * self._goal < self.best_error < math.inf
+        # Within twice the goal, the engine must simulate at its full accuracy.
+        is_far = 2 * self._goal < self.best_error < math.inf
         expected_error = self.best_error if is_far else 0.0
         transfer = TransferMatrices(self._layout, params)
         evaluation = self._engine.evaluate(transfer, self._fixed, expected_error)
@@ -156,7 +117,8 @@ class _Descent:
 
         for _ in range(effort.steps_per_round):
             step = -inverse_hessian.times(gradient)
-            step *= min(1, _LONGEST_STEP / max(np.abs(step).max(), TINY))
+            # No angle changes by more than 0.6 radians.
+            step *= min(1, 0.6 / max(np.abs(step).max(), TINY))
             accepted = self._line_search(current, cost, gradient, step, p)
             if accepted is None:
                 break
@@ -177,25 +139,25 @@ class _Descent:
             The new iterate, the step to it, and its cost and weights. None if the goal is met, or
             if no step helps.
         """
-        for _ in range(_LINE_SEARCH_TRIALS):
+        for _ in range(4):
             trial = self.evaluate(start.params + step)
             slope = float(gradient @ step)
-            descends = slope < -_FLAT_SLOPE * cost
+            descends = slope < -1e-9 * cost
             if self.best_error <= self._goal or not descends:
                 return None
             trial_cost, weights = _p_norm_cost(trial.evaluation.residual, p)
-            if trial_cost < cost + _ARMIJO * slope:
+            if trial_cost < cost + 1e-4 * slope:  # Armijo's condition.
                 return trial, step, trial_cost, weights
             # The minimum of the parabola that has both costs and this slope.
             fraction = -slope / (2 * (trial_cost - cost - slope))
-            step = step * max(fraction, _SHORTEST_BACKTRACK)
+            step = step * max(fraction, 0.1)
         return None
 
 
 def _least_p(error: float, goal: float) -> int:
-    if error < _P8_WITHIN * goal:
+    if error < 1.5 * goal:
         return 8
-    if error < _P4_WITHIN * goal:
+    if error < 4 * goal:
         return 4
     return 2
 
@@ -223,19 +185,21 @@ def descend(
     descent = _Descent(engine, layout, circuit, goal)
     current = descent.evaluate(layout.initial_params)
     if jitter is not None and current.error > goal:
-        current = descent.evaluate(current.params + jitter.normal(0, _JITTER, num_params))
+        current = descent.evaluate(current.params + jitter.normal(0, 0.02, num_params))
 
     rounds_allowed = patience * engine.effort.patience
     p = 2
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(40):
         if descent.best_error <= goal or num_params == 0:
             break
         p = max(p, _least_p(current.error, goal))
         current, log_gain = descent.run_round(current, p)
         log_gap = math.log(max(descent.best_error / goal, 1))
-        has_stalled = log_gain * rounds_allowed < max(log_gap, _LEAST_LOG_GAP)
+        # The floor on the gap lets a near miss end too.
+        has_stalled = log_gain * rounds_allowed < max(log_gap, 0.01)
         if has_stalled:
-            if p == 8 or log_gap > math.log(_GAIN_FROM_HIGHER_P[p]):
+            # A higher p lowers the error by about 3.5 times from p = 2, and 1.6 times from p = 4.
+            if p == 8 or log_gap > math.log(3.5 if p == 2 else 1.6):
                 break
             p *= 2
     fitted = circuit._replace(free=layout.with_params(descent.best_params))

@@ -17,9 +17,6 @@ from pennylane_lindblad.channels.circuits.transfer import TransferMatrices
 LARGEST_ERROR = 2.0
 """A Pauli word's expectation value lies in [−1, 1], so none can be further off than this."""
 
-TINY = 1e-300
-"""The least value of a divisor that may be zero."""
-
 
 class GaussNewton(Protocol):
     """A damped Gauss–Newton matrix, or an approximation of one."""
@@ -57,7 +54,7 @@ class Effort:
         patience: A fit ends once it would need more than this many rounds at its present rate.
         growth_work: No layers are added after this much work.
         pruning_failures: Pruning ends after this many failures in a row.
-        pruning_work: It also ends after this much work. With none, only idle gates are removed.
+        pruning_work: It also ends after this much work. At zero, only gates near 1 are removed.
     """
 
     steps_per_round: int

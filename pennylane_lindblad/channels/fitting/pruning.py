@@ -4,7 +4,7 @@ A cut moves some angles of a block to values at which the block takes fewer CNOT
 rise in the squared residual for each CNOT that it saves, as the Gauss–Newton matrix G predicts it.
 If the angles q move by δ and all others stay, that rise is δᵀ G_qq δ. If the others make up for it
 as well as they can, it is δᵀ ((G⁻¹)_qq)⁻¹ δ. The cheapest cuts are made, and the circuit is
-fitted again.
+fitted again. The thresholds and the sizes of batches are empirical.
 """
 
 import math
@@ -21,42 +21,7 @@ from pennylane_lindblad.channels.fitting.descent import descend
 from pennylane_lindblad.channels.fitting.engine import Engine, Fit
 from pennylane_lindblad.channels.fitting.ties import Tie
 
-_ZERO_SINE = 1e-12
-"""An angle with a smaller sine is a multiple of π."""
-
 _SWAP_X_AND_Y = conversion.frame(np.array([0, 1.0, 0]), np.array([1.0, 0, 0]))
-
-# The numbers below are empirical.
-
-_DAMPING_PER_ERROR = 0.03
-"""The damping of G is this times the fit's error."""
-
-_ROUGHNESS = 10
-"""Prices need no exact simulation, so the engine is told to expect this many times the error."""
-
-_ANGLE_BIN = 0.3
-"""A cut that has failed is tried again only if its angles move to another bin of this width."""
-
-_CHEAP = 0.3
-"""Cuts with a price below this many squared goals are first tried all at once."""
-
-_CNOTS_PER_FIRST_CUT = 40
-"""Without ties, the first try has at least one cut for every so many CNOTs."""
-
-_IDLE = 0.25
-"""A gate is idle if cutting it moves the residual by less than this many goals for each CNOT."""
-
-_CNOTS_PER_IDLE_CUT = 100
-"""Idle gates are worth a new fit if there is more than one for every so many CNOTs."""
-
-_IDLE_PATIENCE = 0.5
-"""The factor on the engine's patience in that fit."""
-
-_EXCESS_PER_TRIM_CUT = 3
-"""Between two fits, `trim` makes one cut for every so many CNOTs that must still go."""
-
-_CNOTS_PER_TRIM_CUT = 16
-"""It also makes at most about one for every so many CNOTs of the circuit."""
 
 
 class _Cut(NamedTuple):
@@ -107,11 +72,11 @@ def _cheaper_form(block: Block) -> list[Block]:
     (site,) = block.sites
     # A flip is a damp with u = 0.
     u, v = block.angles if block.kind == "damp" else (0.0, *block.angles)
-    if abs(math.sin(u)) > _ZERO_SINE:
+    if abs(math.sin(u)) > 1e-12:
         # It was v that was cut. Exchanging x and y exchanges the two angles.
         swap = conversion.rotation_block(_SWAP_X_AND_Y, site)
         return [swap, *_cheaper_form(block._replace(angles=(v, u))), swap]
-    if abs(math.sin(v)) < _ZERO_SINE:
+    if abs(math.sin(v)) < 1e-12:
         return [Block("XYZ", (site,), (v, u, 0.0))]
     return [Block("flip", (site,), (v,)), Block("XYZ", (site,), (0.0, u, 0.0))]
 
@@ -127,9 +92,10 @@ class _Ranking:
         ties = None if tie is None else tie(blocks)
         self._layout = StepLayout(blocks, engine.tensors.of(blocks), ties)
         transfer = TransferMatrices(self._layout, self._layout.initial_params)
-        evaluation = engine.evaluate(transfer, fit.circuit.fixed, _ROUGHNESS * fit.error)
+        # Prices need only a rough simulation, as for ten times the error.
+        evaluation = engine.evaluate(transfer, fit.circuit.fixed, 10 * fit.error)
         weights = np.ones(len(evaluation.residual))
-        self._gauss_newton = evaluation.gauss_newton(weights, _DAMPING_PER_ERROR * fit.error)
+        self._gauss_newton = evaluation.gauss_newton(weights, 0.03 * fit.error)
 
         by_first_param: dict[int, list[int]] = {}
         for k, block in enumerate(blocks):
@@ -142,7 +108,8 @@ class _Ranking:
         """The cuts of some blocks that share their angles."""
         block = self._layout.blocks[tied[0]]
         site = max(block.sites)
-        bins = np.round(np.array(block.angles) / _ANGLE_BIN).tolist()
+        # A cut that has failed is tried again only once its angles have moved to another bin.
+        bins = np.round(np.array(block.angles) / 0.3).tolist()
         for number, (which, values, saved) in enumerate(_ways_to_cut(block)):
             params = self._layout.param_index[tied[0], which]
             shifts = values - self._layout.initial_params[params]
@@ -189,13 +156,8 @@ def prune(engine: Engine, fit: Fit, goal: float, tie: Tie | None, effort: float 
     """Make cuts for as long as a new fit still meets `goal`.
 
     They are tried in batches, whose size is halved after each failure.
-
-    Args:
-        engine: Has the target.
-        fit: One that is within `goal`.
-        goal: The largest error allowed.
-        tie: Says which blocks share their angles, and are cut together.
-        effort: The fraction of the engine's effort for pruning that may be spent.
+    Blocks that `tie` joins are cut together. `effort` is the fraction of the engine's limits on
+    pruning that may be spent.
     """
     if engine.effort.pruning_work == 0:
         return _without_idle_gates(engine, fit, goal)
@@ -212,10 +174,11 @@ def prune(engine: Engine, fit: Fit, goal: float, tie: Tie | None, effort: float 
         if not cuts:
             break
         if batch_size is None:
-            cheap = [cut for cut in cuts if cut.price <= _CHEAP * goal**2]
+            # The first batch has all cuts that hardly change the residual.
+            cheap = [cut for cut in cuts if cut.price <= 0.3 * goal**2]
             batch_size = max(len(cheap), 1)
             if tie is None:
-                batch_size = max(batch_size, fit.circuit.cnots // _CNOTS_PER_FIRST_CUT)
+                batch_size = max(batch_size, fit.circuit.cnots // 40)
         batch = cuts[:batch_size]
         shorter = ranking.circuit_after(batch)
         trial = descend(engine, shorter, goal, None if tie is None else tie(shorter.free))
@@ -236,10 +199,10 @@ def _without_idle_gates(engine: Engine, fit: Fit, goal: float) -> Fit:
     if fit.circuit.cnots == 0:
         return fit
     ranking = _Ranking(engine, fit, None, compensate=False)
-    cuts = _first_of_each_block(cut for cut in ranking.cuts if cut.price < (_IDLE * goal) ** 2)
-    if len(cuts) <= fit.circuit.cnots // _CNOTS_PER_IDLE_CUT:
+    cuts = _first_of_each_block(cut for cut in ranking.cuts if cut.price < (goal / 4) ** 2)
+    if len(cuts) <= fit.circuit.cnots // 100:
         return fit
-    trial = descend(engine, ranking.circuit_after(cuts), goal, patience=_IDLE_PATIENCE)
+    trial = descend(engine, ranking.circuit_after(cuts), goal, patience=0.5)
     return trial._replace(depth=fit.depth) if trial.error <= goal else fit
 
 
@@ -247,8 +210,9 @@ def trim(engine: Engine, fit: Fit, goal: float, max_cnots: int) -> Fit:
     """Cut down to `max_cnots` whatever the error, or as far as cuts go."""
     while fit.circuit.cnots > max_cnots:
         cnots = fit.circuit.cnots
-        wanted = max((cnots - max_cnots) // _EXCESS_PER_TRIM_CUT, 1)
-        batch_size = min(wanted, 1 + cnots // _CNOTS_PER_TRIM_CUT)
+        # Few cuts are made between two fits, so that the other angles can make up for them.
+        wanted = max((cnots - max_cnots) // 3, 1)
+        batch_size = min(wanted, 1 + cnots // 16)
         ranking = _Ranking(engine, fit, None)
         batch = _first_of_each_block(ranking.cuts)[:batch_size]
         if not batch:

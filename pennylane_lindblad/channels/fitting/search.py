@@ -1,8 +1,11 @@
-"""The shortest circuit for one time: add layers until the goal is met, then prune."""
+"""The shortest circuit for one time: add layers until the goal is met, then prune.
+
+The thresholds of the search are empirical.
+"""
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -14,44 +17,21 @@ from pennylane_lindblad.channels.fitting.engine import Engine, Fit
 from pennylane_lindblad.channels.fitting.starts import Start, TrotterLayers, random_starts
 from pennylane_lindblad.channels.fitting.ties import Tie, any_shared
 
-_POLISH_STEP = 1.45
-"""A goal this factor below the error is near enough for the descent to use its highest p-norm."""
-
-# The numbers below are empirical.
-
 PROGRESS = 0.9
 """More layers count as progress if they lower the error to this fraction, and else as a stall."""
 
-_MOST_STALLS = 4
-"""Growth ends after this many stalls in a row."""
-
-_MOST_NOISY_STALLS = 2
-"""The same under noise, where each layer adds an error of its own."""
-
 _FEW_SPINS = 4
-"""Up to this size, random layers are cheap enough to be tried as a second opinion."""
-
-_RANDOM_OVERSHOOT = 2
-"""A random start may have this many times the CNOTs of the best fit, since it will be pruned."""
-
-_UNTIE_WITHIN = 3
-"""A fit with ties that ends within this many times the goal goes on without them."""
-
-_POLISH_PATIENCE = 4
-"""The factor on the engine's patience while a fit is polished."""
-
-# Fractions of the engine's effort for pruning.
-_REUSED_PRUNING = 0.25  # The previous time's circuit has been pruned once already.
-_NOISY_PRUNING = 0.5  # For a noisy fit that misses its goal.
-_TIED_PRUNING = 0.25  # For tied blocks, if single ones are pruned afterwards.
+"""Up to this size, random layers are cheap enough to be tried besides the model's own."""
 
 
-def _most_cnots_per_cycle(num_spins: int) -> int:
-    """If one cycle of the model's layers takes more CNOTs than this, only random ones are tried.
-
-    That is about two general two-qubit gates for each pair of spins, and a little more.
-    """
-    return 3 * num_spins**2 + 6
+def stalls(fits: Sequence[Fit]) -> int:
+    """How many of the last fits in a row brought no `PROGRESS` over all fits before them."""
+    count = 0
+    least_error = math.inf
+    for fit in fits:
+        count = 0 if fit.error < PROGRESS * least_error else count + 1
+        least_error = min(least_error, fit.error)
+    return count
 
 
 @dataclasses.dataclass
@@ -82,8 +62,8 @@ class Search:
 
     @property
     def most_stalls(self) -> int:
-        """How many depths in a row may bring no `PROGRESS`."""
-        return _MOST_NOISY_STALLS if self.engine.tensors.is_noisy else _MOST_STALLS
+        """Growth ends after so many `stalls`. Under noise, each layer adds an error of its own."""
+        return 2 if self.engine.tensors.is_noisy else 4
 
     def meets(self, fit: Fit) -> bool:
         """Whether a fit is within the goal, and has no more CNOTs than are allowed."""
@@ -103,10 +83,7 @@ class Search:
     ) -> Fit:
         """Try the previous time's circuit, then the model's Trotter layers, then random layers.
 
-        Args:
-            previous: The fit of the previous time, if there is one.
-            use_trotter: Whether to try the Trotter layers.
-            longest_start: No layers are added to a start beyond this many CNOTs.
+        No layers are added to a start beyond `longest_start` CNOTs.
         """
         num_spins = self.engine.num_spins
         splitting = self.layers.splitting
@@ -115,15 +92,16 @@ class Search:
         if previous is not None and self.engine.has_room_for(previous.circuit):
             reused = self.refine(previous.circuit, previous.depth, jitter=False)
             if self.meets(reused):
-                return self._pruned(reused, _REUSED_PRUNING)
+                return self._pruned(reused, effort=0.25)  # It has been pruned once already.
             found.append(reused)
             depth = max(previous.depth - self.layers.cycle, 0)
 
-        if use_trotter and splitting.cnots <= _most_cnots_per_cycle(num_spins):
+        # A cycle that takes more than about two general gates for each pair of spins is too long.
+        if use_trotter and splitting.cnots <= 3 * num_spins**2 + 6:
             found += self.finish(self._grow(self.layers.starts(depth), longest_start))
 
         if found and self.noiseless is not None and not any(map(self.meets, found)):
-            # Noise hides what a layer is worth until it is well fitted, so growth stops too early.
+            # A new layer adds its noise at once, so growth under noise may have stopped too early.
             ideal = self.noiseless()
             if self.engine.has_room_for(ideal.circuit):
                 found += self.finish([self.refine(ideal.circuit, ideal.depth, jitter=False)])
@@ -132,8 +110,9 @@ class Search:
 
         successes = [fit for fit in found if self.meets(fit)]
         if not successes or self._random_layers_may_be_shorter():
+            # A start may be twice as long as the best fit, since it will be pruned.
             for fit in successes:
-                longest_start = min(longest_start, _RANDOM_OVERSHOOT * fit.circuit.cnots)
+                longest_start = min(longest_start, 2 * fit.circuit.cnots)
             starts = random_starts(splitting.terms.order, self.rng)
             found += self.finish(self._grow(starts, longest_start))
         return self.best(found)
@@ -153,7 +132,6 @@ class Search:
     def _grow(self, starts: Iterator[Start], longest_start: float) -> list[Fit]:
         """Fit ever deeper circuits, until one meets the goal or more layers no longer help."""
         fits: list[Fit] = []
-        stalls = 0
         work_limit = self.engine.work + self.engine.effort.growth_work
         for start, depth, weak_layers in starts:
             if (fits and start.cnots > longest_start) or not self.engine.has_room_for(start):
@@ -164,17 +142,15 @@ class Search:
                 extended = self.refine(last._replace(free=(*last.free, *weak_layers)), depth)
                 if extended.error < fit.error:
                     fit = extended
-            least_error = min((earlier.error for earlier in fits), default=math.inf)
-            stalls = 0 if fit.error < PROGRESS * least_error else stalls + 1
             fits.append(fit)
             if fit.error <= self.goal or fit.circuit.cnots > self.max_cnots:
                 break
-            if stalls == self.most_stalls or self.engine.work > work_limit:
+            if stalls(fits) == self.most_stalls or self.engine.work > work_limit:
                 break
         return fits
 
     def finish(self, fits: list[Fit]) -> list[Fit]:
-        """Prune the last fit if it met the goal. If none did, make the most of the nearest."""
+        """Prune the last fit if it met the goal. If none did, fit the nearest one further."""
         if not fits:
             return fits
         if fits[-1].error <= self.goal:
@@ -193,15 +169,16 @@ class Search:
             fits.append(self._pruned(polished))
         elif self.engine.tensors.is_noisy:
             # Each gate that goes takes its noise with it.
-            shorter = pruning.prune(self.engine, polished, polished.error, None, _NOISY_PRUNING)
+            shorter = pruning.prune(self.engine, polished, polished.error, None, effort=0.5)
             fits.append(self._polished(shorter))
         return fits
 
     def _polished(self, fit: Fit) -> Fit:
         """Lower the error through a series of nearby goals, where the real one is out of reach."""
         while True:
-            goal = max(self.goal, fit.error / _POLISH_STEP)
-            lowered = descend(self.engine, fit.circuit, goal, patience=_POLISH_PATIENCE)
+            # This goal is near enough for the descent to use its highest p-norm.
+            goal = max(self.goal, fit.error / 1.45)
+            lowered = descend(self.engine, fit.circuit, goal, patience=4)
             fit = lowered._replace(depth=fit.depth)
             if fit.error > goal or goal == self.goal:
                 return fit
@@ -211,7 +188,7 @@ class Search:
         circuit = tidy(start, self.engine.num_spins)
         ties = self._ties(circuit)
         fit = descend(self.engine, circuit, self.goal, ties, self.rng if jitter else None)
-        is_near_miss = self.goal < fit.error < _UNTIE_WITHIN * self.goal
+        is_near_miss = self.goal < fit.error < 3 * self.goal
         if is_near_miss and self.may_untie and any_shared(ties):
             fit = descend(self.engine, fit.circuit, self.goal, None, self.rng)
         fit = fit._replace(depth=depth)
@@ -224,7 +201,7 @@ class Search:
     def _pruned(self, fit: Fit, effort: float = 1.0) -> Fit:
         """Remove whole sets of tied blocks that are not needed, and then single blocks."""
         if any_shared(self._ties(fit.circuit)):
-            tied_effort = _TIED_PRUNING * effort if self.may_untie else effort
+            tied_effort = effort / 4 if self.may_untie else effort
             fit = pruning.prune(self.engine, fit, self.goal, self.tie, tied_effort)
         if self.may_untie:
             fit = pruning.prune(self.engine, fit, self.goal, None, effort)

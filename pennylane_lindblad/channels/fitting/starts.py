@@ -1,7 +1,7 @@
 """The circuits that fits start from, in order of their depth.
 
 A layer is one group of commuting terms of the model, and a depth is a number of layers. In a cycle
-of layers, each group acts once.
+of layers, each group acts once. The angles of random starts are empirical.
 """
 
 import dataclasses
@@ -14,28 +14,8 @@ import numpy as np
 from pennylane_lindblad.channels.circuits import conversion
 from pennylane_lindblad.channels.circuits.blocks import ANGLES, Block, Circuit
 from pennylane_lindblad.channels.circuits.rewriting import tidy
-from pennylane_lindblad.channels.fitting.engine import TINY
 from pennylane_lindblad.channels.model.splitting import Splitting
-
-# These numbers are empirical.
-
-_TROTTER_GROWTH = 5
-"""Each Trotter start has one more cycle than the last, and another for every so many it has."""
-
-_WEAK_JUMPS = 0.25
-"""Jumps are weak if they make up less than this fraction of the model's rotation angle."""
-
-_RANDOM_GROWTH = 4
-"""The same for the layers of a random start."""
-
-_RANDOM_ANGLE = 0.3
-"""The typical angle in a random start."""
-
-_WEAK_ANGLE = 0.06
-"""The typical angle in random layers that are added to a fitted circuit, and must not spoil it."""
-
-_DAMPING_ANGLE_SPREAD = 0.3
-"""The standard deviation of a random channel's angles, as a fraction of their mean."""
+from pennylane_lindblad.utils.arrays import TINY
 
 
 class Start(NamedTuple):
@@ -90,7 +70,7 @@ class TrotterLayers(NamedTuple):
         terms = self.splitting.terms
         dissipation = dataclasses.replace(terms, parts=[p for p in terms.parts if p.is_jump])
         whole_angle = terms.rotation_angle(*self.span)
-        is_weak = dissipation.rotation_angle(*self.span) < _WEAK_JUMPS * whole_angle
+        is_weak = dissipation.rotation_angle(*self.span) < whole_angle / 4
         if not is_weak or len(couplings) < 2:
             return self
         return self._replace(pattern=(*couplings, *jumps, *couplings))
@@ -99,7 +79,7 @@ class TrotterLayers(NamedTuple):
         """Ever deeper starts, from this depth on."""
         previous_depth = depth
         while True:
-            weak_layers = self.splitting.faint(*self.span, range(previous_depth, depth))
+            weak_layers = self.splitting.weak_layers(*self.span, range(previous_depth, depth))
             yield Start(self.circuit(depth), depth, weak_layers)
             if self.cycle == 0:
                 return
@@ -107,7 +87,8 @@ class TrotterLayers(NamedTuple):
             if depth == 0:
                 depth = 1
             else:
-                depth += self.cycle * (1 + depth // (_TROTTER_GROWTH * self.cycle))
+                # Deep starts grow by about a fifth.
+                depth += self.cycle * (1 + depth // (5 * self.cycle))
 
 
 def product_start(bloch_vectors: Mapping[int, np.ndarray]) -> Circuit:
@@ -128,16 +109,12 @@ def sequential_start(order: Sequence[int], rng: np.random.Generator) -> Circuit:
     """
 
     def bond(kind: str, sites: tuple[int, int]) -> list[Block]:
-        angles = 0.5 * rng.normal(1, _DAMPING_ANGLE_SPREAD, ANGLES[kind])
+        angles = 0.5 * rng.normal(1, 0.3, ANGLES[kind])
         return _in_random_basis(Block(kind, sites, tuple(angles)), rng)
 
     unit = [*bond("bond2", (1, 2)), *bond("bond3", (0, 1)), *bond("bond3", (1, 2))]
     unit.append(Block("damp", (2,), (1.4, 1.4)))
-    blocks = [
-        block._replace(sites=tuple(order[first + place] for place in block.sites))
-        for first in range(len(order) - 2)
-        for block in unit
-    ]
+    blocks = [block.moved(order[first:]) for first in range(len(order) - 2) for block in unit]
     return Circuit((*blocks, *bond("bond3", (order[-2], order[-1]))))
 
 
@@ -146,23 +123,23 @@ def random_starts(order: Sequence[int], rng: np.random.Generator) -> Iterator[St
     count = 0
     added = 0
     while True:
-        blocks = _random_layers(order, count, _RANDOM_ANGLE, rng)
-        weak_layers = _random_layers(order, added, _WEAK_ANGLE, rng)
+        blocks = _random_layers(order, count, 0.3, rng)
+        weak_layers = _random_layers(order, added, 0.06, rng)
         # A depth counts the model's own layers, of which these have none.
         yield Start(tidy(Circuit(tuple(blocks)), len(order)), 0, weak_layers)
-        added = 1 + count // _RANDOM_GROWTH
+        added = 1 + count // 4
         count += added
 
 
 def _random_layers(
     order: Sequence[int], count: int, angle: float, rng: np.random.Generator
 ) -> list[Block]:
-    """Each layer has a channel on every spin, and then a brick wall of bonds."""
+    """Each layer has a channel on every spin, and then a brick wall of bonds, of about `angle`."""
     pairs = list(itertools.pairwise(order))
     blocks: list[Block] = []
     for _ in range(count):
         for site in order:
-            angles = angle * rng.normal(1, _DAMPING_ANGLE_SPREAD, 2)
+            angles = angle * rng.normal(1, 0.3, 2)
             blocks += _in_random_basis(Block("damp", (site,), tuple(angles)), rng)
         for pair in pairs[::2] + pairs[1::2]:
             angles = angle * rng.normal(0, 1, 2)
@@ -171,9 +148,5 @@ def _random_layers(
 
 
 def _in_random_basis(block: Block, rng: np.random.Generator) -> list[Block]:
-    before, after = [], []
-    for site in block.sites:
-        frame = conversion.frame(*rng.normal(size=(2, 3)))
-        before.append(conversion.rotation_block(frame, site))
-        after.append(conversion.rotation_block(frame.T, site))
-    return [*before, block, *after]
+    frames = [conversion.frame(*rng.normal(size=(2, 3))) for _ in block.sites]
+    return conversion.in_frames(block, frames)

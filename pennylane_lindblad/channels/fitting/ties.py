@@ -7,13 +7,10 @@ from pennylane_lindblad.channels.circuits.blocks import ANCILLA, Block
 Tie = Callable[[Sequence[Block]], list[Hashable]]
 """Gives equal labels to the blocks that are to share their angles."""
 
-_DECIMALS = 9
-"""Angles that agree to this many decimals differ only by rounding."""
-
 
 def rounded_angles(block: Block) -> tuple[float, ...]:
-    """A block's angles, in a form that can be compared."""
-    return tuple(round(angle, _DECIMALS) for angle in block.angles)
+    """A block's angles, without the digits that rounding changes."""
+    return tuple(round(angle, 9) for angle in block.angles)
 
 
 def any_shared(labels: Sequence[Hashable] | None) -> bool:

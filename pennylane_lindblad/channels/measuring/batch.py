@@ -10,23 +10,21 @@ import pennylane as qp
 from pennylane.tape import QuantumScript as Tape
 
 from pennylane_lindblad.channels.circuits import template
-from pennylane_lindblad.channels.measuring.counts import to_counts
+from pennylane_lindblad.channels.circuits.template import WHY_WIRES, labels_with_ancilla
 from pennylane_lindblad.channels.measuring.groups import Group, grouped
 from pennylane_lindblad.channels.measuring.result import MeasuredResources
-from pennylane_lindblad.channels.noise.gates import WHY_WIRES, labels_with_ancilla
 from pennylane_lindblad.devices import resets
 from pennylane_lindblad.devices.backend import cost_of, is_plain_mixed
 from pennylane_lindblad.devices.needs import Needs, Places
 from pennylane_lindblad.devices.outcome import Outcome, Run, Usage
+from pennylane_lindblad.devices.readout_errors import tabulate
 from pennylane_lindblad.devices.runner import Runner
 from pennylane_lindblad.synthesis.builder import Gate
-from pennylane_lindblad.system.algebra.pauli import PauliSum
+from pennylane_lindblad.system.algebra.pauli import PauliSum, unique_rows
 from pennylane_lindblad.utils import limits
 
 _MOST_TABULATED_WIRES = 12
 """Up to this many measured wires, a circuit returns probabilities, and beyond it samples."""
-
-_BYTES_PER_AMPLITUDE = np.dtype(complex).itemsize
 
 
 class Readings(NamedTuple):
@@ -81,9 +79,6 @@ class Batch:
         places: The qubits that the circuits were fitted for.
         device: If it is a noiseless `default.mixed` with no wire to spare, or one of this
             package, it gets channels.
-
-    Attributes:
-        needs: What they need of a device.
     """
 
     def __init__(
@@ -178,7 +173,7 @@ class Batch:
         _check_size(runner)
         columns = [sorted(spins).index(spin) for spin in spins]
         outcomes = runner.run(self.tapes(runner), native=False)
-        return [to_counts(outcome.result, columns, runner.shots) for outcome in outcomes]
+        return [_to_counts(outcome.result, columns, runner.shots) for outcome in outcomes]
 
 
 def _couplings(circuits: Sequence[Sequence[Gate]], spins: int) -> collections.Counter[Any]:
@@ -215,18 +210,18 @@ def _sampled(
 
 
 def _usage(runner: Runner) -> Usage:
-    """With the jobs of earlier calls that this batch has used, and without the others."""
+    """What this batch took, including the jobs of earlier calls whose outcomes it reused."""
     if runner.journal or runner.journal.used:
         return Usage().plus(*(receipt.usage for receipt in runner.journal.used))
     return runner.usage
 
 
 def _check_size(runner: Runner) -> None:
-    """PennyLane's simulators would try to take the memory."""
+    """Refuse circuits for which PennyLane's simulators would run out of memory."""
     name = runner.device.name
     wires = len(set(runner.labels))
     if name in ("default.qubit", "default.mixed", "lightning.qubit"):
-        most = (limits.ARRAY_BYTES // _BYTES_PER_AMPLITUDE).bit_length() - 1
+        most = (limits.ARRAY_BYTES // np.dtype(complex).itemsize).bit_length() - 1
         if name == "default.mixed":
             most //= 2  # A density matrix has as many entries as a ket on twice the wires.
         advice = "Run on a chip, or give compress the observables and read `expect`."
@@ -237,3 +232,32 @@ def _size(tapes: Sequence[Tape]) -> tuple[int, int, int]:
     """The most wires, the most CNOTs and the greatest depth among the tapes."""
     sizes = [(len(tape.wires), *cost_of(tape)) for tape in tapes]
     return tuple(np.max([(0, 0, 0), *sizes], axis=0).tolist())
+
+
+def _to_counts(result: np.ndarray, columns: Sequence[int], shots: int) -> dict[str, int]:
+    """Samples or probabilities as whole counts, with the bits of each key in this order."""
+    if np.ndim(result) == 1:
+        result = _nearest_distribution(result)
+    bits, frequencies = tabulate(result)
+    bits = bits[:, columns]
+    first, inverse = unique_rows(bits)
+    counts = _rounded(np.bincount(inverse, frequencies), shots)
+    keys = ("".join(map(str, row)) for row in bits[first].tolist())
+    return {key: count for key, count in sorted(zip(keys, counts, strict=True)) if count}
+
+
+def _nearest_distribution(weights: np.ndarray) -> np.ndarray:
+    """Mitigation can leave negative weights. The nearest probabilities are max(w − shift, 0)."""
+    descending = np.sort(weights)[::-1]
+    shifts = (np.cumsum(descending) - 1) / np.arange(1, len(weights) + 1)
+    shift = shifts[descending > shifts][-1]
+    return np.maximum(weights - shift, 0)
+
+
+def _rounded(frequencies: np.ndarray, shots: int) -> list[int]:
+    """Whole numbers that add up to `shots`. Those with the largest remainders are rounded up."""
+    exact = frequencies * shots
+    counts = np.floor(exact).astype(int)
+    by_remainder = np.argsort(counts - exact, kind="stable")
+    counts[by_remainder[: shots - counts.sum()]] += 1
+    return counts.tolist()

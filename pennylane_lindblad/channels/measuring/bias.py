@@ -9,13 +9,13 @@ No model of the device is needed, and every kind of noise shows.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from pennylane_lindblad.channels.chain.engine import examine
+from pennylane_lindblad.channels.chain.expectations import Expectations
 from pennylane_lindblad.channels.chain.line import WINDOW, Chain
-from pennylane_lindblad.channels.chain.sweeps import Accuracy
+from pennylane_lindblad.channels.chain.sweeps import RING_MARGIN, Accuracy
 from pennylane_lindblad.channels.circuits.blocks import Circuit
 from pennylane_lindblad.channels.circuits.dense_pass import simulate
 from pennylane_lindblad.channels.circuits.tensors import BlockTensors
@@ -24,12 +24,6 @@ from pennylane_lindblad.output.plotting import STANDARD_ERRORS
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.pauli import PauliSum
 from pennylane_lindblad.utils import limits
-
-_CUTOFF = 0.01
-"""Times `tol`, the cutoff at which a long chain is simulated, as in the last check of its fit."""
-
-_MARGIN = 8
-"""The spins by which a long ring is continued at both ends: the most that a fit starts with."""
 
 _ROUNDING = 1e-9
 
@@ -47,9 +41,10 @@ def is_within_windows(observable: PauliSum, chain: Chain | None) -> bool:
 
 def read_chain(
     chain: Chain, circuit: Circuit, tensors: BlockTensors, words: Sequence[np.ndarray], tol: float
-) -> Any:
+) -> Expectations:
     """The windows and some words after a fitted circuit, from its matrix product state."""
-    accuracy = Accuracy(_CUTOFF * tol, limits.USUAL_BOND, _MARGIN)
+    # This is the cutoff of the last check in a fit.
+    accuracy = Accuracy(0.01 * tol, limits.USUAL_BOND, RING_MARGIN)
     return examine(chain, circuit, tensors, accuracy, words)
 
 

@@ -66,7 +66,7 @@ class Group(NamedTuple):
         return gates
 
     def estimate(self, run: Run) -> Estimate:
-        """The observables' share from these words.
+        """What these words contribute to each observable.
 
         A word's value in a shot is the product of a score for each of its bits, which is ±1
         without read-out errors. Those errors are undone by changing the scores, so the cost does

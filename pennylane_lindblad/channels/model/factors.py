@@ -10,13 +10,10 @@ from pennylane_lindblad.channels.circuits import conversion
 from pennylane_lindblad.channels.circuits.blocks import Block
 from pennylane_lindblad.synthesis.builder import Builder
 from pennylane_lindblad.system.algebra import pauli
-from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
+from pennylane_lindblad.utils.arrays import ROUNDING, TINY, Array, is_traced, namespace
 
 WIDEST_SCALED_JUMP = 4
 """The most spins of a jump that gets a `dilation_scale`, which takes its whole matrix."""
-
-_ROUNDING = 1e-13
-_UNDERFLOW = 1e-200
 
 
 def field(coeffs: np.ndarray, site: int) -> list[Block]:
@@ -50,11 +47,9 @@ def bond(couplings: np.ndarray, sites: tuple[int, ...]) -> list[Block]:
     x, y, z = (2 * (frames[0] @ couplings @ frames[1].T).diagonal()).tolist()
     if z == 0:
         return []
-    lacks_y = abs(y) < _ROUNDING * abs(z)
+    lacks_y = abs(y) < ROUNDING * abs(z)
     middle = Block("bond2", sites, (x, z)) if lacks_y else Block("bond3", sites, (x, y, z))
-    before = map(conversion.rotation_block, frames, sites)
-    after = map(conversion.rotation_block, [frame.T for frame in frames], sites)
-    return [*before, middle, *after]
+    return conversion.in_frames(middle, frames)
 
 
 def word(codes: np.ndarray, coeff: Array, sites: Sequence[int]) -> list[Block]:
@@ -76,9 +71,15 @@ def jump_axes(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     norm = np.linalg.norm(vector)
     # (p + i q)² = p² − q² + 2i p·q, so p ⊥ q once this square is real.
     square = vector @ vector
-    if abs(square) > _ROUNDING * norm**2:
+    if abs(square) > ROUNDING * norm**2:
         vector = vector * np.exp(-0.5j * np.angle(square))
-    return vector.real, vector.imag * (np.linalg.norm(vector.imag) >= _ROUNDING * norm)
+    return vector.real, vector.imag * (np.linalg.norm(vector.imag) >= ROUNDING * norm)
+
+
+def site_channel(p: np.ndarray, q: np.ndarray, u: Array, v: Array, site: int) -> list[Block]:
+    """The channel that shrinks a Bloch vector by cos u along p, and by cos v along q."""
+    channel = Block("damp", (site,), (u, v)) if q.any() else Block("flip", (site,), (v,))
+    return conversion.in_frames(channel, [conversion.frame(p, -q if q.any() else None)])
 
 
 def site_jump(coeffs: np.ndarray, site: int) -> list[Block]:
@@ -90,11 +91,7 @@ def site_jump(coeffs: np.ndarray, site: int) -> list[Block]:
     # The Bloch vector shrinks by exp(−2 q²) along p, and by exp(−2 p²) along q.
     u = math.acos(math.exp(-2 * q @ q))
     v = math.acos(math.exp(-2 * p @ p))
-    frame = conversion.frame(p, -q if q.any() else None)
-    channel = Block("damp", (site,), (u, v)) if q.any() else Block("flip", (site,), (v,))
-    into_frame = conversion.rotation_block(frame, site)
-    out_of_frame = conversion.rotation_block(frame.T, site)
-    return [*half_field, into_frame, channel, out_of_frame, *half_field]
+    return [*half_field, *site_channel(p, q, u, v, site), *half_field]
 
 
 def dilation_row(coeffs: np.ndarray) -> np.ndarray:
@@ -106,7 +103,7 @@ def dilation_row(coeffs: np.ndarray) -> np.ndarray:
     peak = coeffs[np.argmax(sizes >= (1 - 1e-9) * sizes.max())]
     coeffs = coeffs * np.exp(-1j * np.angle(peak))
     row = np.concatenate([coeffs.real, coeffs.imag])
-    return row * (np.abs(row) > _ROUNDING * abs(peak))
+    return row * (np.abs(row) > ROUNDING * abs(peak))
 
 
 def dilation_scale(coeffs: Array) -> Array:
@@ -118,7 +115,7 @@ def dilation_scale(coeffs: Array) -> Array:
     xp = namespace(coeffs)
     jump = pauli.coeffs_to_matrix(coeffs)
     square = xp.vdot(jump, jump).real
-    if xp is np and square < _UNDERFLOW:
+    if xp is np and square < TINY**2:
         return 1.0
     unit = jump / xp.sqrt(square)
     normal, nilpotent = (xp.vdot(own, own).real for own in (unit.conj().T @ unit, unit @ unit))

@@ -9,24 +9,6 @@ from pennylane_lindblad.channels.model.terms import Terms
 _INSTANT = 1e-5
 """A change within this share of the run counts as sudden."""
 
-_LARGE_JUMP = 0.1
-"""A sudden change is an edge if it is this share of its function's range. The many small ones of
-a sampled waveform are not."""
-
-_LEVELS = (1e-3, 1e-2, 1e-1)
-"""Shares of a smooth pulse's height at which its edges may lie. The lowest that parts it from the
-background is taken."""
-
-_MOST_DUTY = 0.4
-"""A function that is away from its median for more than this share of the run has no pulses."""
-
-_NEGLIGIBLE_ANGLE = 1e-4
-"""An instant in which no spin rotates by this many radians needs no step of its own."""
-
-_STRONG_PULSE = 2
-"""A stretch at an end of the run is a pulse if it rotates spins this many times faster than the
-run does on average."""
-
 _SAMPLES = np.linspace(0, 1, 5)
 """Where each smooth piece is looked at. A parabola follows it, so five points see its extremes."""
 
@@ -45,7 +27,8 @@ def pulse_edges(terms: Terms, start: float, end: float) -> np.ndarray:
     for function in np.moveaxis(values, 2, 0)[1:]:
         value_range = np.abs(function - function[0, 0]).max()
         change = np.abs(function[:, -1] - function[:, 0])
-        is_edge[1:] |= is_instant & (change > _LARGE_JUMP * value_range)
+        # The many small jumps of a sampled waveform are no edges.
+        is_edge[1:] |= is_instant & (change > 0.1 * value_range)
         in_pulse = _pieces_in_pulses(function, widths)
         is_edge[1:-1] |= in_pulse[:-1] != in_pulse[1:]
     is_edge[[0, -1]] = True
@@ -57,9 +40,11 @@ def _pieces_in_pulses(function: np.ndarray, widths: np.ndarray) -> np.ndarray:
     middles = function[:, len(_SAMPLES) // 2]
     median = _weighted_median(middles.real, widths) + 1j * _weighted_median(middles.imag, widths)
     heights = np.abs(function[:, 1:-1] - median).max(axis=1)
-    for level in _LEVELS:
+    # An edge lies at the lowest of these shares of the height that leaves the pulses less than 40%
+    # of the run.
+    for level in (1e-3, 1e-2, 1e-1):
         stands_out = heights > level * heights.max()
-        if widths[stands_out].sum() < _MOST_DUTY * widths.sum():
+        if widths[stands_out].sum() < 0.4 * widths.sum():
             return stands_out
     return np.zeros(len(widths), dtype=bool)
 
@@ -73,20 +58,20 @@ def _without_empty_instants(terms: Terms, edges: np.ndarray) -> np.ndarray:
     kept = [edges[0]]
     for earlier, later in itertools.pairwise(edges):
         is_instant = later - earlier < _INSTANT * (edges[-1] - edges[0])
-        if not is_instant or terms.rotation_angle(earlier, later) > _NEGLIGIBLE_ANGLE:
+        if not is_instant or terms.rotation_angle(earlier, later) > 1e-4:
             kept.append(later)
     kept[-1] = edges[-1]
     return np.array(kept if len(kept) > 1 else edges[[0, -1]])
 
 
 def shortest_pulse(terms: Terms, start: float, end: float) -> tuple[float, float] | None:
-    """Its start and its end. A stretch at an end of the run counts only if it is a strong one."""
+    """Its start and its end. At either end of the run, a pulse must have twice the mean rate."""
     stretches = list(itertools.pairwise(pulse_edges(terms, start, end).tolist()))
     if len(stretches) == 1:
         return None
     mean_rate = terms.rotation_angle(start, end) / (end - start)
     pulses = stretches[1:-1]
     for first, last in stretches[0], stretches[-1]:
-        if terms.rotation_angle(first, last) > _STRONG_PULSE * mean_rate * (last - first):
+        if terms.rotation_angle(first, last) > 2 * mean_rate * (last - first):
             pulses.append((first, last))
     return min(pulses, key=lambda pulse: pulse[1] - pulse[0], default=None)

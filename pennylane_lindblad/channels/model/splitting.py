@@ -13,18 +13,10 @@ from pennylane_lindblad.channels.circuits.tensors import dissipator
 from pennylane_lindblad.channels.model import factors, shared_cliffords
 from pennylane_lindblad.channels.model.terms import Local, Terms, split_by_sites
 from pennylane_lindblad.system.algebra import pauli
-from pennylane_lindblad.utils.arrays import Array
+from pennylane_lindblad.utils.arrays import ROUNDING, Array
 
 Group = list[Local]
 """Terms that commute."""
-
-_FAINT_ANGLE = 0.05
-"""The radians by which a layer that is added to a fitted circuit turns a spin."""
-
-_SLOWEST_ANGLE = 0.2
-"""A model that turns its spins by less is weakened as if it turned them by this much."""
-
-_ROUNDING = 1e-13
 
 
 class Slot(NamedTuple):
@@ -70,7 +62,7 @@ def _commute(first: Local, second: Local) -> bool:
         if not all(len(part.sites) == len(part.table) == 1 for part in (first, second)):
             return False
         a, b = (dissipator(part.dense(part.table[0])) for part in (first, second))
-        return bool(np.abs(a @ b - b @ a).max() <= _ROUNDING * np.abs(a).max() * np.abs(b).max())
+        return bool(np.abs(a @ b - b @ a).max() <= ROUNDING * np.abs(a).max() * np.abs(b).max())
     shared = set(first.sites) & set(second.sites)
     a, b = (part.codes[:, list(map(part.sites.index, shared))] for part in (first, second))
     return not np.any(pauli.product_phase(a[:, None], b[None]).imag)
@@ -154,7 +146,7 @@ class Splitting:
         self._fields = [p for p in terms.parts if len(p.sites) == 1 and not p.is_jump]
 
     def _in_order(self, parts: Sequence[Local]) -> list[Group]:
-        """Sorted along the walk, the bonds of a chain fall into two groups."""
+        """Groups of these terms. Sorted by `Terms.order`, the bonds of a chain fall into two."""
 
         def size_span_and_place(part: Local) -> tuple[int, int, int]:
             ranks = sorted(map(self._rank.__getitem__, part.sites))
@@ -172,12 +164,12 @@ class Splitting:
 
     @functools.cached_property
     def order(self) -> list[Group]:
-        """The groups of a half step. The two dearest are outermost and innermost."""
+        """The groups of a half step. The two costliest are outermost and innermost."""
         if self._given_order is not None:
             return self._given_order
         ranked = sorted(self.groups, key=lambda group: -sum(map(rough_cnots, group)))
-        dearest = [group for group in self.groups if any(group is top for top in ranked[:2])]
-        order = [*dearest[:1], self._fields, *ranked[2:], *dearest[1:]]
+        costliest = [group for group in self.groups if any(group is top for top in ranked[:2])]
+        order = [*costliest[:1], self._fields, *ranked[2:], *costliest[1:]]
         return [group for group in order if group]
 
     @functools.cached_property
@@ -189,7 +181,7 @@ class Splitting:
     def kinds(self) -> tuple[list[int], list[int], list[int]]:
         """The places in `order` of the fields, of the jumps, and of the couplings.
 
-        The two dearest groups of couplings come first and last.
+        The two costliest groups of couplings come first and last.
         """
         jumps = [k for k, group in enumerate(self.order) if group[0].is_jump]
         fields = [k for k, group in enumerate(self.order) if group is self._fields]
@@ -252,9 +244,10 @@ class Splitting:
             blocks += self._blocks(self.groups[number], first, last, scale)
         return blocks
 
-    def faint(self, start: float, end: float, places: range) -> list[Block]:
+    def weak_layers(self, start: float, end: float, places: range) -> list[Block]:
         """The layers at these places, so weak that they can be added to a fitted circuit."""
-        scale = _FAINT_ANGLE / max(self.terms.rotation_angle(start, end), _SLOWEST_ANGLE)
+        # Each layer turns a spin by at most 0.05 radians.
+        scale = 0.05 / max(self.terms.rotation_angle(start, end), 0.2)
         groups = [self.groups[place % len(self.groups)] for place in places]
         return [block for group in groups for block in self._blocks(group, start, end, scale)]
 
@@ -295,7 +288,7 @@ class Splitting:
         if len(part.sites) == 1:
             return factors.field(part.dense(coeffs)[1:], part.sites[0])
         if len(part.sites) > 2:
-            # The ladder of CNOTs follows the walk, so on a chain it joins neighbours.
+            # The ladder of CNOTs follows `Terms.order`, so on a chain it joins neighbours.
             along = np.argsort([self._rank[site] for site in part.sites])
             return factors.word(part.codes[0, along], coeffs[0], [part.sites[k] for k in along])
         couplings = part.dense(coeffs).reshape(4, 4)[1:, 1:]

@@ -13,12 +13,6 @@ from pennylane_lindblad.system.time_dependence.time_grid import TimeGrid, grid_f
 # The Gauss–Legendre rule on [−1, 1] by which each piece between two stops is integrated.
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
 
-_SCAN_SHARE = 0.1
-"""The share of `tol` to which the scan resolves the functions. The rest is for the circuits."""
-
-_WORD_ERROR_PER_ROUGHNESS = 2
-"""The factor on `Scan.roughness` with which it counts as an error in each word's value."""
-
 
 class Timeline:
     """Scans the functions once. Column 0 of their values is the constant 1.
@@ -42,7 +36,8 @@ class Timeline:
             if covering is not model:
                 model = covering
                 grid = grid_for(model.liouvillian(), times)
-            self._time_grid = scan_model(model, times, grid, _SCAN_SHARE * tol)
+            # The scan takes a tenth of `tol`, and the rest is for the circuits.
+            self._time_grid = scan_model(model, times, grid, 0.1 * tol)
             elapsed = self._time_grid.stops
             self.stops = np.unique(times[0] + elapsed[np.isfinite(elapsed)])
         self.model = model
@@ -86,7 +81,7 @@ class Timeline:
         return rule
 
     def unseen(self, start: float, end: float) -> float:
-        """The error from features that the scan saw, but that are too faint to have a stop."""
+        """A word's error from features of the functions that are too small to have a stop."""
         time_grid = self._time_grid
         if time_grid is None or time_grid.scan is None:
             return 0.0
@@ -96,5 +91,5 @@ class Timeline:
             if right > left:
                 at_nodes = time_grid.amplitudes(left + (right - left) * nodes)
                 roughness = float(time_grid.scan.roughness(left, right, nodes, at_nodes))
-                total += _WORD_ERROR_PER_ROUGHNESS * roughness
+                total += 2 * roughness
         return total

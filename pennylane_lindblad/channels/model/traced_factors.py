@@ -86,9 +86,8 @@ def bond(letters: np.ndarray, coeffs: Array, sites: tuple[int, ...], side: int) 
     ranks = [np.count_nonzero(axes.any(axis=0)) for axes in (first, second)]
     if min(ranks) == len(letters):
         # The words commute, so their axes are the same for any strengths.
-        frames: list[Array] = factors.bond_frames(
-            np.tensordot(np.arange(1.0, len(words) + 1), words, 1)
-        )
+        example = np.tensordot(np.arange(1.0, len(words) + 1), words, 1)
+        frames: list[Array] = factors.bond_frames(example)
         weights = 2 * np.einsum("ab,wbc,ac->aw", frames[0], words, frames[1]).round()
         x, y, z = (row @ coeffs if row.any() else 0.0 for row in weights)
         before = list(map(conversion.rotation_block, frames, sites))
@@ -97,9 +96,8 @@ def bond(letters: np.ndarray, coeffs: Array, sites: tuple[int, ...], side: int) 
         gap = _least_gap(couplings)
         strengths = jnp.linalg.svd(jax.lax.stop_gradient(couplings), compute_uv=False)
         is_singular = jnp.any(-jnp.diff(strengths)[: min(ranks)] < gap / 10)
-        couplings += (
-            side * is_singular * gap * _generic() * np.outer(first.any(axis=0), second.any(axis=0))
-        )
+        allowed = np.outer(first.any(axis=0), second.any(axis=0))
+        couplings += side * is_singular * gap * _generic() * allowed
         # The weakest axis becomes y, and the strongest z.
         frames = [
             jnp.stack([weaker, jnp.cross(strongest, weaker), strongest])
@@ -123,13 +121,10 @@ def scaled_site_jump(coeffs: np.ndarray, weight: Array, site: int) -> list[Block
     half_field = field(letters, weight * shift[letters - 1], site) if shift.any() else []
     p, q = factors.jump_axes(coeffs[1:])
     v = _damping_angle(weight * (p @ p))
-    if q.any():
-        is_decay = np.isclose(p @ p, q @ q, rtol=1e-13, atol=0)
-        channel = Block("damp", (site,), (v if is_decay else _damping_angle(weight * (q @ q)), v))
-    else:
-        channel = Block("flip", (site,), (v,))
-    into_frame = [conversion.rotation_block(conversion.frame(p, -q if q.any() else None), site)]
-    return [*half_field, *into_frame, channel, *_undone(into_frame), *half_field]
+    # For decay, u is the very same object as v. That is how AmplitudeDamping is recognised.
+    is_decay = np.isclose(p @ p, q @ q, rtol=1e-13, atol=0)
+    u = v if is_decay or not q.any() else _damping_angle(weight * (q @ q))
+    return [*half_field, *factors.site_channel(p, q, u, v, site), *half_field]
 
 
 def site_jump(coeffs: Array, site: int, side: int) -> list[Block]:

@@ -52,6 +52,12 @@ class Structure:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Structure) and self._digest == other._digest
 
+    @property
+    def terms(self) -> Terms:
+        """The parts without a timeline, which is enough to group them."""
+        no_timeline: Any = None
+        return Terms(no_timeline, self.num_spins, self.parts)
+
     def products_of(self, part: Local) -> list[tuple[int, ...]]:
         """The (k, l, m) of the integrals ∫ f_k f_l* f_m dt that a term needs."""
         own = self.functions[part.columns].tolist()
@@ -146,8 +152,7 @@ class TracedSplitting(Splitting):
     def __init__(
         self, structure: Structure, scalars: Array, integrals: Array, known: Array = None
     ) -> None:
-        no_timeline: Any = None
-        super().__init__(Terms(no_timeline, structure.num_spins, structure.parts))
+        super().__init__(structure.terms)
         self._structure = structure
         self._scalars = scalars
         self._known = known
@@ -171,9 +176,8 @@ class TracedSplitting(Splitting):
         alike = collections.defaultdict(list)
         for part in self.order[slot.group] if self._known is None else ():
             if len(part.sites) <= 2 - part.is_jump:
-                alike[digest((part.codes, part.table, self._structure.products_of(part)))].append(
-                    part
-                )
+                kind = digest((part.codes, part.table, self._structure.products_of(part)))
+                alike[kind].append(part)
         self._ready = {}
         for parts in alike.values():
             self._ready |= zip(map(id, parts), self._alike_blocks(parts, slot), strict=True)
@@ -194,7 +198,7 @@ class TracedSplitting(Splitting):
         for k, part in enumerate(parts):
             place = dict(zip(first.sites, part.sites, strict=True))
             blocks = found[0].filled([own[k] for own in angles])
-            yield [own._replace(sites=tuple(map(place.get, own.sites))) for own in blocks]
+            yield [own.moved(place) for own in blocks]
 
     def _integrals_of(self, part: Local, start: float, end: float) -> Array:
         rows = self._integrals[int(start) : int(end)].sum(axis=0)

@@ -16,9 +16,9 @@ import numpy as np
 
 from pennylane_lindblad.channels.circuits import block_noise, template
 from pennylane_lindblad.channels.circuits.blocks import PATTERNS, Block, gates_of
+from pennylane_lindblad.channels.circuits.template import WHY_WIRES
 from pennylane_lindblad.channels.model.splitting import rough_cnots
 from pennylane_lindblad.channels.model.terms import Terms
-from pennylane_lindblad.channels.noise.gates import WHY_WIRES
 from pennylane_lindblad.devices.chips import placement, schedule
 from pennylane_lindblad.devices.chips.compiling import fitted_router
 from pennylane_lindblad.devices.chips.instructions import QISKIT_NAMES, Instruction
@@ -27,10 +27,7 @@ from pennylane_lindblad.devices.chips.topology import CORRECTED, Topology
 from pennylane_lindblad.devices.needs import Needs, Places
 
 _LAYERS = 3
-"""A typical circuit's, which weigh its gates against its read-out in the choice of qubits."""
-
-_LAST_PULSES = 2
-"""The pulses of the rotation that ends a circuit on each spin."""
+"""The layers of a typical circuit. They set how much gates count against read-out in placement."""
 
 
 def _needs(terms: Terms, has_room: bool) -> Needs:
@@ -48,11 +45,7 @@ def _needs(terms: Terms, has_room: bool) -> Needs:
 
 
 class ChipNoise:
-    """Chooses a model's qubits on a backend. Called with a circuit, it gives its `block_noise`.
-
-    Attributes:
-        places: Those qubits.
-    """
+    """Chooses the `places` of a model on a backend, and gives each circuit's `block_noise`."""
 
     def __init__(self, backend: Any, terms: Terms) -> None:
         has_links = backend.target.build_coupling_map() is not None
@@ -70,29 +63,23 @@ class ChipNoise:
         self._router = fitted_router(chip, self.places)
 
     def __call__(self, blocks: Sequence[Block]) -> np.ndarray:
-        ledger = _NoiseLedger(self._chip, len(blocks))
+        noise = _NoiseRows(self._chip, len(blocks))
         resets = sum(PATTERNS[block.kind][-1].name == "Reset" for block in blocks)
-        if resets > self._most_resets:
-            # The chip cannot run this circuit, so the fit is shown that nothing of it survives.
-            return 0 * ledger.rows
-        segments, ends = self._router.route(self._instructions(blocks), self._state)
+        spare = len(self._chip.graph) - self._spins
+        if resets > spare and not (spare and self._chip.has_reset):
+            # The chip cannot run this circuit. Complete depolarisation makes the fit avoid it.
+            return 0 * noise.rows
+        spin_qubits = self.places.qubits[: self._spins]
+        segments, ends = self._router.route(self._instructions(blocks), spin_qubits)
         waits = schedule.waiting_times(segments, self._chip)
         for segment, own_waits in zip(segments, waits, strict=True):
-            ledger.add_gates(segment)
+            noise.add_gates(segment)
             for qubit, seconds in own_waits.items():
-                ledger.add_wait(qubit, seconds)
+                noise.add_wait(qubit, seconds)
         for qubit in ends:
-            ledger.add_pulses(qubit, _LAST_PULSES)
-        return ledger.rows
-
-    @property
-    def _state(self) -> tuple[int, ...]:
-        return self.places.qubits[: self._spins]
-
-    @property
-    def _most_resets(self) -> float:
-        spare = len(self._chip.graph) - self._spins
-        return math.inf if spare and self._chip.has_reset else spare
+            # The circuit ends with a rotation of each spin, which takes two pulses.
+            noise.add_pulses(qubit, 2)
+        return noise.rows
 
     def _instructions(self, blocks: Sequence[Block]) -> list[Instruction]:
         """The CNOTs and resets. Each is labelled with its block, and its qubits' places in that."""
@@ -112,12 +99,8 @@ class ChipNoise:
         ]
 
 
-class _NoiseLedger:
-    """Follows the qubits through a routed circuit, and books each error with a block.
-
-    Attributes:
-        rows: The `block_noise` of each block.
-    """
+class _NoiseRows:
+    """Follows the qubits through a routed circuit, and adds each error to a block's row."""
 
     def __init__(self, chip: Topology, count: int) -> None:
         self._chip = chip
@@ -128,7 +111,7 @@ class _NoiseLedger:
         self._purity: dict[int, float] = collections.defaultdict(lambda: 1.0)
 
     def add_gates(self, segment: Segment) -> None:
-        """Book a segment's gates, and then forget what its resets erase."""
+        """Add the errors of a segment's gates. A reset then makes its qubit a pure |0⟩."""
         if segment.cnots:
             self._add_two_qubit_gates(segment)
         for qubit in segment.resets:
@@ -167,18 +150,18 @@ class _NoiseLedger:
         return block
 
     def _add_lone_swap(self, segment: Segment, kept: float) -> None:
-        """A swap in two CNOTs counts on a |0⟩. If it finds |1⟩, it puts a Z on the other wire."""
+        """A swap with |0⟩ takes two CNOTs. If that qubit is in |1⟩, the other one gets a Z."""
         purity = min(self._purity[qubit] for qubit in segment.qubits)
         for qubit in segment.qubits:
             self._relax(qubit, transverse=purity, longitudinal=1.0)
             self._depolarise(qubit, kept)
 
     def add_pulses(self, qubit: int, count: float) -> None:
-        """Book the errors of one-qubit pulses."""
+        """Add the errors of one-qubit pulses."""
         self._depolarise(qubit, max(1 - 2 * self._chip.pulse_error[qubit], 0) ** count)
 
     def add_wait(self, qubit: int, seconds: float) -> None:
-        """Book the decay of a waiting qubit."""
+        """Add the decay of a waiting qubit."""
         chip = self._chip
         self._relax(qubit, math.exp(-seconds / chip.t2[qubit]), math.exp(-seconds / chip.t1[qubit]))
 

@@ -1,31 +1,20 @@
 """Reading a PennyLane noise model, as the transfer matrix of the noise after each gate."""
 
+import itertools
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pennylane as qp
 from pennylane.operation import Operator
 
-from pennylane_lindblad.channels.circuits.blocks import Block
+from pennylane_lindblad.channels.circuits.blocks import ANCILLA, Block
+from pennylane_lindblad.channels.circuits.template import labels_with_ancilla
 from pennylane_lindblad.channels.circuits.tensors import Noise, transfer_matrix
 from pennylane_lindblad.channels.model.terms import Terms
-from pennylane_lindblad.channels.noise.gates import (
-    ANCILLA_LABEL,
-    labels_with_ancilla,
-    possible_gates,
-)
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.synthesis.builder import Gate
+from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import is_traced
-
-_PROBE_ANGLES = (0.7, 0.0, -2.3)
-"""Arbitrary angles at which a rotation is shown to the model. Its noise must be the same at all."""
-
-_NO_NOISE = 1e-14
-"""A transfer matrix this near to the identity differs from it only by rounding."""
-
-_SAME_NOISE = 1e-12
-"""Two transfer matrices this near to each other are the same noise."""
 
 
 def from_model(model: qp.NoiseModel, terms: Terms, start: Sequence[Block] = ()) -> Noise:
@@ -40,18 +29,38 @@ def from_model(model: qp.NoiseModel, terms: Terms, start: Sequence[Block] = ()) 
     examples = []
     with qp.QueuingManager.stop_recording():
         _check_resets(model, labels[-1])
-        for name, sites in possible_gates(terms, start):
+        for name, sites in _possible_gates(terms, start):
             probes = _probes(name, sites, labels)
             examples.append(probes[0])
             matrix = _common_noise(model, probes)
-            if np.abs(matrix - np.eye(len(matrix))).max() > _NO_NOISE:
+            if np.abs(matrix - np.eye(len(matrix))).max() > 1e-14:
                 noise[name, sites] = matrix
     if model.model_map and not noise and not _applies_to_any(model, examples):
         raise ValueError(
             "noise has no condition that holds for any gate of these circuits, which are CNOT, RX, "
-            f"RY and RZ on the model's wires and on a wire named {ANCILLA_LABEL!r}."
+            "RY and RZ on the model's wires and on a wire named 'ancilla'."
         )
     return noise
+
+
+def _possible_gates(terms: Terms, start: Sequence[Block]) -> list[tuple[str, tuple[int, ...]]]:
+    """The name and the sites of every gate that a fit may use."""
+    spins = range(terms.num_spins)
+    # The dense engine may join any two spins, and the chain engine those of a term or a gate.
+    if terms.num_spins <= limits.SIMULATOR_SPINS:
+        pairs = list(itertools.combinations(spins, 2))
+    else:
+        supports = [part.sites for part in terms.parts] + [block.sites for block in start]
+        joined = (itertools.combinations(sorted(sites), 2) for sites in supports)
+        pairs = sorted(set(itertools.chain.from_iterable(joined)))
+    pairs += [(spin, ANCILLA) for spin in spins]
+
+    gates: list[tuple[str, tuple[int, ...]]] = []
+    for site in (*spins, ANCILLA):
+        gates += [("RX", (site,)), ("RY", (site,)), ("RZ", (site,))]
+    for first, second in pairs:
+        gates += [("CNOT", (first, second)), ("CNOT", (second, first))]
+    return gates
 
 
 def _check_resets(model: qp.NoiseModel, ancilla: Hashable) -> None:
@@ -64,10 +73,10 @@ def _check_resets(model: qp.NoiseModel, ancilla: Hashable) -> None:
 
 
 def _probes(name: str, sites: tuple[int, ...], labels: Sequence[Hashable]) -> list[Operator]:
-    """A CNOT, or a rotation at each of the `_PROBE_ANGLES`."""
+    """A CNOT, or a rotation at three arbitrary angles, to see if its noise depends on them."""
     if name == "CNOT":
         return [Gate(name, sites).operation(labels)]
-    return [Gate(name, sites, (angle,)).operation(labels) for angle in _PROBE_ANGLES]
+    return [Gate(name, sites, (angle,)).operation(labels) for angle in (0.7, 0.0, -2.3)]
 
 
 def _applies_to_any(model: qp.NoiseModel, gates: list[Operator]) -> bool:
@@ -83,7 +92,7 @@ def _common_noise(model: qp.NoiseModel, probes: list[Operator]) -> np.ndarray:
     """The noise of one gate, which must be the same at each of its angles."""
     noisy = [_with_noise(model, probe) for probe in probes]
     matrices = list(map(_noise_after, probes, noisy))
-    if any(np.abs(matrix - matrices[0]).max() > _SAME_NOISE for matrix in matrices):
+    if any(np.abs(matrix - matrices[0]).max() > 1e-12 for matrix in matrices):
         name = probes[0].name
         culprit = next((op.name for op in noisy[0] if op.name != name), name)
         raise ValueError(

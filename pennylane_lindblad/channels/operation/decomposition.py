@@ -73,12 +73,17 @@ def _traced_gates(schedule: Schedule, as_channels: bool, values: Sequence[Array]
     return gates(splitting.first_half_step()) + earlier + gates(splitting.step(last))
 
 
-def gates_for(schedule: Schedule, values: Sequence[Array], as_channels: bool) -> list[Gate]:
-    """The gates of all steps, with channels or with the one ancilla."""
+def gates_for(
+    schedule: Schedule, values: Sequence[Array], num_spins: int, ancillas: int | None, reset: bool
+) -> list[Gate]:
+    """The gates of all steps: with channels, or with so many ancillas after the spins."""
+    as_channels = ancillas is None
     if schedule.is_traced:
-        return call_jax(functools.partial(_traced_gates, schedule, as_channels), values)
-    gates = list(gates_of(plain_blocks(schedule)))
-    return template.with_channels(gates) if as_channels else gates
+        gates = call_jax(functools.partial(_traced_gates, schedule, as_channels), values)
+    else:
+        gates = list(gates_of(plain_blocks(schedule)))
+        gates = template.with_channels(gates) if as_channels else gates
+    return gates if ancillas is None else template.placed(gates, num_spins, ancillas, reset)
 
 
 class _Advice:

@@ -6,10 +6,8 @@ from typing import Any
 
 import pennylane as qp
 
-from pennylane_lindblad.channels.circuits import template
 from pennylane_lindblad.channels.operation import decomposition
 from pennylane_lindblad.channels.operation.schedule import Schedule
-from pennylane_lindblad.synthesis.builder import Gate
 from pennylane_lindblad.utils.arrays import Array
 
 
@@ -70,17 +68,10 @@ class Evolution(qp.operation.Operation):
         *values: Array, wires: Any, schedule: Schedule, ancillas: int | None, reset: bool
     ) -> list[qp.operation.Operator]:
         """Its gates, and its channels or resets."""
-        gates = placed_gates(schedule, values, len(wires) - (ancillas or 0), ancillas, reset)
+        num_spins = len(wires) - (ancillas or 0)
+        gates = decomposition.gates_for(schedule, values, num_spins, ancillas, reset)
         return [decomposition.operation_of(gate, wires) for gate in gates]
 
 
 # PennyLane finds an operation's rules by this name, and has an "Evolution" of its own.
 Evolution.__name__ = "LindbladEvolution"
-
-
-def placed_gates(
-    schedule: Schedule, values: Any, num_spins: int, ancillas: int | None, reset: bool
-) -> list[Gate]:
-    """The gates, on the spins and on that many ancillas after them."""
-    gates = decomposition.gates_for(schedule, values, as_channels=ancillas is None)
-    return gates if ancillas is None else template.placed(gates, num_spins, ancillas, reset)

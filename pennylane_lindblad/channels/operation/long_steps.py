@@ -24,7 +24,7 @@ _TOO_LONG = (
 
 
 def _is_one_exact_gate(splitting: Splitting) -> bool:
-    """Terms that commute have exact circuits, but for some jumps."""
+    """Whether one step is exact: all terms commute, and each jump is traceless and on one spin."""
     parts = splitting.terms.parts
     is_inexact = (own.is_jump and (len(own.sites) > 1 or not own.codes.all()) for own in parts)
     return len(splitting.order) < 2 and not any(is_inexact)
@@ -88,10 +88,7 @@ def _flaws(structure: Structure, scalars: Array, integrals: Array) -> Array:
 
 def warn_of_traced(structure: Structure, scalars: Array, integrals: Array) -> None:
     """The same once the values arrive, for each half step's `integrals`."""
-    no_timeline: Array = None
-    is_exact = _is_one_exact_gate(
-        Splitting(Terms(no_timeline, structure.num_spins, structure.parts))
-    )
+    is_exact = _is_one_exact_gate(Splitting(structure.terms))
 
     def report(flaws: Array) -> None:
         angle, timing, unsound = np.asarray(flaws)

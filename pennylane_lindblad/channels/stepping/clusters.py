@@ -12,7 +12,6 @@ import numpy as np
 
 from pennylane_lindblad.channels.circuits.blocks import ANCILLA, Block, gates_of
 from pennylane_lindblad.channels.circuits.dense_pass import simulate
-from pennylane_lindblad.channels.circuits.tensors import BlockTensors
 from pennylane_lindblad.synthesis.builder import Gate
 from pennylane_lindblad.system.algebra.pauli import PauliSum
 
@@ -40,8 +39,8 @@ class CutCircuit:
     Args:
         blocks: The real circuit.
         clusters: The spins of each cluster.
-        is_tilted: Whether each spin is first turned in a direction of its own. A cluster may rest
-            in a state that does not feel the noise, since nothing reaches it from the others.
+        is_tilted: Whether each spin is first rotated in a direction of its own. Cut off from the
+            others, a cluster might otherwise stay in a state that the noise does not change.
 
     Attributes:
         gates: What a device is to run.
@@ -94,11 +93,7 @@ class CutCircuit:
         if cluster not in self._states:
             spins = self._clusters[cluster]
             place = {spin: k for k, spin in enumerate(spins)} | {ANCILLA: ANCILLA}
-            blocks = [
-                block._replace(sites=tuple(place[site] for site in block.sites))
-                for block in self._blocks[cluster]
-            ]
-            state = simulate(blocks, len(spins), BlockTensors())
+            state = simulate([block.moved(place) for block in self._blocks[cluster]], len(spins))
             self._states[cluster] = state.reshape((4,) * len(spins))
         return self._states[cluster]
 

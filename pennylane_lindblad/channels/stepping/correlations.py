@@ -1,8 +1,8 @@
 """Two-time correlations ⟨a(t) b⟩ = Tr[a e^(tℒ) (b ρ)] from Trotter circuits.
 
 For each Pauli word B of b, one more qubit controls B from the state |+⟩. It is at once turned from
-the basis of X, or of Y, into that of Z. Its bit then weighs the spins' state to (Bρ + ρB) / 2, or
-to (Bρ − ρB) / 2i. Only that bit must last through the steps, and not the qubit's coherence.
+the basis of X, or of Y, into that of Z. Weighted by that qubit's Z, the spins' state is then
+(Bρ + ρB) / 2, or (Bρ − ρB) / 2i. So only a bit must last through the steps, and no coherence.
 """
 
 import itertools

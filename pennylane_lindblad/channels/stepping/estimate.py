@@ -21,9 +21,6 @@ Combination = Sequence[tuple[float, Callable[[Splitting], Iterable[Repeated]]]]
 _LIMIT_SHARE = 0.05
 """The share of `tol`, or of a larger error, to which the limit must be known."""
 
-_KEPT_LIMITS = 12
-"""The limit for any state on eight spins takes about 30 MB."""
-
 
 class Estimate:
     """Estimates errors at the distinct `times`, which start at the first of them.
@@ -46,7 +43,7 @@ class Estimate:
         self.patches = patches_of(splitting, start, (times[0], times[-1]))
 
     def monotonic_from(self, index: int) -> float:
-        """The steps to a time past which none is long enough for a resonance, if that is known."""
+        """With more steps than this, none is resonant, so more of them only lower the error."""
         if self._terms.timeline.model.is_time_dependent:
             return math.inf
         return sum(len(grid) - 1 for grid in self._grids[:index])
@@ -57,14 +54,15 @@ class Estimate:
         return unseen + float(self._unresolved[index])
 
     def _rounding(self, patch: Patch) -> float:
-        """What may be given up for speed. It counts in the error."""
+        """The rounding error that is allowed for the speed of single precision."""
         return 0.01 * self._tol if patch.start is None and patch.num_spins > 4 else 0.0
 
     def _limit(self, patch: Patch) -> Limit:
         limit = self._limits.pop(patch, None)
         power = lowest_power(self._terms)
         self._limits[patch] = limit or Limit(patch, self._grids, power, self._rounding(patch))
-        if len(self._limits) > _KEPT_LIMITS:
+        # Few are kept, since a limit for any state on eight spins takes about 30 MB.
+        if len(self._limits) > 12:
             del self._limits[next(iter(self._limits))]
         return self._limits[patch]
 
@@ -90,8 +88,8 @@ class Estimate:
             if limit.error == before:
                 break
         if len(runs) > 1 and patch.start is None:
-            # Extrapolating m circuits whose phases err by φ_i leaves Π φ_i / m!. A patch may cancel
-            # that by chance, but the series for the model holds only if it is small.
+            # If m circuits each err by a phase φ_i, their extrapolation errs by Π φ_i / m!. That
+            # may cancel by chance on a patch, but not in the whole model.
             phases = [patch.error(run - limit.values) for run in runs]
             error = max(error, math.prod(phases) / math.factorial(len(runs)))
         return error + limit.error + rounding, limit.error

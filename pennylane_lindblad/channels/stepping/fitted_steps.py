@@ -20,8 +20,6 @@ _MOST_LAYERS = 12
 
 _LAYERS_PER_DAMPING = 1, 2, 3, 4, 6, 12
 
-_TRAINING_PATCHES = 4
-
 
 class _Design(NamedTuple):
     """How often a formula damps, and whether its fit starts from Suzuki's or Strang's strengths."""
@@ -50,12 +48,15 @@ def _training_patches(splitting: Splitting, judged: list[Patch], times: np.ndarr
     span = times[0], times[-1]
     patches = patches_of(splitting, None, span, (size, size))
     patches.sort(key=lambda patch: -patch.splitting.terms.rotation_angle(*span))
-    places = np.unique(np.linspace(0, len(patches) - 1, _TRAINING_PATCHES).round().astype(int))
+    places = np.unique(np.linspace(0, len(patches) - 1, 4).round().astype(int))
     return [patches[place] for place in places]
 
 
 class FormulaSearch:
-    """Fits formulas from the first of `times` to each. `report` is told what is being tried."""
+    """Fits formulas from the first of `times` to each.
+
+    `report` is told the index of the time, and what is being tried.
+    """
 
     def __init__(
         self,
@@ -63,11 +64,12 @@ class FormulaSearch:
         estimate: Estimate,
         times: np.ndarray,
         tol: float,
+        report: Callable[[int, str], None],
     ) -> None:
         self._splitting = splitting
         self._estimate = estimate
         self._times = times
-        self.report: Callable[[str], None] = lambda status: None
+        self._report = report
         self._patches = collections.deque(estimate.patches)
         _, self._jump_groups, _ = splitting.kinds
         patches = _training_patches(splitting, estimate.patches, times)
@@ -92,7 +94,7 @@ class FormulaSearch:
 
     def _fitted(self, index: int, steps: int) -> Formula:
         """The first call with enough layers also chooses the design, which the later ones keep."""
-        self.report(f"fitting {steps} layers")
+        self._report(index, f"fitting {steps} layers")
         if self._design is not None:
             return self._training.fitted(self._unfitted(index, steps, self._design))[0]
 
@@ -105,7 +107,7 @@ class FormulaSearch:
             return fits[formula.slots]
 
         def price(design: _Design) -> float:
-            """In proportion to the CNOTs at a given error, which falls with their square."""
+            """The CNOTs at a given error, up to a factor, if the error falls as 1 / CNOTs²."""
             formula, residual = fit_of(design)
             return formula.cnots(self._splitting) * residual**0.5
 
@@ -128,7 +130,7 @@ class FormulaSearch:
         """The largest estimate of any patch, or the first that exceeds the goal."""
         largest = 0.0
         for _ in range(len(self._patches)):
-            self.report(f"judging {formula.steps} layers")
+            self._report(index, f"judging {formula.steps} layers")
             error, _ = self._estimate.of_patch(self._patches[0], index, [(1.0, formula.blocks)])
             largest = max(largest, error)
             if error > goal:
@@ -147,21 +149,21 @@ class FormulaSearch:
         of_group = self._splitting.cnots_of_groups
         plain_slots = itertools.chain(*strang_slots(len(of_group), plain))
         plain_cnots = sum(of_group[slot.group] for slot in plain_slots)
+        # The search starts from 60% of Strang's steps. Each fit predicts the next number to try.
         steps = math.ceil(0.6 * (len(plain) - 1))
-        too_few = 0
+        most_that_failed = 0
         best = None
-        while too_few < steps and self._cnots(index, steps) < plain_cnots:
+        while steps > most_that_failed and self._cnots(index, steps) < plain_cnots:
             formula = self._fitted(index, steps)
             error = self._error(index, formula, goal)
-            # The error of a fit falls with about the third power of its layers.
-            steps = math.ceil(formula.steps * max(error / goal, 1e-2) ** (1 / 3))
             if error > goal:
-                too_few = formula.steps
-            elif best is not None and formula.steps >= best.formula.steps:
-                break
-            else:
+                most_that_failed = formula.steps
+            elif best is None or formula.steps < best.formula.steps:
                 best = Fitted(formula, error)
-            # Another fit would save too little.
+            else:
+                break  # Rounding to equal repetitions has undone the saving.
+            # The error of a fit falls about as 1 / steps³.
+            steps = math.ceil(formula.steps * max(error / goal, 1e-2) ** (1 / 3))
             if best is not None and steps > 0.85 * best.formula.steps:
-                break
+                break  # Another fit would save too little.
         return best

@@ -13,18 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pennylane_lindblad.channels.model.pulses import pulse_edges
+from pennylane_lindblad.channels.model.richardson import richardson_weights, subdivided
 from pennylane_lindblad.channels.model.terms import Terms
 from pennylane_lindblad.channels.stepping.patches import Patch
-from pennylane_lindblad.channels.stepping.schemes import richardson_weights, subdivided
-
-_LONGEST_ANGLE = 1.2
-"""The radians by which a spin turns in the longest steps. A resonance takes 2π."""
+from pennylane_lindblad.utils.arrays import TINY
 
 _PARTS = 1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128
 """Into how many parts the longest steps are cut, in turn. It begins as Bulirsch's sequence."""
-
-_MOST_SPLITS = 2000
-"""The most steps that are added to follow the drives."""
 
 
 class CoarseGrid(NamedTuple):
@@ -44,7 +39,8 @@ class CoarseGrid(NamedTuple):
         """Steps in which no spin turns far, and which leave no more than `allowed` unresolved."""
         edges = np.union1d(times, pulse_edges(terms, times[0], times[-1]))
         angles = [terms.rotation_angle(*span) for span in itertools.pairwise(edges)]
-        edges = subdivided(edges, [math.ceil(angle / _LONGEST_ANGLE) or 1 for angle in angles])
+        # A step turns a spin by at most 1.2 radians, well below the first resonance at 2π.
+        edges = subdivided(edges, [math.ceil(angle / 1.2) or 1 for angle in angles])
         strengths = _drive_strengths(terms, times[0], times[-1])
         if not strengths.any():
             return cls(edges, np.zeros(len(edges)))
@@ -54,7 +50,7 @@ class CoarseGrid(NamedTuple):
 
         # The step that leaves most unresolved is on top of this heap, and is split first.
         steps = sorted(step(*span) for span in itertools.pairwise(edges))
-        for _ in range(_MOST_SPLITS):
+        for _ in range(2000):
             if -sum(error for error, _, _ in steps) <= allowed:
                 break
             _, start, end = heapq.heappop(steps)
@@ -79,15 +75,14 @@ def _drive_strengths(terms: Terms, start: float, end: float) -> np.ndarray:
             own = 2 * np.linalg.norm(part.table, axis=1) * (weights @ np.abs(values[:, columns]))
         angles[columns] = np.maximum(angles[columns], own)
     angles[0] = 0  # Function 0 is the constant 1.
-    return angles / np.maximum(weights @ np.abs(values), 1e-300)
+    return angles / np.maximum(weights @ np.abs(values), TINY)
 
 
 def _unresolved(terms: Terms, strengths: np.ndarray, start: float, end: float) -> float:
-    """A bound on the effect in one step of what the drives do beyond a cubic in time.
+    """A bound on the effect, in one step, of the drives' remainder after a cubic fit in time.
 
-    Let F(t) be the angle by which that rest has turned a spin since the step began. It is zero
-    again at the end, so it acts only through its commutator with the model, by at most ∫ |F| ‖𝓛‖
-    dt.
+    Let F(t) be the angle by which the remainder has turned a spin since the step began. It ends at
+    zero, so it acts only through its commutator with the model, by at most ∫ |F| ‖𝓛‖ dt.
     """
     timeline = terms.timeline
     if len(timeline.edges(start, end)) == 2:  # Between two stops, a parabola follows each drive.
@@ -124,12 +119,12 @@ class Limit:
     def _run(self, parts: int) -> np.ndarray:
         """The values at the present time, with each of the longest steps cut into these parts."""
         patch = self._patch
-        grids = (subdivided(grid, [parts] * (len(grid) - 1)) for grid in self._grids)
+        grids = (subdivided(grid, parts) for grid in self._grids)
         circuits = map(patch.splitting.strang, grids)
         if patch.start is None:
             so_far = itertools.islice(circuits, self._index + 1)
             return patch.values(itertools.chain(*so_far), self._rounding)
-        # A state passes all times on its way, so one run serves them all.
+        # One forward run of a given state gives its values at all times.
         if parts not in self._forward_runs:
             states = itertools.accumulate(circuits, patch.evolve, initial=patch.start)
             self._forward_runs[parts] = [state[patch.words] for state in states][1:]

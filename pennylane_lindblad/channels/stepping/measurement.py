@@ -15,19 +15,12 @@ from pennylane_lindblad.channels.stepping.clusters import CutCircuit, clusters_a
 from pennylane_lindblad.channels.stepping.planning import Plan
 from pennylane_lindblad.system.algebra.pauli import PauliSum
 
-_SIGNIFICANT = 3
-"""The standard errors by which step counts must differ. Below that, the planned error stands."""
-
 _CHECK_MARGIN = 1.1
 """The factor on the measured error of the steps, for the next power in its series."""
 
-_CUT_MARGIN = 2.0
-"""The factor on the bias of a cut circuit. In the real one, the noise of several clusters adds
-up."""
-
 
 class StepMeasurement:
-    """What to run for some observables, and what to make of it.
+    """A `Measurement` of Trotter circuits.
 
     Args:
         plans: One for each time.
@@ -94,14 +87,16 @@ class StepMeasurement:
         of_circuits = iter(samples[0])
         of_cuts = iter(samples[-1])
         all_cuts = iter(self._cuts)
-        reach = np.array([self._reach(op) for op in self._observables])
+        error_factors = np.array([self._error_factor(op) for op in self._observables])
         judged = []
         for plan in self._plans:
             own = list(itertools.islice(of_circuits, len(plan.circuits)))
             expect, stderr = combined(own, plan.weights)
             difference, noise = combined(own, plan.check)
-            measured = _CHECK_MARGIN * (np.abs(difference) - _SIGNIFICANT * noise)
-            of_steps = reach * plan.error
+            # Step counts must differ by three standard errors. Below that, the planned error
+            # stands.
+            measured = _CHECK_MARGIN * (np.abs(difference) - 3 * noise)
+            of_steps = error_factors * plan.error
             of_device = np.zeros(len(expect))
             if not self._cuts:
                 of_steps = np.maximum(of_steps, measured)
@@ -120,8 +115,8 @@ class StepMeasurement:
             judged.append(Judged(expect, stderr, of_steps, of_device))
         return judged
 
-    def _reach(self, observable: PauliSum) -> float:
-        """Its error, in units of the planned one. A word on no one term counts for each letter."""
+    def _error_factor(self, observable: PauliSum) -> float:
+        """Its error over the planned one. A word outside any one term counts once per letter."""
         total = 0.0
         for codes, coeff in zip(observable.codes, observable.coeffs, strict=True):
             spins = set(np.flatnonzero(codes[: self._num_spins]).tolist())
@@ -141,7 +136,8 @@ class StepMeasurement:
         lengths = (np.linalg.norm(part[count:].reshape(-1, 3), axis=1) for part in (misses, stderr))
         of_spin = _largest_in_light_cone(bias.beyond_sampling(*lengths), plan.circuits[0].blocks)
         summed = [np.abs(op.coeffs) @ ((op.codes > 0) @ of_spin) for op in self._observables]
-        return _CUT_MARGIN * np.maximum(own, summed)
+        # In the real circuit, the noise of several clusters adds up.
+        return 2.0 * np.maximum(own, summed)
 
 
 def _largest_in_light_cone(values: np.ndarray, blocks: Sequence[Block]) -> np.ndarray:

@@ -34,15 +34,8 @@ from pennylane_lindblad.system.algebra import pauli
 MOST_SPINS = 8
 """A bond of a square lattice has this many with its neighbours."""
 
-_PATCH_SIZES = 6, MOST_SPINS
-"""The fewest and the most spins of a patch. Smaller ones are hardly quicker."""
-
 _MOST_ENTRIES = 4**10
 """The coefficients of all operators that go through a patch together."""
-
-_CLOSED_MARGIN = 1.25
-"""The factor on the error of a given state on spins that nothing outside acts on. It leaves room
-for the estimate of `measure`, which is a little above the truth."""
 
 
 class _Core(NamedTuple):
@@ -73,7 +66,7 @@ def _noncommuting(parts: Sequence[Local], num_spins: int) -> scipy.sparse.csr_ar
     return scipy.sparse.csr_array(owners @ anticommute @ owners.T > 0)
 
 
-def _likeness(patch: Patch) -> str:
+def _graph_hash(patch: Patch) -> str:
     """The same for patches that differ only in the numbering of their spins."""
     graph = nx.Graph()
     judged = pauli.from_index(patch.words, patch.num_spins) > 0
@@ -121,7 +114,7 @@ class _Neighbourhoods:
         uses: collections.Counter[int] = collections.Counter()
         supports = dict.fromkeys(self._parts[k].sites for k in self._touching(sorted(component)))
         for sites in supports:
-            # If every spin is coupled to every other, its four strongest terms must do.
+            # If every spin is coupled to every other, only its four strongest terms are taken.
             is_needed = min(uses[spin] for spin in sites) < 4 or len(component) <= self._most_spins
             if len(sites) > 1 and is_needed:
                 uses.update(sites)
@@ -139,10 +132,10 @@ class _Neighbourhoods:
         spins = list(core)
 
         def add(terms: np.ndarray, limit: int) -> None:
-            """Of these terms' spins, first those where most fails to commute with them."""
-            rivals = self._noncommuting[terms].T @ self._strengths[terms] * self._strengths
+            """Add these terms' spins: by their coupling, and then by their noncommuting terms."""
+            noncommuting = self._noncommuting[terms].T @ self._strengths[terms] * self._strengths
             coupling = self._on_spin[:, terms] @ self._strengths[terms]
-            conflict = self._on_spin @ rivals
+            conflict = self._on_spin @ noncommuting
             new = set(np.flatnonzero(coupling).tolist()).difference(spins)
             ranked = sorted(new, key=lambda j: (-coupling[j], -conflict[j], abs(j - core[0]), j))
             spins.extend(ranked[: max(limit - len(spins), 0)])
@@ -168,11 +161,10 @@ class _Neighbourhoods:
         timeline = self._splitting.terms.timeline
         order: list[list[Local]] = [[] for _ in self._splitting.order]
         kept = np.zeros(len(self._parts))
-        for k, parts in sorted(
-            zip(chosen, found, strict=True), key=lambda own: self._places[own[0]]
-        ):
-            order[self._places[k][0]] += parts
-            kept[k] = sum(part.strength(timeline, *self._span) for part in parts)
+        parts_of = dict(zip(chosen, found, strict=True))
+        for k in sorted(chosen, key=self._places.__getitem__):
+            order[self._places[k][0]] += parts_of[k]
+            kept[k] = sum(part.strength(timeline, *self._span) for part in parts_of[k])
         parts = [part for group in order for part in group]
         num_spins = max(len(spins), *(part.sites[-1] + 1 for part in parts), 1)
 
@@ -198,7 +190,9 @@ class _Neighbourhoods:
             splitting, _ = self._cut_out(spins, 0, spins)
             if start is not None and start.factors is not None:
                 words, counts = _judged(list(map(_Core, cores)), spins, len(spins))
-                yield Patch(splitting, start.reduced(spins), words, _CLOSED_MARGIN * counts)
+                # The factor leaves room for the estimate of `measure`, which is a little above the
+                # truth.
+                yield Patch(splitting, start.reduced(spins), words, 1.25 * counts)
                 continue
             pieces = [piece for core in cores for piece in _pieces(core, len(spins))]
             words, counts = _judged(pieces, spins, len(spins))
@@ -212,7 +206,7 @@ class _Neighbourhoods:
             spins, spares = self._spins_around(core) if len(core) <= 4 else (core, 1)
             pieces += _pieces(core, len(spins) + spares)
         distinct: dict[str, tuple[Patch, float]] = {}
-        # Of a spin's counts, the largest comes last and stays.
+        # A spin may occur with several factors. After sorting, the dict keeps the largest.
         for core, count in dict(sorted(pieces)).items():
             spins, spares = self._spins_around(core)
             splitting, share = self._cut_out(spins, spares, core)
@@ -220,9 +214,9 @@ class _Neighbourhoods:
             patch = Patch(splitting, None, words, counts)
             if is_for_any_state:
                 share *= len(spins) / len(self._light_cone(core).union(spins))
-            likeness = _likeness(patch)
-            if likeness not in distinct or share < distinct[likeness][1]:
-                distinct[likeness] = patch, share
+            key = _graph_hash(patch)
+            if key not in distinct or share < distinct[key][1]:
+                distinct[key] = patch, share
         return [
             dataclasses.replace(patch, factors=patch.factors / share)
             for patch, share in distinct.values()
@@ -264,9 +258,12 @@ def patches_of(
     splitting: Splitting,
     start: Start | None,
     span: tuple[float, float],
-    sizes: tuple[int, int] = _PATCH_SIZES,
+    sizes: tuple[int, int] = (6, MOST_SPINS),
 ) -> list[Patch]:
-    """The distinct patches of a model. A uniform lattice has few, however large it is."""
+    """The distinct patches of a model. A uniform lattice has few, however large it is.
+
+    `sizes` are the fewest and the most spins of a patch. One below six is hardly quicker.
+    """
     distinct: dict[str, Patch] = {}
     for patch in _Neighbourhoods(splitting, span, sizes).patches(start):
         contents = patch.splitting.order, patch.start, patch.words, patch.factors

@@ -15,13 +15,10 @@ import scipy.linalg
 from pennylane_lindblad.channels.chain.spin_channels import WIDEST_CHANNEL, SpinChannels
 from pennylane_lindblad.channels.circuits.blocks import Block, Repeated
 from pennylane_lindblad.channels.circuits.dense_pass import DensePass
-from pennylane_lindblad.channels.circuits.tensors import BlockTensors, embedded
+from pennylane_lindblad.channels.circuits.tensors import embedded
 from pennylane_lindblad.channels.circuits.transfer import Step, steps_of
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.system.algebra.pauli import coeffs_to_matrix
-
-_SINGLE_ROUNDING = 1e-7
-"""What single precision adds to a word's error in each step, as measured on eight spins."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,7 +52,8 @@ class Patch:
             return self.evolve(self.start, circuit)[self.words]
         circuit = list(circuit)
         steps = sum(repeats for _, repeats in circuit)
-        is_single = steps * _SINGLE_ROUNDING * self.factors.max() < rounding
+        # Single precision adds 1e-7 to a word's error in each step, as measured on eight spins.
+        is_single = steps * 1e-7 * self.factors.max() < rounding
         operators = np.zeros((4**self.num_spins, len(self.words)), "f4" if is_single else "f8")
         operators[self.words, np.arange(len(self.words))] = 1
         return self.evolve(operators, circuit, adjoint=True).T
@@ -91,10 +89,9 @@ class Patch:
     def _transfer_matrices(self, blocks: Sequence[Block]) -> tuple[list[Step], list[np.ndarray]]:
         parts = self.splitting.terms.parts
         if any(part.is_jump and len(part.sites) > WIDEST_CHANNEL for part in parts):
-            pairs = list(steps_of(blocks, BlockTensors()))
-            return [step for step, _ in pairs], [matrix for _, matrix in pairs]
+            return steps_of(blocks)
         # Without the ancilla the state is a quarter of the size, and has fewer steps.
-        channels = SpinChannels.of(blocks, BlockTensors())
+        channels = SpinChannels.of(blocks)
         steps: list[Step] = []
         matrices: list[np.ndarray] = []
         latest: dict[int, int] = {}

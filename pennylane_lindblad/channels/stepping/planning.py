@@ -11,17 +11,19 @@ import numpy as np
 
 from pennylane_lindblad.channels.circuits.blocks import Circuit, Repeated
 from pennylane_lindblad.channels.circuits.rewriting import shorten_repeated
+from pennylane_lindblad.channels.model.richardson import richardson_weights
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.channels.stepping.estimate import Combination, Estimate
 from pennylane_lindblad.channels.stepping.fitted_steps import FormulaSearch, can_fit
-from pennylane_lindblad.channels.stepping.schemes import Scheme, StepGrids, richardson_weights
+from pennylane_lindblad.channels.stepping.schemes import Scheme, StepGrids
 from pennylane_lindblad.channels.stepping.starts import Start
 from pennylane_lindblad.utils import limits
 
 START_GROWTH = 1.5
 """The factor on the start's error at later times, when each word has become a sum of many."""
 
-_ROUNDING = 1e-10
+_LEAST_ERROR = 1e-10
+"""An allowance for rounding, in the error at every time."""
 
 
 class Plan(NamedTuple):
@@ -50,17 +52,6 @@ class Steps(NamedTuple):
     error: float
 
 
-def check_size(splitting: Splitting, steps: float) -> None:
-    """Refuse a circuit of so many steps, if that is past the limits."""
-    advice = "Raise tol, end earlier, or write the model in a rotating frame."
-    if splitting.terms.num_spins <= limits.SIMULATOR_SPINS:
-        advice += " For so few spins, qlb.compress makes far shorter circuits."
-    count = math.ceil(min(steps, 1e12))
-    limits.check_limit(count, limits.TROTTER_STEPS, "A circuit takes {} steps or more", advice)
-    cnots = count * splitting.cnots
-    limits.check_limit(cnots, limits.GATES, "A circuit takes about {} CNOTs or more", advice)
-
-
 class Planner:
     """Plans the circuits from the first of `times` to each. A `start` of None is any state.
 
@@ -80,13 +71,27 @@ class Planner:
         self._start = start
         self._scheme = scheme
         self._tol = tol
-        self._report = report
+        self._show = report
         self._times = np.unique(times)
         self._asked = np.searchsorted(self._times, times)
         # No circuit that follows the model has fewer steps than this.
-        check_size(splitting, splitting.terms.rotation_angle(times[0], times[-1]) / (2 * np.pi))
+        self._check_size(splitting.terms.rotation_angle(times[0], times[-1]) / (2 * np.pi))
         self._estimate = Estimate(splitting, start, self._times, tol)
         self._patches = collections.deque(self._estimate.patches)
+
+    def _check_size(self, steps: float) -> None:
+        """Refuse a circuit of so many steps, if that is past the limits."""
+        advice = "Raise tol, end earlier, or write the model in a rotating frame."
+        if self._splitting.terms.num_spins <= limits.SIMULATOR_SPINS:
+            advice += " For so few spins, qlb.compress makes far shorter circuits."
+        count = math.ceil(min(steps, 1e12))
+        limits.check_limit(count, limits.TROTTER_STEPS, "A circuit takes {} steps or more", advice)
+        cnots = count * self._splitting.cnots
+        limits.check_limit(cnots, limits.GATES, "A circuit takes about {} CNOTs or more", advice)
+
+    def _report(self, index: int, status: str) -> None:
+        """The times are planned from the last to the first."""
+        self._show(1 - index / len(self._times), status)
 
     def _combination(self, grids: StepGrids, steps: int) -> Combination:
         unit, multiples = grids.layout(steps)
@@ -101,7 +106,7 @@ class Planner:
         steps = grids.fewest
         errors: list[float] = []
         while len(errors) < len(self._patches):
-            self._report(1 - index / len(self._times), f"{steps} steps")
+            self._report(index, f"{steps} steps")
             circuits = self._combination(grids, steps)
             error, of_limit = self._estimate.of_patch(self._patches[0], index, circuits)
             # More steps do not help if the limit itself is known too roughly.
@@ -111,28 +116,28 @@ class Planner:
                 continue
             # The power law holds only near the answer, so the steps never more than double.
             wanted = steps * (error / goal) ** (1 / self._scheme.order)
-            check_size(self._splitting, wanted // 2)
-            # The patches that have passed are tried again, unless more steps can only help them.
+            self._check_size(wanted // 2)
+            # Patches that met the goal are tried again, since other steps may be resonant.
             coarsest = steps * self._scheme.ratios[self._scheme.combined - 1]
             if coarsest < self._estimate.monotonic_from(index):
                 errors.clear()
             steps = max(min(math.ceil(wanted), 2 * steps), steps + 1)
-            check_size(self._splitting, steps)
+            self._check_size(steps)
         return steps, max(errors, default=0.0)
 
     def _errors_besides(self, index: int) -> tuple[float, float]:
         """The error at a time that is not the steps', and the goal that it leaves for them."""
         start_error = self._start.error if self._start else 0.0
-        taken = START_GROWTH * start_error + self._estimate.of_drives(index) + _ROUNDING
+        taken = START_GROWTH * start_error + self._estimate.of_drives(index) + _LEAST_ERROR
         # If other errors take nearly all of tol, many steps would not save it.
         return taken, self._tol - taken if taken < 0.9 * self._tol else self._tol / 2
 
     def steps(self, index: int, given: int | None) -> Steps:
         """The steps to the distinct time with this index: the `given` ones, or those for `tol`."""
         if index == 0:
-            return Steps(None, 0, (self._start.error if self._start else 0.0) + _ROUNDING)
+            return Steps(None, 0, (self._start.error if self._start else 0.0) + _LEAST_ERROR)
         grids = StepGrids(self._splitting.terms, self._times[0], self._times[index], self._scheme)
-        check_size(self._splitting, max(grids.fewest, given or 0))
+        self._check_size(max(grids.fewest, given or 0))
         taken, goal = self._errors_besides(index)
         if given is not None:
             circuits = self._combination(grids, given)
@@ -143,7 +148,7 @@ class Planner:
 
     def plans(self, given_steps: Sequence[int] | None, fit: bool = False) -> list[Plan]:
         """One for each time. `given_steps` has a number for each, or is None to meet `tol`."""
-        check_size(self._splitting, max(given_steps or [0]))
+        self._check_size(max(given_steps or [0]))
         wanted = list(
             zip(self._asked.tolist(), given_steps or itertools.repeat(None), strict=False)
         )
@@ -154,7 +159,9 @@ class Planner:
         limits.check_limit(total, limits.PLANNED_GATES, "All times take about {} CNOTs", advice)
         plans = {key: self._build(steps) for key, steps in found.items()}
         if fit and self._patches and can_fit(self._splitting):
-            search = FormulaSearch(self._splitting, self._estimate, self._times, self._tol)
+            search = FormulaSearch(
+                self._splitting, self._estimate, self._times, self._tol, self._report
+            )
             for (index, given), steps in found.items():
                 plain = plans[index, given]
                 plans[index, given] = self._fitted(search, index, given, steps, plain) or plain
@@ -167,7 +174,6 @@ class Planner:
         # Equal steps cannot end at the edges of pulses.
         if steps.grids is None or steps.grids.fewest > 1:
             return None
-        search.report = functools.partial(self._report, 1 - index / len(self._times))
         taken, goal = self._errors_besides(index)
         if given is None:
             fitted = search.shortest(index, goal, steps.grids.grid(np.array([plain.steps[0]])))
@@ -178,7 +184,8 @@ class Planner:
         circuit = self._circuit(fitted.formula.blocks(self._splitting))
         if circuit.cnots >= plain.circuits[0].cnots:
             return None
-        # A fit's error is no series in its steps, so `measure` compares it with the plain limit.
+        # A fit's error is no power series in its step. So `measure` checks its value against the
+        # extrapolation of the plain circuits.
         limit = richardson_weights(plain.steps, self._scheme.power)
         weights = np.append(1.0, np.zeros_like(limit))
         counts = fitted.formula.steps, *plain.steps

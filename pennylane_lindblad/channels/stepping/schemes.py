@@ -13,13 +13,8 @@ import numpy as np
 
 from pennylane_lindblad.channels.model.factors import WIDEST_SCALED_JUMP
 from pennylane_lindblad.channels.model.pulses import pulse_edges
+from pennylane_lindblad.channels.model.richardson import richardson_weights, subdivided
 from pennylane_lindblad.channels.model.terms import Terms
-
-
-def richardson_weights(steps: Sequence[int], lowest_power: int) -> np.ndarray:
-    """The w with Σ w_i = 1 and Σ w_i / k_i^p = 0, for as many multiples p of the lowest power."""
-    sizes = (max(steps) / np.array(steps, dtype=float)) ** lowest_power
-    return np.linalg.solve(np.vander(sizes, increasing=True).T, np.eye(len(steps))[0])
 
 
 def lowest_power(terms: Terms) -> int:
@@ -59,14 +54,13 @@ class Scheme(NamedTuple):
     @property
     def fewest(self) -> int:
         """The least multiple at which the combined circuits all differ."""
-        return next(
-            count
-            for count in itertools.count(1)
-            if max(self.multiples(count)[: self.combined]) == count
-        )
+        count = 1
+        while max(self.multiples(count)[: self.combined]) != count:
+            count += 1
+        return count
 
     def multiples(self, count: int) -> list[int]:
-        """Distinct whole numbers near the ratios. Where there is no room, they lie above."""
+        """Whole numbers near `count` · ratios. A zero or a repeat becomes the largest plus one."""
         chosen: list[int] = []
         for ratio in self.ratios:
             near = round(ratio * count)
@@ -115,10 +109,3 @@ class StepGrids:
     def grid(self, counts: np.ndarray) -> np.ndarray:
         """The times between steps, if each stretch has this many."""
         return subdivided(self._edges, counts)
-
-
-def subdivided(edges: np.ndarray, counts: Sequence[int] | np.ndarray) -> np.ndarray:
-    """The edges, with each stretch between them cut into its count of equal parts."""
-    spans = zip(itertools.pairwise(edges), counts, strict=True)
-    pieces = [np.linspace(start, end, count + 1)[1:] for (start, end), count in spans]
-    return np.concatenate([edges[:1], *pieces])

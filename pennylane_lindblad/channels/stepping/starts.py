@@ -12,7 +12,7 @@ from pennylane_lindblad.channels.chain.line import WINDOW, Chain
 from pennylane_lindblad.channels.circuits import preparation
 from pennylane_lindblad.channels.circuits.blocks import Block, Circuit
 from pennylane_lindblad.channels.circuits.dense_pass import simulate
-from pennylane_lindblad.channels.circuits.tensors import BlockTensors
+from pennylane_lindblad.channels.circuits.tensors import NOISELESS
 from pennylane_lindblad.channels.measuring.bias import read_chain
 from pennylane_lindblad.system.algebra.superstate import Superstate
 from pennylane_lindblad.utils import limits
@@ -27,8 +27,8 @@ class Start(NamedTuple):
     Attributes:
         blocks: Its circuit, from |0…0⟩.
         error: How far that circuit's local words may be from those of the state that is meant.
-        factors: Gives the states of groups of spins that hold the given spins between them. None
-            for a state that is not known, and that the wires hold already.
+        factors: For some spins, gives the factors of the state that contain them. It is None if the
+            state is not known, because the wires hold it already.
     """
 
     blocks: tuple[Block, ...]
@@ -52,7 +52,7 @@ class Start(NamedTuple):
             return [factor_of[first] for first in {factor_of[spin][0][0] for spin in spins}]
 
         blocks = tuple(preparation.product_of(mixtures))
-        return cls(blocks, 2**0.5 * float(state.repair), factors)
+        return cls(blocks, preparation.initial_error(state), factors)
 
     @classmethod
     def of_fit(
@@ -60,9 +60,9 @@ class Start(NamedTuple):
     ) -> "Start":
         """For a circuit of `compress`."""
         if chain is None or num_spins <= limits.SIMULATOR_SPINS:
-            whole = range(num_spins), simulate(circuit.blocks, num_spins, BlockTensors())
+            whole = range(num_spins), simulate(circuit.blocks, num_spins)
             return cls(circuit.blocks, error, lambda _: [whole])
-        windows = whole_windows(read_chain(chain, circuit, BlockTensors(), [], tol).windows, chain)
+        windows = whole_windows(read_chain(chain, circuit, NOISELESS, [], tol).windows, chain)
         return cls(circuit.blocks, error, functools.partial(_chain_factors, windows, chain))
 
     def reduced(self, spins: Sequence[int]) -> np.ndarray:
@@ -82,10 +82,8 @@ def _chain_factors(windows: np.ndarray, chain: Chain, spins: Sequence[int]) -> l
     count = len(chain.order)
     left = set(spins)
     factors: list[_Factor] = []
+    members = [[chain.order[(k + j) % count] for j in range(WINDOW)] for k in range(len(windows))]
     while left:
-        members = [
-            [chain.order[(k + j) % count] for j in range(WINDOW)] for k in range(len(windows))
-        ]
         best = max(range(len(windows)), key=lambda k: len(left.intersection(members[k])))
         kept = tuple(slice(None) if spin in left else 0 for spin in members[best])
         values = windows[best].reshape((4,) * WINDOW)[kept]

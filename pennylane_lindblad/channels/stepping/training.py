@@ -25,9 +25,6 @@ from pennylane_lindblad.system.algebra import pauli
 WIDEST_FITTED_JUMP = 3
 """The most spins of a jump whose generator is held as a matrix."""
 
-_REPETITIONS = 3
-"""The fit sees no more than these, so its cost does not grow with the final time."""
-
 _SUMS = 2
 """The random sums of words on each patch."""
 
@@ -55,7 +52,7 @@ class _Narrow:
 
 
 class _Word:
-    """The same for c P, which takes each word Q that anticommutes with P to 2ic PQ."""
+    """The same for a term c P of H. It takes each word Q that anticommutes with P to 2ic PQ."""
 
     def __init__(self, part: Local, coeff: float, num_spins: int) -> None:
         codes = np.zeros(num_spins, np.uint8)
@@ -150,7 +147,8 @@ class Training:
 
     def fitted(self, formula: Formula) -> tuple[Formula, float]:
         """The formula with the best strengths near its own, and the norm of its residual."""
-        short = formula._replace(grid=formula.grid[: _REPETITIONS + 1])
+        # The fit sees at most three repetitions, so its cost does not grow with the final time.
+        short = formula._replace(grid=formula.grid[:4])
         span = short.grid[[0, -1]]
         if not np.array_equal(span, self._span):
             accuracy = 0.02 * self._tol * short.steps / formula.steps

@@ -82,7 +82,6 @@ def truncated(parts: Sequence[Local], spins: Sites, spares: int) -> list[list[Lo
             is_taken[own] = False
             found.append([])
         else:
-            found.append(
-                _on_patch(part, codes[own], table, np.count_nonzero(tails[own], axis=1) > 0)
-            )
+            has_tail = np.count_nonzero(tails[own], axis=1) > 0
+            found.append(_on_patch(part, codes[own], table, has_tail))
     return found
