@@ -96,6 +96,13 @@ def test_given_steps_are_the_layers():
     assert true_error(CHAIN, fitted) <= fitted.error[-1] <= plain.error[-1]
 
 
+def test_given_steps_keep_a_fit_that_is_as_long_but_more_accurate():
+    closed = CHAIN._replace(jumps=[])
+    plain, fitted = (closed.plan(steps=10, fit=fit, tol=1) for fit in (False, True))
+    assert fitted.cnots[-1] == plain.cnots[-1]
+    assert true_error(closed, fitted) <= fitted.error[-1] < plain.error[-1] / 2
+
+
 def test_refusals_name_the_way():
     with pytest.raises(ValueError, match="fit and extrapolate"):
         CHAIN.plan(fit=True, extrapolate=True)

@@ -182,7 +182,9 @@ class Planner:
         if fitted is None or (given is not None and taken + fitted.error >= plain.error):
             return None
         circuit = self._circuit(fitted.formula.blocks(self._splitting))
-        if circuit.cnots >= plain.circuits[0].cnots:
+        # For `tol` a fit must be shorter. For given steps it is more accurate, and may be as long.
+        saved = plain.circuits[0].cnots - circuit.cnots
+        if saved < 0 or (saved == 0 and given is None):
             return None
         # A fit's error is no power series in its step. So `measure` checks its value against the
         # extrapolation of the plain circuits.
