@@ -8,22 +8,13 @@ nav:
   - Start: index.md
   - Models: models.md
   - Dissipation in a QNode: evolve.md
-  - The variational method:
-      - Options of solve: options.md
-      - Your own circuit: ansatz.md
-      - Templates: templates.md
-      - solve on a device: devices.md
-      - JAX: jax.md
-  - Circuits on the spins:
-      - Short circuits by compress: compress.md
-      - Large models by trotter: trotter.md
-      - Steady states and correlations: steady.md
-  - For every solver:
-      - On a chip: chips.md
-      - Dask: dask.md
-      - Files: files.md
-      - Sharp bits: sharp-bits.md
-      - Extending the library: extending.md
+  - The paper, from end to end: paper.md
+  - The variational solver: solve.md
+  - Short circuits by compress: compress.md
+  - Large models by trotter: trotter.md
+  - Shots, noise and hardware: devices.md
+  - Files: files.md
+  - Sharp bits: sharp-bits.md
   - Notebooks:
       - notebooks/1_first_solve.md
       - notebooks/2_closed_system.md
@@ -39,15 +30,10 @@ nav:
       - notebooks/12_learning_a_model.md
       - notebooks/13_training_dissipation.md
       - notebooks/14_transport.md
-  - Background:
+  - Reference:
       - How solve works: method.md
-      - How compress works: fitting.md
-      - The paper's figures: paper.md
       - Benchmarks: benchmarks.md
       - Speed tables: results/speed.md
-      - Related work: related.md
-  - Reference:
-      - Glossary: glossary.md
       - API: api.md
       - Architecture: architecture.md
       - Contributing: contributing.md

@@ -1,4 +1,4 @@
-"""Run the README's first example as printed, and save its picture as `docs/images/readme.png`.
+"""Run the README's examples as printed, and save their picture as `docs/images/readme.png`.
 
 The circuits on the manual's first page are drawn too.
 """
@@ -44,16 +44,21 @@ def draw(gates, wires, name, **options):
     figure.savefig(ROOT / "docs" / "images" / name, dpi=70)
 
 
+def run_examples(page):
+    """The variables that a page's examples leave."""
+    names = {}
+    for block in python_blocks(page):
+        exec(block, names)
+    return names
+
+
 def main():
     plt.switch_backend("Agg")
-    names = {}
-    exec(python_blocks(ROOT / "README.md")[0], names)
+    result = run_examples(ROOT / "README.md")["result"]
     plt.savefig(ROOT / "docs" / "images" / "readme.png", dpi=100)
-    print(names["result"], names["result"].resources, sep="\n")
-    exec(python_blocks(ROOT / "docs" / "index.md")[0], names)
+    print(result, result.resources, sep="\n")
+    names = run_examples(ROOT / "docs" / "index.md")
     draw(names["result"].template(-1).decomposition(), [0, 1], "circuit.png", decimals=2)
-    for block in python_blocks(ROOT / "docs" / "index.md")[1:]:
-        exec(block, names)
     tape = qp.tape.make_qscript(names["short"].template)(-1, ancillas=["ancilla"])
     draw(with_merged_rotations(tape.operations), [0, 1, "ancilla"], "compress.png")
 

@@ -140,7 +140,7 @@ def test_damaged_measured_values_are_refused(name, change, tmp_path):
 
 
 def test_the_manuals_export_of_solves_template_prepares_its_state():
-    page = (DATA.parents[1] / "docs" / "templates.md").read_text(encoding="utf-8")
+    page = (DATA.parents[1] / "docs" / "solve.md").read_text(encoding="utf-8")
     example = page.split("## Exporting")[1].split("```")[1].removeprefix("python")
     names = {"qp": qp, "qlb": qlb, "model": cases.chain(2).model()}
     exec(example, names)
