@@ -24,8 +24,7 @@ def _truncation_error(shifts: Sequence[np.ndarray]) -> float:
     if not earlier:
         return last
     tail = last / max(earlier[0] - last, TINY)
-    # Only 1.5 ≤ r ≤ 3 is relied on. On a ladder, the last doubling of the bond dimension gives r ≈
-    # 5.
+    # Only 1.5 ≤ r ≤ 3 is relied on. On a ladder, the last doubling of the bond gives r ≈ 5.
     return last * min(max(tail, 0.5), 2.0)
 
 

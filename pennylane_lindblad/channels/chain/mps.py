@@ -136,8 +136,7 @@ class Mps:
 
         It comes from the eigenvectors of a Gram matrix, since the SVD itself is far slower.
         """
-        # The smaller Gram matrix needs a QR decomposition besides, which pays only for a tall
-        # matrix.
+        # The smaller Gram matrix also needs a QR decomposition, so it pays only if far smaller.
         is_tall = len(matrix) > 1.3 * matrix.shape[1]
         gram = matrix.T @ matrix if is_tall else matrix @ matrix.T
         # Subspace iteration carries a few spare vectors, since its last ones are poor.

@@ -18,8 +18,8 @@ from pennylane_lindblad.channels.chain.sweeps import RING_MARGIN, Accuracy, Simu
 from pennylane_lindblad.channels.chain.tebd import BondLiouvillians
 from pennylane_lindblad.channels.circuits.blocks import Circuit
 from pennylane_lindblad.channels.circuits.dense_pass import Spread
-from pennylane_lindblad.channels.model.richardson import richardson_weights, subdivided
 from pennylane_lindblad.channels.model.terms import Terms
+from pennylane_lindblad.channels.model.timeline import subdivided
 from pennylane_lindblad.channels.request import MARGIN
 from pennylane_lindblad.errors import BudgetSpent
 
@@ -169,7 +169,6 @@ def _richardson(
     from 2h and 4h errs 16 times more. Only a factor of 4 is relied on, for which the error is a
     third of the distance between the two.
     """
-    weights = richardson_weights([2, 1], lowest_power=2)
-    better = weights[0] * short + weights[1] * medium
-    worse = weights[0] * medium + weights[1] * long
+    better = (4 * short - medium) / 3
+    worse = (4 * medium - long) / 3
     return better, np.abs(better - worse) / 3

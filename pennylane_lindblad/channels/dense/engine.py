@@ -19,7 +19,7 @@ from pennylane_lindblad.utils import limits
 class DenseEngine:
     """An `Engine` whose `target` has the value of every Pauli word.
 
-    Its effort was tuned on the benchmarks.
+    Its effort was tuned on the benchmarks. The numbers that add to `work` are a model of its time.
     """
 
     effort = Effort(

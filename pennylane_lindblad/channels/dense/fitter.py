@@ -49,6 +49,7 @@ class DenseFitter:
         request = self._request
         terms = request.terms
         liouvillian_size = sum(len(part.codes) ** 2 for part in terms.parts)
+        # Noise may break the symmetry, and a large Liouvillian would take too long to search.
         if request.tensors.is_noisy or liouvillian_size > 1e4:
             return None
         permutations = symmetries(terms.timeline.model.liouvillian(), self._state)

@@ -40,8 +40,7 @@ def _pieces_in_pulses(function: np.ndarray, widths: np.ndarray) -> np.ndarray:
     middles = function[:, len(_SAMPLES) // 2]
     median = _weighted_median(middles.real, widths) + 1j * _weighted_median(middles.imag, widths)
     heights = np.abs(function[:, 1:-1] - median).max(axis=1)
-    # An edge lies at the lowest of these shares of the height that leaves the pulses less than 40%
-    # of the run.
+    # Pulses take less than 40% of the run. The lowest level that gives such pulses is taken.
     for level in (1e-3, 1e-2, 1e-1):
         stands_out = heights > level * heights.max()
         if widths[stands_out].sum() < 0.4 * widths.sum():

@@ -1,6 +1,7 @@
 """A model's functions of time: their values, their integrals, and where they change abruptly."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -90,6 +91,12 @@ class Timeline:
         for left, right in itertools.pairwise(self.edges(start, end) - self._first):
             if right > left:
                 at_nodes = time_grid.amplitudes(left + (right - left) * nodes)
-                roughness = float(time_grid.scan.roughness(left, right, nodes, at_nodes))
-                total += 2 * roughness
+                total += 2 * float(time_grid.scan.roughness(left, right, nodes, at_nodes))
         return total
+
+
+def subdivided(edges: np.ndarray, counts: int | Sequence[int] | np.ndarray) -> np.ndarray:
+    """The edges, with each interval between them cut into its count of equal parts."""
+    spans = zip(itertools.pairwise(edges), np.broadcast_to(counts, len(edges) - 1), strict=True)
+    pieces = [np.linspace(start, end, count + 1)[1:] for (start, end), count in spans]
+    return np.concatenate([edges[:1], *pieces])

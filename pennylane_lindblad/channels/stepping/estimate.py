@@ -88,8 +88,8 @@ class Estimate:
             if limit.error == before:
                 break
         if len(runs) > 1 and patch.start is None:
-            # If m circuits each err by a phase φ_i, their extrapolation errs by Π φ_i / m!. That
-            # may cancel by chance on a patch, but not in the whole model.
+            # If m circuits each err by a phase φ_i, their extrapolation errs by Π φ_i / m!. A
+            # patch may cancel that by chance, but the model's series holds only if it is small.
             phases = [patch.error(run - limit.values) for run in runs]
             error = max(error, math.prod(phases) / math.factorial(len(runs)))
         return error + limit.error + rounding, limit.error

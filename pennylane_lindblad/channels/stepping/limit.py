@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pennylane_lindblad.channels.model.pulses import pulse_edges
-from pennylane_lindblad.channels.model.richardson import richardson_weights, subdivided
 from pennylane_lindblad.channels.model.terms import Terms
+from pennylane_lindblad.channels.model.timeline import subdivided
 from pennylane_lindblad.channels.stepping.patches import Patch
+from pennylane_lindblad.channels.stepping.schemes import richardson_weights
 from pennylane_lindblad.utils.arrays import TINY
 
 _PARTS = 1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128
@@ -48,7 +49,8 @@ class CoarseGrid(NamedTuple):
         def step(start: float, end: float) -> tuple[float, float, float]:
             return -_unresolved(terms, strengths, start, end), start, end
 
-        # The step that leaves most unresolved is on top of this heap, and is split first.
+        # The step that leaves most unresolved is on top of this heap, and is split first. Past
+        # 2000 splits, what is left counts in the error.
         steps = sorted(step(*span) for span in itertools.pairwise(edges))
         for _ in range(2000):
             if -sum(error for error, _, _ in steps) <= allowed:

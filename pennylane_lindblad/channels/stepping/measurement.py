@@ -93,8 +93,7 @@ class StepMeasurement:
             own = list(itertools.islice(of_circuits, len(plan.circuits)))
             expect, stderr = combined(own, plan.weights)
             difference, noise = combined(own, plan.check)
-            # Step counts must differ by three standard errors. Below that, the planned error
-            # stands.
+            # Within three standard errors, the difference may be noise.
             measured = _CHECK_MARGIN * (np.abs(difference) - 3 * noise)
             of_steps = error_factors * plan.error
             of_device = np.zeros(len(expect))

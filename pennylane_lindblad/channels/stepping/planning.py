@@ -11,11 +11,10 @@ import numpy as np
 
 from pennylane_lindblad.channels.circuits.blocks import Circuit, Repeated
 from pennylane_lindblad.channels.circuits.rewriting import shorten_repeated
-from pennylane_lindblad.channels.model.richardson import richardson_weights
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.channels.stepping.estimate import Combination, Estimate
 from pennylane_lindblad.channels.stepping.fitted_steps import FormulaSearch, can_fit
-from pennylane_lindblad.channels.stepping.schemes import Scheme, StepGrids
+from pennylane_lindblad.channels.stepping.schemes import Scheme, StepGrids, richardson_weights
 from pennylane_lindblad.channels.stepping.starts import Start
 from pennylane_lindblad.utils import limits
 

@@ -13,8 +13,17 @@ import numpy as np
 
 from pennylane_lindblad.channels.model.factors import WIDEST_SCALED_JUMP
 from pennylane_lindblad.channels.model.pulses import pulse_edges
-from pennylane_lindblad.channels.model.richardson import richardson_weights, subdivided
 from pennylane_lindblad.channels.model.terms import Terms
+from pennylane_lindblad.channels.model.timeline import subdivided
+
+
+def richardson_weights(steps: Sequence[int], lowest_power: int) -> np.ndarray:
+    """The w with Σ w_i = 1 and Σ w_i / k_i^p = 0, for the first multiples p of the lowest power.
+
+    The k_i are the numbers of `steps`. Strang's splitting with 2k and k steps gets (4/3, −1/3).
+    """
+    sizes = (max(steps) / np.array(steps, dtype=float)) ** lowest_power
+    return np.linalg.solve(np.vander(sizes, increasing=True).T, np.eye(len(steps))[0])
 
 
 def lowest_power(terms: Terms) -> int:
