@@ -18,7 +18,7 @@ from qiskit_aer.noise import thermal_relaxation_error
 from qiskit_aer.noise.device import basic_device_gate_errors, basic_device_readout_errors
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from pennylane_lindblad.devices.chips import connection
+from pennylane_lindblad.devices.chips import submission
 
 
 class SmallJobs(FakeManilaV2):
@@ -170,7 +170,7 @@ class Spy:
             return run(sampler, circuits, shots=shots)
 
         monkeypatch.setattr(qiskit_ibm_runtime.SamplerV2, "run", counted)
-        monkeypatch.setattr(connection, "PAUSES", (0, 0))
+        monkeypatch.setattr(submission, "PAUSES", (0, 0))
 
     def forget(self, fails=lambda k: False):
         self.calls, self.jobs, self.samplers, self.shots, self.fails = 0, [], [], 0, fails
@@ -209,7 +209,7 @@ class Cloud:
             return self.accepted[name]
 
         monkeypatch.setattr(qiskit_ibm_runtime.SamplerV2, "run", submit)
-        monkeypatch.setattr(connection, "PAUSES", (0,) * len(connection.PAUSES))
+        monkeypatch.setattr(submission, "PAUSES", (0,) * len(submission.PAUSES))
 
     def __deepcopy__(self, memo):
         return self

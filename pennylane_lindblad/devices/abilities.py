@@ -8,20 +8,18 @@ from pennylane.tape import QuantumScript as Tape
 from pennylane_lindblad.devices import backend, resets
 
 _OWN = "default.", "lightning.", "lindblad.", "reference."
-"""The names of PennyLane's simulators, and of ours, begin so."""
-
-_AS_WRITTEN = *_OWN, "braket.local.", "cirq.simulator", "cirq.mixedsimulator", "qulacs."
-"""The same for all simulators that run each gate that they are given."""
+"""The prefixes of the names of PennyLane's simulators, and of ours."""
 
 
 def takes_empty_circuits(device: qp.devices.Device) -> bool:
-    """Whether that is known."""
+    """Whether it is known to run a circuit with no gates."""
     return device.name.startswith(_OWN)
 
 
 def may_compile(device: qp.devices.Device) -> bool:
     """Whether it may rewrite a circuit, and so cancel a gate against its inverse."""
-    return not device.name.startswith(_AS_WRITTEN)
+    others = "braket.local.", "cirq.simulator", "cirq.mixedsimulator", "qulacs."
+    return not device.name.startswith(_OWN + others)
 
 
 def as_sent(device: qp.devices.Device, tapes: Sequence[Tape]) -> list[Tape]:

@@ -5,7 +5,6 @@ attributes that serve for that are read in this file alone.
 """
 
 import copy
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -14,16 +13,9 @@ import pennylane as qp
 from pennylane.tape import QuantumScript as Tape
 
 from pennylane_lindblad.devices import resets
-from pennylane_lindblad.devices.outcome import Usage
+from pennylane_lindblad.devices.outcome import Usage, regrouped
 from pennylane_lindblad.errors import private_attribute
 from pennylane_lindblad.synthesis.builder import Gate, cost
-
-_BRANCHING = ("default.qubit", "lightning.")
-"""The names of the devices that can follow both outcomes of a mid-circuit measurement begin so."""
-
-_STATE_VECTOR_CLASSES = ("DefaultQubit", "LightningQubit", "LightningKokkos", "LightningGPU")
-
-_MIXED_CLASSES = ("DefaultMixed", "MixedDevice", "VariationalDevice")
 
 Seed = tuple[int, int]
 """The run's entropy, and the number of circuits that came before."""
@@ -31,14 +23,16 @@ Seed = tuple[int, int]
 
 def is_ideal(device: qp.devices.Device) -> bool:
     """Whether this is a state-vector simulator with no transform or subclass around it."""
-    kind = type(device)
-    return kind.__name__ in _STATE_VECTOR_CLASSES and kind.__module__.startswith("pennylane")
+    return _is_among(device, "DefaultQubit", "LightningQubit", "LightningKokkos", "LightningGPU")
 
 
 def is_plain_mixed(device: qp.devices.Device) -> bool:
     """Whether it simulates density matrices, with no transform or subclass around it."""
-    kind = type(device)
-    return kind.__name__ in _MIXED_CLASSES and kind.__module__.startswith("pennylane")
+    return _is_among(device, "DefaultMixed", "MixedDevice", "VariationalDevice")
+
+
+def _is_among(device: qp.devices.Device, *classes: str) -> bool:
+    return type(device).__name__ in classes and type(device).__module__.startswith("pennylane")
 
 
 def is_noiseless(device: qp.devices.Device) -> bool:
@@ -47,7 +41,7 @@ def is_noiseless(device: qp.devices.Device) -> bool:
 
 
 def unwrapped(device: qp.devices.Device) -> tuple[qp.devices.Device, Any]:
-    """The device without the transforms around it, and that without the facade of a legacy one."""
+    """The device without the transforms around it, and the legacy device inside that, if any."""
     while type(device).__name__ == "TransformedDevice":
         device = private_attribute(device, "_original_device", "PennyLane")
     is_legacy = isinstance(device, qp.devices.LegacyDeviceFacade)
@@ -96,30 +90,26 @@ class _SeededBatch(tuple):
 
     def __iter__(self) -> Iterator[Tape]:
         for seed, tape in zip(self.seeds, super().__iter__(), strict=True):
-            _reseed(self.device, np.random.SeedSequence(seed))
+            if generator := generator_of(self.device):
+                generator.bit_generator.state = np.random.PCG64(np.random.SeedSequence(seed)).state
             yield tape
-
-
-def _reseed(device: qp.devices.Device, seed: np.random.SeedSequence) -> None:
-    if generator := generator_of(device):
-        generator.bit_generator.state = np.random.PCG64(seed).state
 
 
 def preprocess(
     device: qp.devices.Device, tapes: Sequence[Tape], native: bool
 ) -> tuple[list[tuple[Sequence[Tape], Any]], Any]:
-    """For each tape, its parts and the map from their results. Then the device's configuration."""
+    """For each tape, the device's tapes and their post-processing. Then its execution config."""
     config = None
     if not native and not device.name.startswith(("default.mixed", "lindblad.")):
         has_resets = any(resets.is_reset(op) for tape in tapes for op in tape.operations)
-        if has_resets and device.name.startswith(_BRANCHING):
+        if has_resets and device.name.startswith(("default.qubit", "lightning.")):
             # Deferring would take a wire for each reset, and "one-shot" a run for each shot.
             branches = qp.devices.MCMConfig(mcm_method="tree-traversal")
             config = qp.devices.ExecutionConfig(mcm_config=branches)
         tapes = [resets.as_measurements(tape) for tape in tapes]
     program, config = device.preprocess() if config is None else device.preprocess(config)
     if native:
-        return [((tape,), _unchanged) for tape in tapes], config
+        return [((tape,), tuple) for tape in tapes], config
     return [program((tape,)) for tape in tapes], config
 
 
@@ -147,12 +137,8 @@ def execute(
             f"device {device.name!r} returned no values for a batch of {len(batch)} circuits. Its "
             "service has the job's id. The same call sends them again."
         )
-    results = iter(replies)
-    combined = []
-    for part, postprocess in parts:
-        own_results = tuple(itertools.islice(results, len(part)))
-        combined.append(postprocess(own_results)[0])
-    return combined
+    by_tape = regrouped(replies, (part for part, _ in parts))
+    return [postprocess(own)[0] for (_, postprocess), own in zip(parts, by_tape, strict=True)]
 
 
 def _is_empty(reply: Any) -> bool:
@@ -170,7 +156,3 @@ def track(device: qp.devices.Device, usage: Usage) -> None:
         shots = {"shots": usage.shots} if usage.shots else {}
         device.tracker.update(batches=usage.jobs, executions=usage.circuits, **shots)
         device.tracker.record()
-
-
-def _unchanged(results: Sequence[Any]) -> Sequence[Any]:
-    return results

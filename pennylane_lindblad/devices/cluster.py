@@ -13,9 +13,6 @@ from pennylane_lindblad.devices.backend import Seed, Tape
 from pennylane_lindblad.devices.outcome import Usage
 from pennylane_lindblad.errors import brief, import_extra
 
-_CHUNKS_PER_THREAD = 2
-"""With more than one, a thread that finishes early can take over some of the work."""
-
 
 def check_client(client: Any) -> None:
     """Refuse anything but a Dask client or None."""
@@ -36,7 +33,8 @@ def execute(
     worker_device.tracker = qp.Tracker()
 
     num_threads = max(1, sum(client.nthreads().values()))
-    num_chunks = min(len(tapes), _CHUNKS_PER_THREAD * num_threads)
+    # With two chunks for each thread, one that finishes early can take over some of the work.
+    num_chunks = min(len(tapes), 2 * num_threads)
     bounds = [len(tapes) * k // num_chunks for k in range(num_chunks + 1)]
     entropy, first_number = seed
     futures = []

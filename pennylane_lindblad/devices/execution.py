@@ -53,13 +53,11 @@ class Execution:
                 "does not give. Choose another measurement."
             )
         cluster.check_client(self.client)
-        for name in ("max_circuits", "max_shots"):
-            if getattr(self, name) is not None:
-                self._read_count(name)
-        self._read_count("shadow_bases")
-
-    def _read_count(self, name: str) -> None:
-        object.__setattr__(self, name, checks.whole_number(getattr(self, name), name))
+        budgets = [
+            name for name in ("max_circuits", "max_shots") if getattr(self, name) is not None
+        ]
+        for name in [*budgets, "shadow_bases"]:
+            object.__setattr__(self, name, checks.whole_number(getattr(self, name), name))
 
     @property
     def _mitigations(self) -> tuple[Any, ...]:

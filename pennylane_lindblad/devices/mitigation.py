@@ -1,6 +1,5 @@
 """Error mitigation by PennyLane's transforms, and the sampling variance that it adds."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,16 +7,11 @@ import numpy as np
 import pennylane as qp
 from pennylane.tape import QuantumScript as Tape
 
-from pennylane_lindblad.devices.outcome import Outcome, Run
+from pennylane_lindblad.devices.outcome import Outcome, Run, regrouped
 from pennylane_lindblad.errors import brief
 
 _BASIC = {"CNOT", "RX", "RY", "RZ", "Barrier"}
 
-_NOISE_FACTORS = (1, 3)
-"""Zero-noise extrapolation (ZNE) draws a line through these two. Folding gives only odd factors."""
-
-_RELATIVE_STEP = 1e-6
-"""The step of the finite difference that finds a run's weight in a mitigated result."""
 
 Value = Callable[[int, Run], np.ndarray]
 """The numbers that a run gives for the tape with this index."""
@@ -40,28 +34,24 @@ def _basic(op: qp.operation.Operator) -> list[qp.operation.Operator]:
     return [part for part in tape.operations if part.name != "GlobalPhase"]
 
 
-def _fold(tape: Tape, factor: int, barriers: bool) -> Tape:
-    """The same circuit with `factor` times the noise, as U U† U for a factor of 3.
+def _zne(tape: Tape, barriers: bool) -> tuple[list[Tape], Callable[[Sequence[Any]], Any]]:
+    """Zero-noise extrapolation: a line through U and U U† U, which has three times the noise.
 
-    A reset has no inverse, so a circuit with resets has each CNOT repeated instead.
+    A reset has no inverse, so a circuit with resets has each CNOT applied three times instead.
     """
+
+    def extrapolate(results: Sequence[Any]) -> Any:
+        return qp.noise.richardson_extrapolate([1, 3], np.array(results, dtype=float))
+
     if not any(isinstance(op, qp.operation.Channel) for op in tape.operations):
-        (folded,), _ = qp.noise.fold_global(tape, factor)
-        return folded
+        (folded,), _ = qp.noise.fold_global(tape, 3)
+        return [tape, folded], extrapolate
     operations = []
     for op in tape.operations:
         operations.append(op)
         if op.name == "CNOT":
-            repeat = [qp.Barrier(op.wires), op] if barriers else [op]
-            operations += repeat * (factor - 1)
-    return tape.copy(operations=operations)
-
-
-def _zne(tape: Tape, barriers: bool) -> tuple[list[Tape], Callable[[Sequence[Any]], Any]]:
-    def extrapolate(results: Sequence[Any]) -> Any:
-        return qp.noise.richardson_extrapolate(list(_NOISE_FACTORS), np.array(results, dtype=float))
-
-    return [_fold(tape, factor, barriers) for factor in _NOISE_FACTORS], extrapolate
+            operations += 2 * ([qp.Barrier(op.wires), op] if barriers else [op])
+    return [tape, tape.copy(operations=operations)], extrapolate
 
 
 def mitigate(
@@ -97,10 +87,9 @@ def mitigate(
         parts.append(part)
 
     def combine(runs: Sequence[Run]) -> list[Outcome]:
-        remaining = iter(runs)
         outcomes = []
-        for index, (own_tapes, postprocess) in enumerate(parts):
-            own_runs = list(itertools.islice(remaining, len(own_tapes)))
+        for index, own_runs in enumerate(regrouped(runs, (own for own, _ in parts))):
+            _, postprocess = parts[index]
             results = [read(index, run) for run in own_runs]
             outcomes.append(_outcome(postprocess, own_runs, results))
         return outcomes
@@ -108,16 +97,17 @@ def mitigate(
     return [to_basic_gates(tape) for own_tapes, _ in parts for tape in own_tapes], combine
 
 
-def _outcome(postprocess: Callable[..., Any], runs: list[Run], results: list[Any]) -> Outcome:
+def _outcome(postprocess: Callable[..., Any], runs: Sequence[Run], results: list[Any]) -> Outcome:
     """The mitigated result, and the weight of each run in it, which its sampling variance needs."""
     value = np.array(postprocess(tuple(results)), dtype=float)
     arrays = [np.array(result, dtype=float) for result in results]
     if value.ndim != 1 or any(array.shape != value.shape for array in arrays):
         # The result is no weighted sum of the runs. Each is taken to add the variance of one run.
         return Outcome(value, ((len(runs) ** 0.5, Run(np.abs(value))),))
+    # Each weight is the derivative of the result by that run, from a finite difference.
     weights = []
     for k, array in enumerate(arrays):
-        step = _RELATIVE_STEP * (array if array.any() else np.ones_like(array))
+        step = 1e-6 * (array if array.any() else np.ones_like(array))
         nudged = (*arrays[:k], array + step, *arrays[k + 1 :])
         change = np.array(postprocess(nudged)) - value
         weights.append(np.copysign(np.linalg.norm(change) / np.linalg.norm(step), change @ step))

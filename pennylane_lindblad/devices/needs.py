@@ -42,5 +42,5 @@ class Needs(NamedTuple):
 
     @property
     def least_qubits(self) -> int:
-        """The qubits that will do if all scratch wires share one."""
+        """The qubits that are needed if all scratch wires share one."""
         return self.wires + 1 if self.scratch else self.wires

@@ -1,6 +1,7 @@
 """What comes back from a device, and what it cost."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from pennylane.tape import QuantumScript as Tape
@@ -21,7 +22,7 @@ class Run(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Probabilities, samples or expectation values. Mitigation makes them a `mixture` of runs."""
+    """Probabilities, samples or expectation values. If mitigated, Σ weight · run over `mixture`."""
 
     result: Any
     mixture: tuple[tuple[float, Run], ...] = ()
@@ -33,7 +34,7 @@ class Outcome(NamedTuple):
 
     @property
     def gain(self) -> float:
-        """The factor by which mixing raises the sampling variance."""
+        """The factor by which mitigation raises the sampling variance."""
         return sum(weight**2 for weight, _ in self.runs)
 
 
@@ -54,3 +55,9 @@ class Usage(NamedTuple):
         """The counts add up, and the longest duration stays."""
         circuits, shots, jobs, durations = zip(self, *others, strict=True)
         return Usage(sum(circuits), sum(shots), sum(jobs), max(durations))
+
+
+def regrouped(results: Iterable[Any], batches: Iterable[Sequence[Tape]]) -> list[tuple[Any, ...]]:
+    """The results of each batch of tapes, from those of all batches in one list."""
+    remaining = iter(results)
+    return [tuple(itertools.islice(remaining, len(batch))) for batch in batches]

@@ -21,12 +21,6 @@ from pennylane.tape import QuantumScript as Tape
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.system.algebra.pauli import on_spin
 
-CALIBRATIONS = 2
-"""Circuits for each job."""
-
-_LEAST_CONTRAST = 0.05
-"""The least |1 − p − q| that is corrected. The correction divides by it, and so does the error."""
-
 _CONFUSION_BY_RATE = np.array([[[-1.0, 0], [1, 0]], [[0, 1], [0, -1]]])
 """The derivative of a qubit's confusion matrix by each of its two error rates."""
 
@@ -53,7 +47,7 @@ class ReadoutErrors(NamedTuple):
     def error_maps(self) -> np.ndarray:
         """For each bit and rate, how one standard error σ in that rate moves corrected frequencies.
 
-        It changes C⁻¹ by −σ C⁻¹ (∂C) C⁻¹, and so applies −σ C⁻¹ (∂C) to those frequencies.
+        C⁻¹ changes by −σ C⁻¹ (∂C) C⁻¹, which applies −σ C⁻¹ (∂C) to those frequencies.
         """
         shots = self.shots or np.inf
         # The binomial variance, and a little more, since a rate that was measured as 0 is not sure.
@@ -65,7 +59,7 @@ class ReadoutErrors(NamedTuple):
         return _on_each_bit(self.inverses, np.asarray(probabilities)[:, None])[:, 0]
 
     def rescore(self, scores: np.ndarray) -> np.ndarray:
-        """Rows of scores for true outcomes, as those for read ones that have the same means."""
+        """s C⁻¹ for each observable's values s. Its mean over the raw outcomes is unbiased."""
         return _on_each_bit(self.inverses.mT, scores.T).T
 
     def shifts(self, probabilities: np.ndarray) -> np.ndarray:
@@ -104,9 +98,10 @@ class Calibration:
         self._rows = {qubit: row for row, qubit in enumerate(qubits)}
         self._rates = np.clip(np.stack([from_zero, 1 - from_one], axis=1), 0, 1)
         self._shots = shots
+        # The correction and its error are divided by the contrast |1 − p − q|.
         contrasts = np.abs(from_one - from_zero)
         worst = contrasts.argmin()
-        if contrasts[worst] < _LEAST_CONTRAST:
+        if contrasts[worst] < 0.05:
             raise ValueError(
                 f"Qubit {brief(qubits[worst])} reads nearly the same in |0⟩ as in |1⟩, so its "
                 "read-out cannot be corrected. Use other qubits, or more shots."

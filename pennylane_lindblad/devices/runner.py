@@ -25,9 +25,6 @@ from pennylane_lindblad.devices.outcome import Outcome, Run, Usage
 from pennylane_lindblad.errors import BudgetSpent, brief
 from pennylane_lindblad.utils import checks, limits
 
-_LEAST_SHOTS = 2
-"""A variance cannot be estimated from fewer."""
-
 
 def read_sampling(device: Any, shots: Any, seed: Any) -> tuple[Any, int | None, int | None]:
     """Check a device, a Qiskit backend, or None for the simulator, with its shots and its seed."""
@@ -37,11 +34,9 @@ def read_sampling(device: Any, shots: Any, seed: Any) -> tuple[Any, int | None, 
             "device must be a PennyLane device, such as qp.device('lightning.qubit'), or a Qiskit "
             f"backend; got {brief(device)}."
         )
-    return (
-        device,
-        None if shots is None else checks.whole_number(shots, "shots", _LEAST_SHOTS),
-        None if seed is None else checks.whole_number(seed, "seed", 0),
-    )
+    if shots is not None:
+        shots = checks.whole_number(shots, "shots", 2)  # A variance takes two or more.
+    return device, shots, None if seed is None else checks.whole_number(seed, "seed", 0)
 
 
 def is_noiseless(device: qp.devices.Device) -> bool:
@@ -62,7 +57,14 @@ def _labels(device: qp.devices.Device, needs: Needs, is_chip: bool) -> list[Hash
     elif is_chip or not needs.labels:
         labels = list(device.wires[:count])
     else:
-        labels = _preferred_labels(needs.labels[:count], needs.wires, device.wires)
+        # The state and one spare wire get the names that were asked for, if the device has them.
+        state = list(needs.labels[: needs.wires])
+        if not all(wire in device.wires for wire in state):
+            state = list(device.wires[: needs.wires])
+        candidates = [*needs.labels[needs.wires : count], *device.wires]
+        labels = (
+            state + [wire for wire in candidates if wire in device.wires and wire not in state][:1]
+        )
     if is_chip:
         # Its compiler decides which of them share a qubit.
         scratch: list[Hashable] = [("scratch", k) for k in range(needs.scratch)]
@@ -83,18 +85,6 @@ def _fresh_wires(device: qp.devices.Device, needs: Needs) -> tuple[list[Hashable
     state = _labels(device, needs, is_chip=False)[: needs.wires]
     spare = (wire for wire in device.wires or itertools.count() if wire not in state)
     return state, list(itertools.islice(spare, needs.resets))
-
-
-def _preferred_labels(
-    wanted: Sequence[Hashable], num_state_wires: int, available: qp.wires.Wires
-) -> list[Hashable]:
-    """The state's wires and one spare, under their `wanted` names if the device has those."""
-    state = list(wanted[:num_state_wires])
-    if not all(wire in available for wire in state):
-        state = list(available[:num_state_wires])
-    candidates = [*wanted[num_state_wires:], *available]
-    spares = [wire for wire in candidates if wire in available and wire not in state]
-    return state + spares[:1]
 
 
 class Runner:
@@ -195,11 +185,11 @@ class Runner:
         return filled
 
     def usage_after(self, tapes: Sequence[Tape]) -> Usage:
-        """The count once these expanded tapes have run too."""
+        """What `usage` would be after these tapes from `expand`."""
         return self.usage.plus(self._cost(tapes))
 
     def _cost(self, tapes: Sequence[Tape]) -> Usage:
-        """What is still to be paid for these expanded tapes."""
+        """The cost of tapes from `expand`, without the jobs that an interrupted run has sent."""
         if self._chip is None:
             return Usage.of([*tapes, *self._calibrations(tapes)])
         costs = []
@@ -239,7 +229,7 @@ class Runner:
             tapes: They all have the runner's shots.
             native: Whether an ideal simulator can take them without preprocessing.
             raw: Skip the mitigation's transform. Read-out errors are still corrected.
-            lasts: Whether a resumed run will ask for this batch again, even after its step.
+            lasts: Whether the journal keeps its jobs after this step, since the next needs them.
             value: What is to be mitigated, if not the runs' own results.
         """
         if not tapes:
@@ -248,9 +238,8 @@ class Runner:
         self.check_budget(self._cost(tapes))
         if self._chip is None:
             return combine(self._on_device(tapes, native and self.whole))
-        jobs = self._chip.split(tapes)
         runs = []
-        for job in jobs:
+        for job in self._chip.split(tapes):
             runs += self._on_chip(self._chip, job, lasts)
         return combine(runs)
 

@@ -196,7 +196,7 @@ def test_a_simulators_job_that_ended_with_its_process_is_run_again(monkeypatch, 
     spy, path = Spy(monkeypatch), tmp_path / "jobs.npz"
     options = {"device": manila(), "shots": 200, "seed": 0, "checkpoint": path}
     with monkeypatch.context() as patch:
-        patch.setattr(submission.connection, "wait_for", lambda job, read: sys.exit())
+        patch.setattr(submission, "wait_for", lambda job, read: sys.exit())
         with pytest.raises(SystemExit):
             fitted().measure(OBSERVABLES, **options)
     fitted()._unfinished.clear()

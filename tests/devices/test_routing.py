@@ -13,9 +13,9 @@ from pennylane_lindblad.devices import resets
 from pennylane_lindblad.devices.chips.access import access_of, as_device
 from pennylane_lindblad.devices.chips.compiling import Compiler, measured_qubits, size_of
 from pennylane_lindblad.devices.chips.instructions import Instruction
-from pennylane_lindblad.devices.chips.merging import segments_of
 from pennylane_lindblad.devices.chips.placement import place
 from pennylane_lindblad.devices.chips.routing import Router
+from pennylane_lindblad.devices.chips.schedule import segments_of
 from pennylane_lindblad.devices.chips.topology import Topology
 from pennylane_lindblad.devices.needs import Needs
 from tests.chip_cases import manila

@@ -22,7 +22,7 @@ from pennylane_lindblad.channels.model.terms import Terms
 from pennylane_lindblad.devices.chips import placement, schedule
 from pennylane_lindblad.devices.chips.compiling import fitted_router
 from pennylane_lindblad.devices.chips.instructions import QISKIT_NAMES, Instruction
-from pennylane_lindblad.devices.chips.merging import Segment
+from pennylane_lindblad.devices.chips.schedule import Segment
 from pennylane_lindblad.devices.chips.topology import CORRECTED, Topology
 from pennylane_lindblad.devices.needs import Needs, Places
 

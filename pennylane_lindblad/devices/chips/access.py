@@ -1,7 +1,7 @@
 """A user's Qiskit backend, with the session, the options and the transpiler settings they gave.
 
 pennylane-qiskit submits a job for each circuit, measures every wire and refuses resets. So its
-devices only lend their settings, which it keeps in private attributes. Those are read in
+devices are used only for their settings, which it keeps in private attributes. Those are read in
 this file alone.
 """
 
@@ -20,9 +20,6 @@ from pennylane_lindblad.errors import import_extra, private_attribute
 _IBM_SHOTS_PER_JOB = 10_000_000
 """The most shots, over all circuits, that IBM takes in one job."""
 
-_BASIC_SIMULATOR_WIRES = 24
-"""The wires of Qiskit's basic simulator, which states no number."""
-
 
 def is_backend(candidate: Any) -> bool:
     """Whether it is a Qiskit backend. If it is, Qiskit has been imported."""
@@ -33,8 +30,8 @@ def is_backend(candidate: Any) -> bool:
 def as_device(backend: Any) -> qp.devices.Device:
     """A PennyLane device with all qubits of a backend."""
     plugin = import_extra("pennylane_qiskit", "qiskit")
-    if backend.num_qubits is None:
-        return qp.device("qiskit.basicsim", wires=_BASIC_SIMULATOR_WIRES, backend=backend)
+    if backend.num_qubits is None:  # Qiskit's basic simulator states no number.
+        return qp.device("qiskit.basicsim", wires=24, backend=backend)
     return plugin.RemoteDevice(backend.num_qubits, backend)
 
 
@@ -82,7 +79,7 @@ class Access:
 
     @property
     def max_shots(self) -> float:
-        """The most for one circuit."""
+        """The most shots for one circuit."""
         configuration = getattr(self.backend, "configuration", lambda: None)()
         return min(getattr(configuration, "max_shots", None) or math.inf, self._shots_per_job)
 
@@ -91,7 +88,7 @@ class Access:
         return _IBM_SHOTS_PER_JOB if _comes_from(self.backend, "qiskit_ibm_runtime") else math.inf
 
     def max_circuits(self, shots: int) -> float:
-        """The most in one job, if each has these shots."""
+        """The most circuits in one job, if each has these shots."""
         most = self.backend.max_circuits or math.inf
         return most if math.isinf(self._shots_per_job) else min(most, self._shots_per_job // shots)
 

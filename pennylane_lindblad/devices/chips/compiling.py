@@ -19,9 +19,6 @@ from pennylane_lindblad.errors import import_extra
 _OWN_LAYOUT = {"initial_layout", "layout_method", "coupling_map", "target"}
 """With any of these settings, the user has chosen how wires become qubits."""
 
-_OWN_GATES = {"basis_gates", "coupling_map", "target"}
-"""With any of these, the user has described the chip to the transpiler."""
-
 
 class _Layout(NamedTuple):
     """How the circuits of a run are written down for the transpiler.
@@ -61,10 +58,11 @@ class Compiler:
         self._qiskit = import_extra("qiskit", "qiskit")
         # A process that has used JAX hangs once it is forked.
         self._settings = {"seed_transpiler": 0} | access.settings | {"num_processes": 1}
+        self._given = {name for name, value in access.settings.items() if value is not None}
         self._has_reset = topology.has_reset(access.target)
         target = access.target.target
         used = topology.used_instructions(target)
-        has_own_gates = any(access.settings.get(name) is not None for name in _OWN_GATES)
+        has_own_gates = self._given & {"basis_gates", "coupling_map", "target"}
         # A simulator with no links takes any gate.
         is_chip = target.build_coupling_map() is not None
         if is_chip and "rzz" in target and "rzz" not in used and not has_own_gates:
@@ -72,21 +70,19 @@ class Compiler:
 
     @functools.cached_property
     def _layout(self) -> _Layout:
-        given = {name for name, value in self._access.settings.items() if value is not None}
-        if given & _OWN_LAYOUT or self._access.target.target.build_coupling_map() is None:
+        if self._given & _OWN_LAYOUT or self._access.target.target.build_coupling_map() is None:
             return self._layout_by_qiskit()
         return self._layout_on_chip()
 
     def _layout_by_qiskit(self) -> _Layout:
         """The state has the first qubits, and the scratch wires take the others in turn."""
         needs = self._needs
-        settings = self._access.settings
         self._check_room(self._access.width)
-        if settings.get("initial_layout") is not None:
+        if "initial_layout" in self._given:
             width = self._access.width
         elif not self._has_reset:
             width = needs.wires + needs.resets
-        elif any(settings.get(name) is not None for name in _OWN_LAYOUT):
+        elif self._given & _OWN_LAYOUT:
             width = min(self._access.width, needs.wires + needs.scratch)
         else:
             width = needs.least_qubits
@@ -130,8 +126,14 @@ class Compiler:
         return places if has_qubits and qubits_work and links_work else None
 
     def _check_room(self, qubits: int) -> None:
-        if not self._has_reset:
-            check_fresh_qubits(self._access.target.name, qubits, self._needs)
+        """Refuse a backend with no reset, unless it has a fresh qubit in the place of each."""
+        needs = self._needs
+        if not self._has_reset and needs.resets and qubits < needs.wires + needs.resets:
+            raise ValueError(
+                f"Backend {self._access.target.name!r} has no reset, so each of the circuit's "
+                f"{needs.resets} channels takes a fresh ancilla. That needs "
+                f"{needs.wires + needs.resets} qubits, and there are {qubits}."
+            )
 
     def compile(self, tapes: Sequence[Tape]) -> list[Any]:
         """Bit k of each circuit is the k-th wire that its tape measures."""
@@ -172,10 +174,8 @@ class Compiler:
 
     def calibrations(self, qubits: Sequence[int]) -> list[Any]:
         """Circuits that read the backend's own `qubits` in |0…0⟩ and in |1…1⟩."""
-        all_zero = self._qiskit.QuantumCircuit(max(qubits) + 1, len(qubits))
-        all_one = self._qiskit.QuantumCircuit(max(qubits) + 1, len(qubits))
-        all_one.x(qubits)
-        circuits = [all_zero, all_one]
+        circuits = [self._qiskit.QuantumCircuit(max(qubits) + 1, len(qubits)) for _ in range(2)]
+        circuits[1].x(qubits)
         for circuit in circuits:
             circuit.measure(qubits, range(len(qubits)))
         settings = {"optimization_level": 0, "layout_method": "trivial", "num_processes": 1}
@@ -193,16 +193,6 @@ def _restricted(target: Any, names: Sequence[str]) -> Any:
     for name in names:
         restricted.add_instruction(target.operation_from_name(name), dict(target[name]))
     return restricted
-
-
-def check_fresh_qubits(backend: str, qubits: int, needs: Needs) -> None:
-    """Refuse a backend with no reset, unless it has a fresh qubit in the place of each."""
-    if needs.resets and qubits < needs.wires + needs.resets:
-        raise ValueError(
-            f"Backend {backend!r} has no reset, so each of the circuit's {needs.resets} channels "
-            f"takes a fresh ancilla. That needs {needs.wires + needs.resets} qubits, and there "
-            f"are {qubits}."
-        )
 
 
 def _instruction(op: Any, qubit_of: dict[Hashable, int]) -> Instruction:

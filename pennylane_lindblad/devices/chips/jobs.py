@@ -3,7 +3,6 @@
 import collections
 import functools
 import hashlib
-import itertools
 import math
 import sys
 from collections.abc import Callable, Hashable, Sequence
@@ -19,8 +18,8 @@ from pennylane_lindblad.devices.chips.access import Access
 from pennylane_lindblad.devices.chips.journal import Receipt
 from pennylane_lindblad.devices.chips.submission import Account, Submission
 from pennylane_lindblad.devices.needs import Needs
-from pennylane_lindblad.devices.outcome import Run, Usage
-from pennylane_lindblad.devices.readout_errors import CALIBRATIONS, Calibration
+from pennylane_lindblad.devices.outcome import Run, Usage, regrouped
+from pennylane_lindblad.devices.readout_errors import Calibration
 from pennylane_lindblad.system.algebra.pauli import unique_rows
 
 _Postprocess = Callable[[Sequence[Any]], Sequence[Any]]
@@ -42,7 +41,7 @@ class ChipRunner:
         self._access = access
         self._compiler = compiling.Compiler(access, needs, labels, calibrates)
         self._shots = shots
-        self._num_calibrations = CALIBRATIONS if calibrates else 0
+        self._num_calibrations = 2 if calibrates else 0
         least = 1 + self._num_calibrations
         if access.max_circuits(1) < least:
             raise ValueError(
@@ -65,12 +64,8 @@ class ChipRunner:
         parts = [self._parts(tape, program) for tape in tapes]
 
         def join(runs: list[Run]) -> list[Run]:
-            remaining = iter(runs)
-            joined = []
-            for own_tapes, postprocess in parts:
-                own_runs = list(itertools.islice(remaining, len(own_tapes)))
-                joined.append(_joined(own_runs, postprocess))
-            return joined
+            by_tape = regrouped(runs, (own_tapes for own_tapes, _ in parts))
+            return list(map(_joined, by_tape, (postprocess for _, postprocess in parts)))
 
         return [tape for own_tapes, _ in parts for tape in own_tapes], join
 
@@ -144,7 +139,7 @@ class ChipRunner:
         return counts
 
     def _compile(self, job: Sequence[Tape], receipt: Receipt) -> list[Any]:
-        """The job's circuits, with those of the calibration. The receipt is told of their form."""
+        """The job's circuits, with those of the calibration. The receipt gets their sizes."""
         circuits = self._compiler.compile(job)
         sizes = [compiling.size_of(circuit) for circuit in circuits]
         duration = max(self._compiler.duration_of(circuit) for circuit in circuits)
@@ -177,7 +172,7 @@ class ChipRunner:
         return runs
 
 
-def _joined(runs: list[Run], postprocess: _Postprocess | None) -> Run:
+def _joined(runs: Sequence[Run], postprocess: _Postprocess | None) -> Run:
     """One tape's run, from those of its parts."""
     if postprocess is None:
         return runs[0]

@@ -1,4 +1,4 @@
-"""A record of the jobs that were sent, kept until the work that they belong to is safe."""
+"""A record of the jobs that were sent, kept until the step that they belong to is done."""
 
 import dataclasses
 import json
@@ -59,7 +59,7 @@ class Journal:
         self._unused_earlier: list[Receipt] = []
 
     def __bool__(self) -> bool:
-        """Whether it has receipts to give."""
+        """Whether any loaded receipt has not been asked for yet."""
         return bool(self._unused or self._unused_earlier)
 
     @property
@@ -103,17 +103,14 @@ class Journal:
         """The receipts as JSON, or nothing if there are none."""
         if not (self._earlier or self._current):
             return ""
-        return json.dumps([_rows(self._earlier), _rows(self._current)])
+        both = self._earlier, self._current
+        return json.dumps([[list(vars(receipt).values()) for receipt in own] for own in both])
 
     def load(self, text: str) -> None:
-        """Take up what `dump` gave."""
+        """Read the text of `dump`."""
         self._earlier, self._current = map(_receipts, json.loads(text or "[[], []]"))
         self._unused = list(self._current)
         self._unused_earlier = list(self._earlier)
-
-
-def _rows(receipts: Iterable[Receipt]) -> list[list[Any]]:
-    return [list(vars(receipt).values()) for receipt in receipts]
 
 
 def _receipts(rows: Iterable[Any]) -> list[Receipt]:

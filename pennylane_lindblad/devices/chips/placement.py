@@ -17,15 +17,6 @@ from pennylane_lindblad.devices.chips.topology import Topology
 from pennylane_lindblad.devices.needs import Needs
 from pennylane_lindblad.utils.graphs import walk_from_an_end
 
-_BEAM_WIDTH = 600
-"""The partial placements that are kept after each wire."""
-
-_MOST_PER_ENDING = 8
-"""The most of the beam that may end on one qubit. Without variety, a long chain gets trapped."""
-
-_CHOICES = 5
-"""The nearest free qubits that are tried for each wire."""
-
 
 class _PartialPlacement(NamedTuple):
     """The qubits of the first wires.
@@ -132,17 +123,19 @@ class _BeamSearch:
         elif len(set(partial.ancillas)) + self._needs.wires == len(topology.graph):
             # All other qubits are needed for the state.
             free = (qubit for qubit in free if qubit in partial.ancillas)
-        return itertools.islice(free, _CHOICES)
+        return itertools.islice(free, 5)  # Only the nearest are tried.
 
     def _best_and_varied(self, partials: list[_PartialPlacement]) -> list[_PartialPlacement]:
-        most_per_ending = max(_MOST_PER_ENDING, _BEAM_WIDTH // len(self._topology.graph))
+        """The cheapest, but few that end on the same qubit, or a long chain would get trapped."""
+        beam_width = 600
+        most_per_ending = max(8, beam_width // len(self._topology.graph))
         endings: collections.Counter[int] = collections.Counter()
         kept = []
         for partial in sorted(partials, key=lambda own: (own.cost, own.qubits)):
             endings[partial.last] += 1
             if endings[partial.last] <= most_per_ending:
                 kept.append(partial)
-        return kept[:_BEAM_WIDTH]
+        return kept[:beam_width]
 
     def _for_all_wires(self, partial: _PartialPlacement) -> tuple[int, ...]:
         """An ancilla with no CNOTs shares the qubit of another one, if there is any."""

@@ -1,7 +1,7 @@
 """Swaps that bring each CNOT's ends together, and each measured wire to a qubit that reads well.
 
-Qiskit's transpiler alone would swap through any link, even a dead one, would not mind waiting for
-a reset, and would measure wherever the wires end up.
+Qiskit's transpiler alone would swap through any link, even a dead one, would ignore the waits for
+resets, and would measure wherever the wires end up.
 
 The swaps depend only on a circuit's CNOTs, resets and barriers. So a fit can know them while its
 angles still change.
@@ -14,22 +14,16 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from pennylane_lindblad.devices.chips import merging, schedule
+from pennylane_lindblad.devices.chips import schedule
 from pennylane_lindblad.devices.chips.instructions import (
     ROTATIONS,
     Instruction,
     swapped,
     without_resets,
 )
-from pennylane_lindblad.devices.chips.merging import Segment
+from pennylane_lindblad.devices.chips.schedule import Segment
 from pennylane_lindblad.devices.chips.topology import Topology
 from pennylane_lindblad.errors import import_extra
-
-_TRIES = 48
-"""Runs of Qiskit's random search for swaps. More take longer, and gain little."""
-
-_CNOTS_PER_MOVE = 2
-"""The two-qubit gates of a swap with a qubit in |0⟩."""
 
 _Unit = list[Instruction]
 """CNOTs in a row on one pair, a reset or a barrier, with the rotations that lead up to them."""
@@ -79,7 +73,7 @@ class Router:
         return _follow([*self._routes[key], len(units)], [*units, last_rotations], read)
 
     def _best_route(self, units: list[_Unit], read: Sequence[int], patch: nx.Graph) -> _Route:
-        """Of SABRE's routes, each with its moves to better read-outs, the one of least error."""
+        """SABRE's route with the least error, after more swaps to qubits that read better."""
         shortest_paths = dict(nx.all_pairs_dijkstra(patch, weight="length"))
         readout = self.topology.readout_cost
         candidates = []
@@ -112,12 +106,14 @@ class Router:
         coupling = qiskit.transpiler.CouplingMap(links)
         dag = qiskit.converters.circuit_to_dag(circuit)
         qubit_of = dict(zip(dag.qubits, qubits, strict=True))
-        # SABRE counts every swap alike, which is far off only if there are resets.
-        tries = _TRIES if any(gate.name == "reset" for gate in outline) else 1
+        # SABRE picks the trial with the fewest swaps. With resets that says little of the error,
+        # so each trial is then a run of its own. More trials take longer, and gain little.
+        trials = 48
+        tries = trials if any(gate.name == "reset" for gate in outline) else 1
         seen = set()
         for seed in range(self._seed, self._seed + tries):
             sabre = qiskit.transpiler.passes.SabreSwap(
-                coupling, "decay", seed, trials=_TRIES // tries
+                coupling, "decay", seed, trials=trials // tries
             )
             nodes = sabre.run(dag).topological_op_nodes()
             routed = tuple((node.name, tuple(qubit_of[q] for q in node.qargs)) for node in nodes)
@@ -128,14 +124,15 @@ class Router:
     def _best_move(
         self, read: Sequence[int], shortest_paths: dict[int, tuple[dict, dict]]
     ) -> list[int]:
-        """The way from a measured qubit to a free one that reads better, if that pays."""
+        """The path from a measured qubit to a free one along which swaps lower the error most."""
         readout = self.topology.readout_cost
         moves = []
         for here in read:
             lengths, paths = shortest_paths[here]
             for there, length in lengths.items():
                 if readout[here] > length and there not in read:
-                    gain = readout[here] - readout[there] - _CNOTS_PER_MOVE * length
+                    # A swap with a qubit in |0⟩ takes two CNOTs.
+                    gain = readout[here] - readout[there] - 2 * length
                     moves.append((gain, paths[there]))
         gain, path = max(moves, default=(0, []))
         return path if gain > 0 else []
@@ -169,7 +166,7 @@ def _units(instructions: Sequence[Instruction]) -> tuple[list[_Unit], _Unit]:
 
 
 def _as_route(routed: Sequence[tuple[str, tuple[int, ...]]], outline: list[Instruction]) -> _Route:
-    """Recognise the units in SABRE's output, where each wire's come in their old order."""
+    """Match the gates of SABRE's output to the units. On each wire they keep their order."""
     queues: dict[int, collections.deque[int]] = collections.defaultdict(collections.deque)
     for number, instruction in enumerate(outline):
         for qubit in instruction.qubits:
@@ -214,13 +211,13 @@ def _follow(route: _Route, units: list[_Unit], read: Sequence[int]) -> Routed:
             qubit_of[wire] = qubit
             wire_on[qubit] = wire
     ends = tuple(map(now, read))
-    segments = merging.segments_of(instructions)
-    merging.drop_last_resets(segments, ends)
+    segments = schedule.segments_of(instructions)
+    schedule.drop_last_resets(segments, ends)
     return Routed(segments, ends)
 
 
 def _shifts(path: Sequence[int], taken: Sequence[int]) -> Iterator[tuple[int, int]]:
-    """Swaps that empty a path's first qubit, by moving each wire on it towards its empty last."""
+    """Swaps that move each `taken` qubit of a path to the next one's place, or to the end."""
     stops = [k for k, qubit in enumerate(path) if qubit in taken] + [len(path) - 1]
     for first, last in reversed(list(itertools.pairwise(stops))):
         yield from itertools.pairwise(path[first : last + 1])

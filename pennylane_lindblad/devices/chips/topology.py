@@ -11,15 +11,6 @@ import numpy as np
 
 from pennylane_lindblad.errors import import_extra
 
-_BROKEN_LINK_ERROR = 0.2
-"""A link with this error is not used. IBM reports a dead one as 1."""
-
-_IDLE_ERROR = 1e-3
-"""Added to each link's error in a choice of paths, since other qubits decay while a gate runs."""
-
-_CNOTS_PER_HOP = 2.0
-"""The two-qubit gates that routing adds to a CNOT, for each qubit that lies between its ends."""
-
 
 class ReadoutPenalty(NamedTuple):
     """What a read-out error costs, beside the error of a gate.
@@ -34,10 +25,10 @@ class ReadoutPenalty(NamedTuple):
 
 
 UNCORRECTED = ReadoutPenalty(4.0, 0.01)
-"""All of the error falls on one spin's values."""
+"""Without a correction, a read-out error biases one spin's values in full."""
 
 CORRECTED = ReadoutPenalty(0.1, 0.1)
-"""The error only costs shots."""
+"""With the correction, it only raises the sampling variance."""
 
 
 _FRACTIONAL = {"rzz": {"cx", "cz", "ecr"}, "rx": {"sx"}}
@@ -112,10 +103,9 @@ class Topology:
             # On two qubits, a one-qubit error has 6/5 of the average infidelity.
             error = max(stated, 6 / 5 * duration * self.decay_rate[list(pair)].sum())
             cost = error + 2 * self.pulse_error[list(pair)].sum()
-            if error < _BROKEN_LINK_ERROR:
-                whole.add_edge(
-                    *pair, error=error, duration=duration, cost=cost, length=cost + _IDLE_ERROR
-                )
+            if error < 0.2:  # IBM reports the error of a dead link as 1.
+                # The length adds a little for the other qubits, which decay while the gate runs.
+                whole.add_edge(*pair, error=error, duration=duration, cost=cost, length=cost + 1e-3)
         return whole.subgraph(max(nx.connected_components(whole), key=len)).copy()
 
     @functools.cached_property
@@ -131,7 +121,8 @@ class Topology:
         links = itertools.pairwise(self._paths[first][second])
         lengths = [self.graph.edges[link]["length"] for link in links]
         mean_error = sum(lengths) / len(lengths)
-        num_gates = 1 + _CNOTS_PER_HOP * (len(lengths) - 1)
+        # Routing adds about two gates for each qubit that lies between the ends.
+        num_gates = 1 + 2 * (len(lengths) - 1)
         return mean_error * num_gates
 
     def nearest(self, qubit: int) -> Iterable[int]:
