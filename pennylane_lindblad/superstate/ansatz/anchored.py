@@ -1,7 +1,7 @@
 """A circuit that starts away from zero angles, and yet is the identity at zero parameters.
 
-With U(θ) a circuit and θ₀ angles at which it keeps one state, this is U(θ₀ + θ) U(θ₀)†. It serves
-every state with no fit of its own. On the state that U(θ₀) keeps, the second factor is left out.
+With U(θ) a circuit and θ₀ angles at which it keeps one state, this is U(θ₀ + θ) U(θ₀)†. So it can
+start from any state without a fit. On the state that U(θ₀) keeps, the second factor is left out.
 """
 
 import jax
@@ -46,9 +46,6 @@ class AnchoredAnsatz(Ansatz):
             gates.append(gate)
         short = Ansatz(ansatz.num_spins, tuple(gates), ansatz.starts)
         return cls(short, tuple(state.vector().tolist()))
-
-    def __getstate__(self) -> dict[str, object]:
-        return super().__getstate__() | {"short": self.short, "anchor": self.anchor}
 
     def all_at_once(self) -> Ansatz:
         return AnchoredAnsatz(self.short.all_at_once(), self.anchor)

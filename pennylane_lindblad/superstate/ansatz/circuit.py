@@ -1,4 +1,4 @@
-"""An ansatz as data: the one description behind the simulator, the templates and the tests."""
+"""An ansatz as data: the one description behind the simulator, the templates and the devices."""
 
 import dataclasses
 import functools
@@ -48,8 +48,8 @@ class Ansatz:
     Attributes:
         num_spins: N. The circuit has 2N wires.
         rotations: The gates, in the order in which they act. Several may share a parameter.
-        starts: For each parameter, how long after `times[0]` it may begin to move. One that
-            never may is held at 1, and makes the fixed gates around a circuit on fewer spins.
+        starts: For each parameter, how long after `times[0]` it may begin to move. Infinity marks
+            one that is held at 1, for the fixed gates that embed a circuit on fewer spins.
         dampings: The classically computed first layer, which acts before the rotations.
         guess: The parameters near which a solve starts. If it is empty, they are zero.
     """
@@ -162,8 +162,8 @@ class Ansatz:
         return self._hash
 
     def __getstate__(self) -> dict[str, object]:
-        # A cached hash of strings would be wrong in another process.
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        # Cached values are left out, since a hash of strings would be wrong in another process.
+        return {name: value for name, value in vars(self).items() if not _is_cached(name)}
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Ansatz) and self._key() == other._key())
@@ -173,6 +173,10 @@ class Ansatz:
             f"{type(self).__name__}(spins={self.num_spins}, parameters={self.num_params}, "
             f"gates={len(self.blocks)})"
         )
+
+
+def _is_cached(name: str) -> bool:
+    return isinstance(getattr(Ansatz, name, None), functools.cached_property)
 
 
 def check_ansatz(ansatz: Any) -> Ansatz:

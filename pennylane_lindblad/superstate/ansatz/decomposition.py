@@ -16,17 +16,6 @@ class BasicGate(NamedTuple):
     angle: float = 0.0
 
 
-_EXPANDED_WIRES = 6
-"""The most wires of a generator whose matrix is expanded. A gate on k of them takes 2^k words."""
-
-_UNITARY_TO = 1e-6
-"""A given matrix must be unitary to about this, which lets single precision pass."""
-
-_CONTROLLED_X = (qp.X, qp.CNOT, qp.Toffoli)
-_WITHOUT_EFFECT = (qp.Identity, qp.Barrier, qp.Snapshot, qp.WireCut)
-_MEASUREMENTS = (qp.ops.MidMeasure, qp.ops.PauliMeasure, qp.ops.Conditional)
-
-
 def basic_gates(operation: qp.operation.Operator, *, keeps_phase: bool) -> Iterator[BasicGate]:
     """The gates of an operation, in order. One that is no unitary gate is refused by name.
 
@@ -36,11 +25,13 @@ def basic_gates(operation: qp.operation.Operator, *, keeps_phase: bool) -> Itera
     """
     _check_is_gate(operation)
     wires = tuple(operation.wires)
-    if isinstance(operation, _WITHOUT_EFFECT):
+    if isinstance(operation, qp.Identity | qp.Barrier | qp.Snapshot | qp.WireCut):
         return
     if isinstance(operation, qp.GlobalPhase):
         yield BasicGate((), "", _angle(operation))
-    elif isinstance(operation, qp.CNOT) or (keeps_phase and isinstance(operation, _CONTROLLED_X)):
+    elif isinstance(operation, qp.CNOT) or (
+        keeps_phase and isinstance(operation, qp.X | qp.Toffoli)
+    ):
         yield BasicGate(wires)
     elif keeps_phase and isinstance(operation, qp.Z | qp.Hadamard):
         # Z = RY(−π) X and H = RY(−π/2) X. PennyLane would take complex gates for both.
@@ -60,7 +51,7 @@ def basic_gates(operation: qp.operation.Operator, *, keeps_phase: bool) -> Itera
 
 def _check_is_gate(operation: qp.operation.Operator) -> None:
     name = operation.name
-    if isinstance(operation, _MEASUREMENTS):
+    if isinstance(operation, qp.ops.MidMeasure | qp.ops.PauliMeasure | qp.ops.Conditional):
         raise ValueError(
             f"circuit holds a mid-circuit measurement or depends on one ({name}), but an ansatz "
             "must be unitary. Remove qp.measure and qp.cond."
@@ -84,7 +75,8 @@ def _check_is_gate(operation: qp.operation.Operator) -> None:
         raise ValueError(f"circuit gives {name} a batch of angles; give each gate one number.")
     if isinstance(operation, qp.QubitUnitary | qp.DiagonalQubitUnitary | qp.ops.SProd):
         matrix = qp.math.toarray(qp.matrix(operation))
-        if not np.allclose(matrix @ matrix.conj().T, np.eye(len(matrix)), atol=_UNITARY_TO):
+        # The tolerance lets single precision pass.
+        if not np.allclose(matrix @ matrix.conj().T, np.eye(len(matrix)), atol=1e-6):
             raise ValueError(f"circuit holds a {name} whose matrix is not unitary.")
 
 
@@ -124,7 +116,7 @@ def _from_generator(operation: Any) -> list[BasicGate]:
 
 def _pauli_terms(generator: qp.operation.Operator) -> qp.pauli.PauliSentence | None:
     """A generator as Pauli words. That of a controlled gate has to be expanded from its matrix."""
-    if generator.pauli_rep is not None or len(generator.wires) > _EXPANDED_WIRES:
+    if generator.pauli_rep is not None or len(generator.wires) > 6:  # k wires take 2^k words.
         return generator.pauli_rep
     matrix = qp.matrix(generator, wire_order=generator.wires)
     return qp.pauli_decompose(matrix, wire_order=generator.wires, pauli=True)

@@ -22,9 +22,6 @@ from pennylane_lindblad.system.algebra.superstate import Superstate
 
 Field = tuple[float, float, float]
 
-_ROUNDING = 1e-12
-"""The share of a state that may lie outside the subspace, as rounding error."""
-
 
 class Encoding(NamedTuple):
     """Where a smaller problem sits in the user's.
@@ -71,7 +68,7 @@ class Encoding(NamedTuple):
         whole = pauli.coeffs_to_matrix(state.vector())
         inner = columns.conj().T @ whole @ columns
         outside = whole - columns @ inner @ columns.conj().T
-        if np.linalg.norm(outside) > _ROUNDING * np.linalg.norm(whole):
+        if np.linalg.norm(outside) > 1e-12 * np.linalg.norm(whole):
             return None
         return Superstate(Superstate.from_matrix(inner).factors, state.norm)
 
@@ -135,9 +132,6 @@ class EmbeddedAnsatz(Ansatz):
             rotations += _rotations(tilt, held_param)
         super().__init__(encoding.num_spins, tuple(rotations), starts)
         vars(self).update(inner=inner, encoding=encoding)
-
-    def __getstate__(self) -> dict[str, object]:
-        return super().__getstate__() | {"inner": self.inner, "encoding": self.encoding}
 
     def whole_params(self, params: np.ndarray, frame_times: np.ndarray) -> np.ndarray:
         """Rows of this circuit's parameters, from those of `inner` and the frame's times."""

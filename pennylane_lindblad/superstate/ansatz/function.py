@@ -29,15 +29,6 @@ from pennylane_lindblad.utils.arrays import concrete_double_precision, is_traced
 _ROUNDING = 1e-10
 """An angle, or its slope by a parameter, below which it counts as zero."""
 
-_DIGITS = 13
-"""The digits of a slope that are kept. Later ones are the rounding of a finite difference."""
-
-_NONLINEAR = 1e-8
-"""The departure from a linear function at which an angle is refused."""
-
-_TRIAL_SHIFTS = (1.0, 30.0)
-"""How far from the given parameters, on both sides, the angles are checked."""
-
 AngleGradients = list[dict[int, float]]
 """For each gate, the derivative of its angle by each parameter that moves it."""
 
@@ -47,7 +38,7 @@ class CircuitAnsatz(Ansatz):
     """Any quantum function as an ansatz.
 
     The circuit acts on the initial superstate. A solve starts from angles near `params` at which
-    it leaves that state as it is, and whatever miss is left counts in `error`. Random angles
+    it leaves that state as it is, and any remaining distance counts in `error`. Random angles
     serve best, since at zero the metric of stacked layers is singular.
 
     It may hold any unitary gates and templates, complex ones too. Each angle must be a constant
@@ -106,9 +97,6 @@ class CircuitAnsatz(Ansatz):
         guess = tuple(values.ravel().tolist()) if values.any() else ()
         super().__init__(model.num_spins, tuple(gates), (0.0,) * values.size, guess=guess)
         vars(self).update(shape=values.shape)
-
-    def __getstate__(self) -> dict[str, object]:
-        return super().__getstate__() | {"shape": self.shape}
 
 
 def flattened(params: Any, ansatz: Ansatz) -> Any:
@@ -180,20 +168,15 @@ class _RecordedFunction:
         """Each angle at zero parameters, and its slopes. An angle that is not linear is refused."""
         rng = np.random.default_rng(0)
         # Each parameter gets a shift of its own size and sign, so that no two effects cancel.
-        directions = rng.uniform(0.5, 1.5, (len(_TRIAL_SHIFTS), len(self._point)))
-        directions *= rng.choice([-1, 1], directions.shape)
-        shifts = [
-            size * direction for size, direction in zip(_TRIAL_SHIFTS, directions, strict=True)
-        ]
-        shifts += [-shift for shift in shifts]
+        directions = rng.uniform(0.5, 1.5, (2, len(self._point)))
+        near, far = directions * rng.choice([-1, 1], directions.shape) * [[1], [30]]
+        shifts = [near, far, -near, -far]
         changes = [self._change(shift) for shift in shifts]
 
         def first_misfit(slopes: AngleGradients) -> int | None:
             """The first gate whose angle these slopes do not predict."""
             for shift, change in zip(shifts, changes, strict=True):
-                fits = np.abs(_linear_part(slopes, shift) - change) <= _NONLINEAR * (
-                    1 + np.abs(change)
-                )
+                fits = np.isclose(_linear_part(slopes, shift), change, rtol=1e-8, atol=1e-8)
                 if not fits.all():
                     return int(fits.argmin())
             return None
@@ -217,13 +200,10 @@ class _RecordedFunction:
         count = len(self._point)
         weights = self._change(np.ones(count))
         numbered = self._change(np.arange(count, dtype=float))
-        slopes: AngleGradients = []
-        for weight, product in zip(weights, numbered, strict=True):
-            if abs(weight) > _ROUNDING:
-                param = int(np.clip(np.rint(product / weight), 0, count - 1))
-                slopes.append({param: _rounded(weight)})
-            else:
-                slopes.append({})
+        slopes: AngleGradients = [{} for _ in self.gates]
+        for index in np.flatnonzero(np.abs(weights) > _ROUNDING):
+            param = int(np.clip(np.rint(numbered[index] / weights[index]), 0, count - 1))
+            slopes[index][param] = _rounded(weights[index])
         return slopes
 
     def _slopes_one_by_one(self) -> AngleGradients:
@@ -242,15 +222,12 @@ def _without_angles(gates: list[BasicGate]) -> list[BasicGate]:
 
 def _rounded(slope: float) -> float:
     """A slope without the rounding error of the difference that it came from."""
-    return float(f"{slope:.{_DIGITS}g}")
+    return float(f"{slope:.13g}")
 
 
 def _linear_part(slopes: AngleGradients, point: np.ndarray) -> np.ndarray:
     """The part of each angle that the parameters `point` make."""
-    angles = np.zeros(len(slopes))
-    for index, row in enumerate(slopes):
-        angles[index] = sum(weight * point[param] for param, weight in row.items())
-    return angles
+    return np.array([sum(weight * point[k] for k, weight in row.items()) for row in slopes], float)
 
 
 def _on_wires(gate: BasicGate, terms: dict[int, float], model: Lindbladian) -> Iterator[AnyGate]:

@@ -10,15 +10,10 @@ from pennylane_lindblad.superstate.ansatz.gates import SITE_WORDS, Generator, Ro
 from pennylane_lindblad.system.algebra.liouvillian import Liouvillian
 from pennylane_lindblad.system.algebra.pauli import LETTERS
 from pennylane_lindblad.system.lindbladian import Lindbladian
-from pennylane_lindblad.utils.arrays import is_traced
+from pennylane_lindblad.utils.arrays import ROUNDING, is_traced
 
 Group = tuple[tuple[Generator, float], ...]
 """Generators that move with one parameter, each with its weight."""
-
-_WEAK_RATE = 1e-3
-"""The rate that stands for a zero one, as a share of the size of 𝓛."""
-
-_ROUNDING = 1e-13
 
 
 class ModelTerm(NamedTuple):
@@ -33,7 +28,7 @@ def structure_of(model: Lindbladian) -> Liouvillian:
     """The Liouvillian that shapes a circuit. A jump whose rate is zero counts as a weak one."""
     if is_traced(model) or all(jump.rate != 0 for jump in model.jumps):
         return model.liouvillian()
-    weak = _WEAK_RATE * (model.liouvillian().strengths().max() or 1.0)
+    weak = 1e-3 * (model.liouvillian().strengths().max() or 1.0)
     jumps = tuple(jump._replace(rate=jump.rate or weak) for jump in model.jumps)
     return Lindbladian.tree_unflatten(model.space, (model.hamiltonian_terms, jumps)).liouvillian()
 
@@ -44,7 +39,7 @@ def unitary_terms(liouvillian: Liouvillian) -> list[ModelTerm]:
     for component, (left, right, coeffs) in enumerate(liouvillian.parts):
         traced = is_traced(coeffs)
         for k in range(len(left)):
-            if not traced and abs(coeffs[k].imag) <= _ROUNDING * abs(coeffs[k]):
+            if not traced and abs(coeffs[k].imag) <= ROUNDING * abs(coeffs[k]):
                 continue
             sites = np.flatnonzero(left[k] | right[k]).tolist()
             letters = {j: (LETTERS[left[k, j]], LETTERS[right[k, j]]) for j in sites}

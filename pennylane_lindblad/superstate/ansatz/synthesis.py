@@ -18,6 +18,7 @@ from pennylane_lindblad.superstate.ansatz.circuit import Ansatz, GateBlock
 from pennylane_lindblad.superstate.ansatz.damping import QUATERNIONS, DampingLayer
 from pennylane_lindblad.superstate.ansatz.embedded import EmbeddedAnsatz
 from pennylane_lindblad.superstate.ansatz.gates import (
+    FIXED,
     SITE_NORM_SQUARED,
     SITE_WORDS,
     AnyGate,
@@ -30,7 +31,7 @@ from pennylane_lindblad.superstate.ansatz.gates import (
     angle_of,
     site_matrix,
 )
-from pennylane_lindblad.synthesis.builder import Builder, Gate, Word, cost
+from pennylane_lindblad.synthesis.builder import Builder, Gate, cost
 from pennylane_lindblad.synthesis.cliffords import reduce_words
 from pennylane_lindblad.synthesis.unitaries import NEGLIGIBLE, PAULI, ROW_MAJOR, rotation
 from pennylane_lindblad.system.algebra.superstate import Superstate
@@ -39,7 +40,7 @@ from pennylane_lindblad.utils.arrays import Array, is_traced
 _IDENTITY = np.eye(4)
 
 
-def sandwich_word(sites: Sequence[int], left: str, right: str) -> tuple[Word, int]:
+def sandwich_word(sites: Sequence[int], left: str, right: str) -> tuple[dict[int, str], int]:
     """The map ρ → PρQ as the word P ⊗ Q, and the sign that transposing Q gives it."""
     word = {}
     for site, p, q in zip(sites, left, right, strict=True):
@@ -59,18 +60,6 @@ def generator_cnots(generator: Generator) -> int:
 
 def _interleaved(rows: str, columns: str) -> str:
     return "".join(p + q for p, q in zip(rows, columns, strict=True))
-
-
-def rotate(circuit: Builder, generator: Generator, angle: Any, parity: int | None = None) -> None:
-    """Apply exp(angle · K), or its inverse where the wire `parity` is 1."""
-    if isinstance(angle, float) and abs(angle) < NEGLIGIBLE:
-        return
-    sites, left, right = generator
-    word, sign = sandwich_word(sites, left, right)
-    mirror, mirror_sign = sandwich_word(sites, right, left)
-    extra = {} if parity is None else {parity: "Z"}
-    words = [{**word, **extra}, {**mirror, **extra}]
-    circuit.words(words, [2 * sign * angle, -2 * mirror_sign * angle])
 
 
 class BasisChange(NamedTuple):
@@ -98,14 +87,17 @@ def apply_rotation(
     circuit: Builder, gate: AnyRotation, angle: Any, parity: int | None = None
 ) -> None:
     """Apply a rotation of either kind by `angle`, or its inverse where the wire `parity` is 1."""
-    if isinstance(gate, Rotation):
-        rotate(circuit, gate.generator, angle, parity)
-        return
     if isinstance(angle, float) and abs(angle) < NEGLIGIBLE:
         return
-    word = dict(zip(gate.wires, gate.letters, strict=True))
-    if parity is not None:
-        word[parity] = "Z"
+    on_parity = {} if parity is None else {parity: "Z"}
+    if isinstance(gate, Rotation):
+        sites, left, right = gate.generator
+        word, sign = sandwich_word(sites, left, right)
+        mirror, mirror_sign = sandwich_word(sites, right, left)
+        angles = [2 * sign * angle, -2 * mirror_sign * angle]
+        circuit.words([word | on_parity, mirror | on_parity], angles)
+        return
+    word = dict(zip(gate.wires, gate.letters, strict=True)) | on_parity
     if len(word) > 1:
         circuit.words([word], [2 * angle])
     elif word:
@@ -154,14 +146,6 @@ def _plane(left: str, right: str) -> tuple[np.ndarray, np.ndarray]:
     return plane, -plane @ plane
 
 
-def fuse(rotations: Iterable[Rotation], params: np.ndarray) -> np.ndarray:
-    """The SO(4) matrix of a run of rotations on one site."""
-    matrix = _IDENTITY
-    for gate in rotations:
-        matrix = site_rotation(gate, params) @ matrix
-    return matrix
-
-
 def row_major(matrix: np.ndarray) -> np.ndarray:
     """A site's matrix in the Pauli basis, as it acts on row-major vec(ρ)."""
     return ROW_MAJOR @ matrix @ ROW_MAJOR.conj().T
@@ -177,7 +161,10 @@ def _apply_fused(circuit: Builder, ansatz: Ansatz, params: np.ndarray, anchors: 
         if isinstance(item, BasisChange):
             apply_gate(circuit, item, params)
         elif item.site_run:
-            circuit.site(row_major(fuse(item.site_run, params)), item.sites[0])
+            matrix = _IDENTITY
+            for gate in item.site_run:
+                matrix = site_rotation(gate, params) @ matrix
+            circuit.site(row_major(matrix), item.sites[0])
         else:
             apply_gate(circuit, item.gates[0], params)
 
@@ -186,7 +173,7 @@ def _apply_smoothly(circuit: Builder, ansatz: Ansatz, params: Array, anchors: Ar
     """Apply the gates one by one, since the angles of a fused gate are singular at zero."""
     for site in sorted({gate.site for gate in ansatz.dampings}):
         for generator, angle in _damping_angles(ansatz, site, params, anchors[site]):
-            rotate(circuit, generator, angle)
+            apply_rotation(circuit, Rotation(generator, FIXED), angle)
     for gate in single_gates(ansatz):
         apply_gate(circuit, gate, params)
 

@@ -18,11 +18,7 @@ from pennylane_lindblad.system.algebra.superoperator import doubled_wires
 from pennylane_lindblad.system.algebra.superstate import Superstate
 from pennylane_lindblad.system.lindbladian import Lindbladian, check_model
 from pennylane_lindblad.system.reading import operators
-from pennylane_lindblad.system.reading.inputs import (
-    OperatorLike,
-    StateLike,
-    WiresLike,
-)
+from pennylane_lindblad.system.reading.inputs import OperatorLike, StateLike, WiresLike
 from pennylane_lindblad.system.reading.observables import hermitian_superstate
 from pennylane_lindblad.system.reading.states import to_superstate
 from pennylane_lindblad.utils import checks
@@ -50,7 +46,7 @@ class _Template(qp.operation.Operation):
 
     @classmethod
     def _primitive_bind_call(cls, *args: Any, **kwargs: Any) -> Any:
-        """Under program capture, stand as the gates, since a model is no argument for JAX."""
+        """Under program capture, record the decomposition, since JAX cannot take a model."""
         with qp.capture.pause(), qp.QueuingManager.stop_recording():
             template = cls(*args, **kwargs)
         template.decomposition()

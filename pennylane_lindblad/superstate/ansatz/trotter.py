@@ -14,9 +14,6 @@ from pennylane_lindblad.system.algebra.pauli import SANDWICH
 from pennylane_lindblad.system.lindbladian import Lindbladian, check_model
 from pennylane_lindblad.utils import checks, limits
 
-_DECIMALS = 12
-"""The decimals to which one-spin terms are compared, once the largest is scaled to 1."""
-
 
 @jax.tree_util.register_static
 class TrotterAnsatz(Ansatz):
@@ -111,7 +108,7 @@ def _site_terms(liouvillian: Liouvillian) -> tuple[list[list[int]], list[Damping
     classes: dict[object, list[int]] = {}
     for site, matrices in enumerate(local):
         # Adding zero turns −0.0 into 0.0. Traced terms cannot be compared, so they share nothing.
-        key = (matrices.round(_DECIMALS) + 0.0).tobytes() if concrete else site
+        key = (matrices.round(12) + 0.0).tobytes() if concrete else site
         classes.setdefault(key, []).append(site)
 
     # The Pauli words of a real symmetric matrix that flip the same bits commute.
@@ -124,7 +121,7 @@ def _site_terms(liouvillian: Liouvillian) -> tuple[list[list[int]], list[Damping
             symmetric = matrix + matrix.T - np.trace(matrix) / 2 * np.eye(4)
             for mask in range(4):
                 part = symmetric * (flipped == mask).astype(float)
-                if np.abs(part).max() > 10**-_DECIMALS:
+                if np.abs(part).max() > 1e-12:
                     rows = tuple(map(tuple, (part / np.abs(part).max()).tolist()))
                     dampings += [Damping(site, param, rows) for site in sites]
                     param += 1

@@ -8,19 +8,12 @@ import numpy as np
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.ansatz.gates import is_plain
-from pennylane_lindblad.superstate.measurement.circuits import (
-    BoundCircuit,
-    GateCircuit,
-    LayeredCircuit,
-    Register,
-)
-from pennylane_lindblad.superstate.measurement.gate_layout import GateLayout
-from pennylane_lindblad.superstate.measurement.gram import GramPlan
-from pennylane_lindblad.superstate.measurement.layout import LayerLayout
-from pennylane_lindblad.superstate.measurement.mclachlan import (
-    GeometryMeasurement,
-    PennyLaneMeasurement,
-)
+from pennylane_lindblad.superstate.measurement.circuits import BoundCircuit, Layout, Register
+from pennylane_lindblad.superstate.measurement.gate_layout import GateCircuit, GateLayout
+from pennylane_lindblad.superstate.measurement.gram import GeometryMeasurement, GramPlan
+from pennylane_lindblad.superstate.measurement.layer_circuit import LayerCircuit
+from pennylane_lindblad.superstate.measurement.layer_layout import LayerLayout
+from pennylane_lindblad.superstate.measurement.pennylane_metric import PennyLaneMeasurement
 from pennylane_lindblad.superstate.measurement.sums import WordSum
 from pennylane_lindblad.system.algebra.liouvillian import Liouvillian
 from pennylane_lindblad.system.algebra.superstate import Superstate
@@ -45,7 +38,7 @@ class CircuitFactory:
         self._execution = execution
         self._components = [WordSum.of_sandwiches(part) for part in liouvillian.parts]
         self._symmetries = symmetries(liouvillian, state)
-        self._layouts: dict[bytes, LayerLayout | GateLayout] = {}
+        self._layouts: dict[bytes, Layout] = {}
         self._plans: dict[Hashable, GramPlan] = {}
 
     def with_ansatz(self, ansatz: Ansatz) -> "CircuitFactory":
@@ -67,15 +60,8 @@ class CircuitFactory:
                 self._layouts[key] = GateLayout(ansatz, self._state)
         layout = self._layouts[key]
         if isinstance(layout, LayerLayout):
-            return LayeredCircuit(layout, params[used], self._register)
+            return LayerCircuit(layout, params[used], self._register)
         return GateCircuit(layout, params[used], self._register)
-
-    def dimension(self, circuit: BoundCircuit) -> int:
-        """The rank of A at which the circuit can follow this model. It can have no higher one."""
-        layout = circuit.layout
-        if isinstance(layout, GateLayout) or self.liouvillian.couples_spins:
-            return layout.dimension
-        return layout.product_dimension(is_closed=self.liouvillian.is_closed) or layout.dimension
 
     def generator(self, amplitudes: np.ndarray) -> WordSum:
         """𝓛 with these amplitudes."""
@@ -91,9 +77,7 @@ class CircuitFactory:
             self._plans[key] = GramPlan(circuit, self._components, self._execution, rng)
         plan = self._plans[key]
         if self._execution.measurement != "stock":
-            jacobian = circuit.jacobian()
-        elif len(circuit.params):
-            return PennyLaneMeasurement(plan, circuit, self.generator(amplitudes), amplitudes)
-        else:
-            jacobian = np.zeros((0, 0))
-        return GeometryMeasurement(plan, circuit, jacobian, amplitudes)
+            return GeometryMeasurement(plan, circuit, circuit.jacobian(), amplitudes)
+        if len(circuit.params) == 0:
+            return GeometryMeasurement(plan, circuit, np.zeros((0, 0)), amplitudes)
+        return PennyLaneMeasurement(plan, circuit, self.generator(amplitudes), amplitudes)

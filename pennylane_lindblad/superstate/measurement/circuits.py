@@ -1,31 +1,29 @@
-"""The pieces that a step's tapes are joined from. Each is built once and shared between tapes.
+"""An ansatz in segments, and the pieces that a step's tapes are joined from.
 
-`layout` defines cuts and directions, and `settings` the bases in which a tape is measured.
+A *layout* divides the circuit into segments, and *cut* k is the end of segment k. A *direction* is
+the vector U_after K U_before |ψ₀⟩, for a fixed generator K at some cut. Each tangent ∂ψ/∂θ is a
+linear combination of directions. A device measures their inner products, and the combination is
+classical. `layer_layout` serves the model's own gates, and `gate_layout` any others.
+
+In a Hadamard test, *branch* b is the part of the state in which the ancilla is |b⟩.
 """
 
 import abc
-import functools
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pennylane as qp
 
-from pennylane_lindblad.superstate.ansatz import preparation
-from pennylane_lindblad.superstate.ansatz.gates import AnyRotation, is_movable
-from pennylane_lindblad.superstate.ansatz.synthesis import (
-    apply_gate,
-    apply_rotation,
-    rotate,
-    row_major,
-)
-from pennylane_lindblad.superstate.measurement import sums
-from pennylane_lindblad.superstate.measurement.gate_layout import GateLayout
-from pennylane_lindblad.superstate.measurement.layout import Direction, LayerLayout, Pivots
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.ansatz.gates import AnyRotation, Rotation, anticommute
+from pennylane_lindblad.superstate.ansatz.synthesis import apply_rotation
 from pennylane_lindblad.superstate.measurement.settings import Setting, SiteBasis
 from pennylane_lindblad.superstate.measurement.statistics import DENSE_WIRES
-from pennylane_lindblad.synthesis.builder import ROTATION_TO_Z, Builder, Gate
-from pennylane_lindblad.synthesis.unitaries import ROW_MAJOR
+from pennylane_lindblad.superstate.measurement.sums import Symmetries, WordSum
+from pennylane_lindblad.synthesis.builder import ROTATION_TO_Z, Builder, Gate, Word
+from pennylane_lindblad.system.algebra.liouvillian import Liouvillian
+from pennylane_lindblad.system.algebra.superstate import Superstate
 
 Operations = list[qp.operation.Operator]
 Tape: TypeAlias = qp.tape.QuantumScript
@@ -67,19 +65,12 @@ class Register:
         """Put the ancilla in |+⟩."""
         return self._fixed(Gate("RY", (ancilla,), (np.pi / 2,)))
 
-    def ancilla_basis(self, letter: str | None, ancilla: int) -> Operations:
-        """Rotate the ancilla so that a measurement of Z reads `letter`."""
-        if letter is None:
-            return []
-        name, angle = ROTATION_TO_Z[letter]
-        return self._fixed(Gate(name, (ancilla,), (angle,)))
-
-    def controlled_word(self, word: np.ndarray, ancilla: int) -> Operations:
-        """A word, less the sign that `sums.on_wires` gives it, where the ancilla is 1."""
-        key = (word.tobytes(), ancilla)
+    def controlled_word(self, word: Word, ancilla: int) -> Operations:
+        """Apply a Pauli word where the ancilla is 1."""
+        key = (*word.items(), ancilla)
         if key not in self._pieces:
             circuit = self.builder()
-            circuit.controlled_word(ancilla, sums.on_wires(word)[0])
+            circuit.controlled_word(ancilla, word)
             self._pieces[key] = self.operations(circuit.finish())
         return self._pieces[key]
 
@@ -95,10 +86,11 @@ class Register:
         wires = tuple(range(2 * len(setting.bases)))
         if setting.ancilla:
             wires += (ancilla,)
+            name, angle = ROTATION_TO_Z[setting.ancilla]
+            operations = operations + self._fixed(Gate(name, (ancilla,), (angle,)))
         if wires not in self._measurements:
             kind = qp.sample if self._samples and len(wires) > DENSE_WIRES else qp.probs
             self._measurements[wires] = kind(wires=[self.labels[k] for k in wires])
-        operations = operations + self.ancilla_basis(setting.ancilla, ancilla)
         return Tape(operations, [self._measurements[wires]], self.shots)
 
     def _fixed(self, gate: Gate) -> Operations:
@@ -107,14 +99,42 @@ class Register:
         return self._pieces[gate]
 
 
+class Direction(NamedTuple):
+    """The vector made by applying `operator` at `cut`, and then the rest of the circuit."""
+
+    cut: int
+    operator: WordSum
+
+
+class Layout:
+    """The segments of an ansatz on a state.
+
+    Attributes:
+        last_cut: The cut at the end of the circuit.
+        permutations: The symmetries of the final state.
+    """
+
+    last_cut: int
+    permutations: Symmetries
+
+    def __init__(self, ansatz: Ansatz, state: Superstate) -> None:
+        self.ansatz = ansatz
+        self.state = state
+        self.num_spins = ansatz.num_spins
+
+    def symmetries_at(self, cut: int) -> Symmetries:
+        """The symmetries of the state at a cut."""
+        return self.permutations
+
+    def dimension(self, liouvillian: Liouvillian) -> int:
+        """The rank of A at which the circuit can follow this model. It can have no higher one."""
+        return self.ansatz.vector_size - 1
+
+
 class BoundCircuit(abc.ABC):
-    """A layout at given parameters. Segment k leads from cut k − 1 to cut k."""
+    """A layout at given parameters. Each piece of it is built once, and shared between tapes."""
 
-    layout: LayerLayout | GateLayout
-
-    def __init__(
-        self, layout: LayerLayout | GateLayout, params: np.ndarray, register: Register
-    ) -> None:
+    def __init__(self, layout: Layout, params: np.ndarray, register: Register) -> None:
         self.layout = layout
         self.params = params
         self.register = register
@@ -136,6 +156,18 @@ class BoundCircuit(abc.ABC):
     @abc.abstractmethod
     def distance_bound(self, other: Self) -> float:
         """How far this circuit's state can be from that of the same layout at other parameters."""
+
+    @abc.abstractmethod
+    def add_two_segments(self, circuit: Builder, other: Self, cut: int, ancilla: int) -> None:
+        """Apply a segment without the preparation: this circuit's in branch 0, the other's in 1."""
+
+    @abc.abstractmethod
+    def add_against_identity(self, circuit: Builder, ancilla: int) -> None:
+        """Prepare ψ in branch 1, and the identity's superstate in branch 0.
+
+        Only the gates that would change the identity are controlled. Unitary dynamics keeps it, and
+        so does a CNOT in the Pauli basis, where it is |0…0⟩.
+        """
 
     def add_segment(self, circuit: Builder, cut: int) -> None:
         """Apply one segment. The first includes the preparation."""
@@ -200,99 +232,23 @@ class BoundCircuit(abc.ABC):
         """A segment's last gate on a site, with which a setting's change of basis merges."""
 
 
-class LayeredCircuit(BoundCircuit):
-    """Layers of couplings and site gates."""
-
-    layout: LayerLayout
-
-    def __init__(self, layout: LayerLayout, params: np.ndarray, register: Register) -> None:
-        super().__init__(layout, params, register)
-        self.site_gates = layout.site_gates(params)
-
-    @functools.cached_property
-    def _matrices(self) -> dict[tuple[int, int], np.ndarray]:
-        return {place: row_major(gate.matrix) for place, gate in self.site_gates.items()}
-
-    @functools.cached_property
-    def _pivots(self) -> Pivots:
-        return self.layout.pivots(self.site_gates)
-
-    @property
-    def plan_key(self) -> Hashable:
-        return self.layout, self._pivots
-
-    def directions(self) -> list[Direction]:
-        return self.layout.directions(self._pivots)
-
-    def jacobian(self) -> np.ndarray:
-        return self.layout.jacobian(self.site_gates, self._pivots)
-
-    def distance_bound(self, other: Self) -> float:
-        """The sum of the gates' distances in the operator norm."""
-        on_sites = 0.0
-        for place, gate in self.site_gates.items():
-            on_sites += float(np.linalg.norm(gate.matrix - other.site_gates[place].matrix, 2))
-        couplings = [gate for layer in self.layout.layers for gate in layer.couplings]
-        return on_sites + self._rotations_distance(couplings, other)
-
-    def _is_prepared_late(self, site: int) -> bool:
-        return site in self.layout.product_sites
-
-    def _add_shared(self, circuit: Builder, cut: int) -> None:
-        """What comes before a segment's site gates: couplings, or an entangled start."""
-        if cut > 0:
-            for generator, param, weight in self.layout.layers[cut - 1].couplings:
-                rotate(circuit, generator, float(weight * self.params[param]))
-            return
-        for factor, sites in self.layout.factors:
-            if len(sites) > 1:
-                preparation.prepare_factor(circuit, factor, sites)
-
-    def _add_site(self, circuit: Builder, cut: int, site: int) -> None:
-        if cut == 0 and site in self.layout.product_sites:
-            preparation.prepare_factor(
-                circuit, self.layout.product_sites[site], range(site, site + 1)
-            )
-        if (cut, site) in self._matrices:
-            circuit.site(self._matrices[cut, site], site)
+def rotate_apart(
+    circuit: Builder, gate: AnyRotation, angles: tuple[float, float], ancilla: int
+) -> None:
+    """Apply the rotation by angles[b] in branch b."""
+    apply_rotation(circuit, gate, float(angles[0] + angles[1]) / 2)
+    apply_rotation(circuit, gate, float(angles[0] - angles[1]) / 2, parity=ancilla)
 
 
-class GateCircuit(BoundCircuit):
-    """The circuit of a `GateLayout`, which may hold any gates."""
+def rotate_against_identity(
+    circuit: Builder, gate: AnyRotation, angle: float, ancilla: int
+) -> None:
+    """Rotate branch 1, and keep the identity in branch 0.
 
-    layout: GateLayout
-
-    def directions(self) -> list[Direction]:
-        return self.layout.directions()
-
-    def jacobian(self) -> np.ndarray:
-        return self.layout.jacobian()
-
-    def distance_bound(self, other: Self) -> float:
-        return self._rotations_distance(filter(is_movable, self.layout.ansatz.rotations), other)
-
-    def _add_shared(self, circuit: Builder, cut: int) -> None:
-        if cut == 0:
-            preparation.prepare(circuit, self.layout.state)
-        for placed in self.layout.segments[cut]:
-            if isinstance(placed.gate, AnyRotation):
-                apply_rotation(circuit, placed.gate, placed.angle(self.params))
-            else:
-                apply_gate(circuit, placed.gate, self.params)
-
-    def _add_site(self, circuit: Builder, cut: int, site: int) -> None:
-        if cut == self.layout.last_cut and site in self.layout.pauli_sites:
-            circuit.site(ROW_MAJOR, site)
-
-
-def inverse(gates: Sequence[Gate]) -> list[Gate]:
-    """The gates that undo these."""
-
-    def undo(gate: Gate) -> Gate:
-        if not gate.args:
-            return gate
-        first, *rest = gate.args
-        angle_or_matrix = first.conj().T if np.ndim(first) else -first
-        return gate._replace(args=(angle_or_matrix, *rest))
-
-    return [undo(gate) for gate in reversed(gates)]
+    The generator takes the identity to −i[P, Q], so it needs no control if its two words commute.
+    """
+    keeps_identity = False
+    if isinstance(gate, Rotation):
+        pairs = gate.generator.letters().values()
+        keeps_identity = sum(anticommute(p, q) for p, q in pairs) % 2 == 0
+    rotate_apart(circuit, gate, (angle if keeps_identity else 0.0, angle), ancilla)

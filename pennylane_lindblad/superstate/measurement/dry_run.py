@@ -18,11 +18,11 @@ from pennylane_lindblad.superstate.measurement.estimator import DeviceEstimator
 from pennylane_lindblad.utils.arrays import Array, to_host
 
 _PLACEHOLDER = 1e-3
-"""Without a simulator, the force or the gradient on each parameter. It has to move them all."""
+"""Without a simulator, the force or the gradient on each parameter. It must not be zero."""
 
 
 class _Counter(Runner):
-    """Takes over from a runner. It counts the tapes, and answers as if every bit read zero."""
+    """A runner that only counts the tapes, and answers as if every bit read zero."""
 
     def __init__(self, runner: Runner) -> None:
         vars(self).update(vars(runner), seed=runner.seed or 0)

@@ -40,21 +40,6 @@ from pennylane_lindblad.utils.arrays import Array
 
 _unrecorded = qp.QueuingManager.stop_recording
 
-_TRUNCATION_SPINS = 3
-"""Past this size, the terms that the series leaves out are bounded and not measured."""
-
-_UNMITIGATED_SHARE = 0.25
-"""The share of the echo's raw loss that still counts after extrapolation to zero noise.
-
-Folding does not scale all noise alike, so an extrapolated echo can look better than it is.
-"""
-
-_REPLICA_STREAM = 2**31
-"""Sets the random numbers of the replicas apart from those of the device's samples."""
-
-_LEAST_EXACT_SQUARE = 1 / 1e24
-"""Without shots, the floor on a measured s², by whose root an overlap is divided."""
-
 
 class DeviceEstimator(Estimator):
     """Measures every number on a device, in one batch for each request.
@@ -82,7 +67,7 @@ class DeviceEstimator(Estimator):
         execution: Execution | None = None,
         overlap: str | None = "hadamard",
     ) -> None:
-        self._overlap = overlap and checks.one_of(overlap, "overlap", OVERLAPS)
+        self._overlap = checks.one_of(overlap or "hadamard", "overlap", OVERLAPS)
         if overlap in ("swap", "uncompute") and not ansatz.is_real:
             raise ValueError(
                 f'VTC(overlap="{overlap}") cannot see the phase that the complex gates of this '
@@ -101,8 +86,12 @@ class DeviceEstimator(Estimator):
             self.runner.labels, self.shots, whole=self.runner.whole, samples=samples
         )
         if overlap or execution.mitigation or not self.shots or execution.measurement == "stock":
-            cause = "VTC, mitigation, the stock route, and runs without shots"
-            _check_tabulated(ansatz.num_spins, cause)
+            advice = (
+                "Every outcome is tabulated for VTC, mitigation, the stock route, and runs without "
+                "shots. Use TDVA with shots and no mitigation."
+            )
+            most = limits.SIMULATOR_SPINS + 2
+            limits.check_limit(ansatz.num_spins, most, "model has {} spins", advice)
         self._factory = CircuitFactory(liouvillian, state, ansatz, self.register, execution)
         self._readouts: dict[Hashable, tuple[Sequence[Probe], LinearEstimates]] = {}
 
@@ -165,12 +154,13 @@ class DeviceEstimator(Estimator):
 
         replicas = None
         if self.shots and count:
-            rng = np.random.default_rng(
-                [self.runner.entropy, self.runner.position, _REPLICA_STREAM]
-            )
+            # The last entry keeps these random numbers apart from those of the device's samples.
+            rng = np.random.default_rng([self.runner.entropy, self.runner.position, 2**31])
             replicas = widened(measurement.replicas(outcomes, self.shots, rng, count))
         geometry = widened(measurement.geometry(outcomes))
-        return SampledGeometry(geometry, replicas, self._factory.dimension(circuit))
+        return SampledGeometry(
+            geometry, replicas, circuit.layout.dimension(self._factory.liouvillian)
+        )
 
     @_unrecorded()
     def read(self, params: Array, probes: Sequence[Probe]) -> Readout:
@@ -185,10 +175,10 @@ class DeviceEstimator(Estimator):
 
     @_unrecorded()
     def noise_level(self, params: Array) -> float:
-        """How far the read-out's circuit and its inverse fall short of returning to |0…0⟩."""
+        """A Loschmidt echo: 1 − P(0…0) after the read-out's circuit and its inverse."""
         if self.runner.ideal:
             return 0.0
-        group = readout.all_zero_projector(self._ansatz.num_spins, "X")
+        group = readout.all_zero_projector(self._ansatz.num_spins)
         tape = readout.echo_tape(self._bind(params), group, self.runner.compiles)
         estimates = LinearEstimates.of(1, [group])
 
@@ -199,7 +189,8 @@ class DeviceEstimator(Estimator):
 
         level = loss(raw=False)
         if self.runner.execution.transform is not None:
-            level += _UNMITIGATED_SHARE * loss(raw=True)
+            # Folding does not scale all noise alike, so the extrapolated loss can be too small.
+            level += 0.25 * loss(raw=True)
         return level
 
     @_unrecorded()
@@ -207,7 +198,8 @@ class DeviceEstimator(Estimator):
         circuit = self._bind(params)
         series = np.asarray(series, dtype=float)
         num_spins = circuit.layout.num_spins
-        measures_truncation = num_spins <= _TRUNCATION_SPINS
+        # On more spins, the terms that the series leaves out are bounded and not measured.
+        measures_truncation = num_spins <= 3
         terms = taylor_terms(
             lambda amplitudes, term: self._factory.generator(amplitudes) @ term,
             WordSum.identity(num_spins),
@@ -246,9 +238,9 @@ class DeviceEstimator(Estimator):
     @_unrecorded()
     def overlap(self, params: Array, target: Target) -> Array:
         old, new, _ = self._pair(params, target.handle, np.zeros(self.width, dtype=bool))
-        circuits = OverlapCircuits(self._kind(), target.handle, old, new)
+        circuits = OverlapCircuits(self._overlap, target.handle, old, new)
         values = circuits.estimates.mean(self.runner.run(circuits.tapes))
-        if self._kind() == "hadamard":
+        if self._overlap == "hadamard":
             return values[0]
         product, square = values
         return product / self._plain_overlap(square, old, new)
@@ -256,7 +248,7 @@ class DeviceEstimator(Estimator):
     @_unrecorded()
     def overlap_gradient(self, params: Array, target: Target, active: Array) -> Array:
         active = np.asarray(active, dtype=bool)
-        kind = self._kind()
+        kind = self._overlap
         old, new, used = self._pair(params, target.handle, active)
         insertions, jacobian = insertions_of(new)
         gradient = np.zeros(self.width)
@@ -277,9 +269,6 @@ class DeviceEstimator(Estimator):
         gradient[used] = derivatives @ jacobian
         return np.where(active, gradient, 0.0)
 
-    def _kind(self) -> str:
-        return self._overlap or "hadamard"
-
     def _bind(self, params: Array) -> BoundCircuit:
         params = np.asarray(params, dtype=float)
         return self._factory.bind(params, params != 0)
@@ -295,8 +284,8 @@ class DeviceEstimator(Estimator):
         return old, new, used
 
     def _plain_overlap(self, square: float, old: BoundCircuit, new: BoundCircuit) -> float:
-        """s from s². It is positive if the gates moved little; if not, a Hadamard test tells."""
-        size = np.sqrt(max(square, 1 / self.shots if self.shots else _LEAST_EXACT_SQUARE))
+        """s = ⟨ψ_new|ψ_old⟩ from s². If its sign is in doubt, a Hadamard test measures that."""
+        size = np.sqrt(max(square, 1 / self.shots if self.shots else 1e-24))  # It is a divisor.
         # Unit vectors within √2 of each other have a positive overlap.
         if new.distance_bound(old) < np.sqrt(2):
             return size
@@ -306,7 +295,7 @@ class DeviceEstimator(Estimator):
 
 
 def _needs(num_spins: int, overlap: str | None) -> Needs:
-    """Each site's two wires meet most often. The ancilla, after them, meets mainly the first."""
+    """Most CNOTs join a site's two wires. The ancilla, which is last, mainly controls the first."""
     ancilla = (4 if overlap == "swap" else 2) * num_spins
     # Only the ratios of these weights matter. A site's first wire is the even one.
     couplings = {}
@@ -316,9 +305,3 @@ def _needs(num_spins: int, overlap: str | None) -> Needs:
         couplings[wire, ancilla] = (2 if wire % 2 == 0 else 0.2) / num_spins
     why = "two for each spin, twice over for the SWAP test, and one ancilla"
     return Needs(ancilla + 1, why, couplings)
-
-
-def _check_tabulated(num_spins: int, cause: str) -> None:
-    """Refuse a size at which the probabilities of all outcomes cannot be held."""
-    advice = f"Every outcome is tabulated for {cause}. Use TDVA with shots and no mitigation."
-    limits.check_limit(num_spins, limits.SIMULATOR_SPINS + 2, "model has {} spins", advice)

@@ -1,15 +1,16 @@
-"""Any circuit in segments, for the Hadamard tests of an ansatz that is not the model's layers.
+"""The layout of any circuit, with a direction for each parameter in each segment.
 
-A segment ends where the generators of its rotations can still be read together. *Cut* k is the end
-of segment k. The last segment has no parameters, and ends in the row-major basis, where 𝓛 is read.
+All generators in a segment commute with the gates after them in it, so they can act at its cut.
+The last segment has no parameters, and ends in the row-major basis, where 𝓛 is measured.
 """
 
 import collections
-from collections.abc import Iterator
-from typing import NamedTuple
+import itertools
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from pennylane_lindblad.superstate.ansatz import preparation
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.ansatz.gates import (
     FIXED,
@@ -21,9 +22,22 @@ from pennylane_lindblad.superstate.ansatz.gates import (
     angle_of,
     is_movable,
 )
-from pennylane_lindblad.superstate.ansatz.synthesis import BasisChange, single_gates
-from pennylane_lindblad.superstate.measurement.layout import Direction
+from pennylane_lindblad.superstate.ansatz.synthesis import (
+    BasisChange,
+    apply_gate,
+    apply_rotation,
+    single_gates,
+)
+from pennylane_lindblad.superstate.measurement.circuits import (
+    BoundCircuit,
+    Direction,
+    Layout,
+    rotate_against_identity,
+    rotate_apart,
+)
 from pennylane_lindblad.superstate.measurement.sums import Symmetries, WordSum
+from pennylane_lindblad.synthesis.builder import Builder
+from pennylane_lindblad.synthesis.unitaries import ROW_MAJOR
 from pennylane_lindblad.system.algebra.superstate import Superstate
 
 
@@ -39,73 +53,101 @@ class PlacedGate(NamedTuple):
         return float(self.offset + angle_of(self.gate, params))
 
 
-class GateLayout:
-    """The segments of an ansatz on a state.
+class GateLayout(Layout):
+    """No permutation of the spins is looked for.
 
     Attributes:
         segments: The gates between one cut and the next.
         pauli_sites: The sites that the last gates leave in the Pauli basis.
-        permutations: The symmetries of the final state. No permutation of spins is looked for.
-        dimension: How many directions the unit superstate can move in, at most.
+        generators: For a cut and a parameter, the sum of its generators in that segment.
     """
 
     def __init__(self, ansatz: Ansatz, state: Superstate) -> None:
-        self.ansatz = ansatz
-        self.state = state
-        self.num_spins = ansatz.num_spins
-        self.permutations: Symmetries = [] if ansatz.is_real else None
-        self.dimension = ansatz.vector_size - 1
-        gates = list(_with_offsets(ansatz))
+        super().__init__(ansatz, state)
+        self.permutations = [] if ansatz.is_real else None
+        gates = _with_offsets(ansatz)
         self.pauli_sites: set[int] = set()
         while gates and isinstance(gates[-1].gate, BasisChange):
             self.pauli_sites.add(gates[-1].gate.site)
             gates.pop()
         self.segments = _segments(gates)
+        self.last_cut = len(self.segments) - 1
 
-        self._directions: dict[tuple[int, int], WordSum] = {}
+        self.generators: dict[tuple[int, int], WordSum] = {}
         for cut, segment in enumerate(self.segments):
             for gate, _ in segment:
-                self._add_direction(cut, gate)
-
-    def _add_direction(self, cut: int, gate: AnyGate | BasisChange) -> None:
-        """Add a gate's generator to those of its parameter at this cut, if it has one."""
-        if not (isinstance(gate, AnyRotation) and is_movable(gate)):
-            return
-        operator = WordSum.of_rotation(gate, self.num_spins)
-        if (cut, gate.param) in self._directions:
-            operator += self._directions[cut, gate.param]
-        self._directions[cut, gate.param] = operator
-
-    @property
-    def last_cut(self) -> int:
-        """The cut at the end of the circuit."""
-        return len(self.segments) - 1
+                if isinstance(gate, AnyRotation) and is_movable(gate):
+                    operator = WordSum.of_rotation(gate, self.num_spins)
+                    if (cut, gate.param) in self.generators:
+                        operator += self.generators[cut, gate.param]
+                    self.generators[cut, gate.param] = operator
 
     def symmetries_at(self, cut: int) -> Symmetries:
-        """A word equals its mirror only in the row-major basis, which only the end is sure of."""
+        """The mirror symmetry needs the row-major basis, which is certain only at the last cut."""
         return self.permutations if cut == self.last_cut else None
 
+
+class GateCircuit(BoundCircuit):
+    """A `GateLayout` at given parameters."""
+
+    layout: GateLayout
+
     def directions(self) -> list[Direction]:
-        """The generator of each parameter in each segment that it acts in."""
-        return [Direction(cut, operator) for (cut, _), operator in self._directions.items()]
+        return [Direction(cut, operator) for (cut, _), operator in self.layout.generators.items()]
 
     def jacobian(self) -> np.ndarray:
-        """The tangent of each parameter, as a column of weights for the directions."""
-        return np.eye(self.ansatz.num_params)[[param for _, param in self._directions]]
+        return np.eye(len(self.params))[[param for _, param in self.layout.generators]]
+
+    def distance_bound(self, other: Self) -> float:
+        return self._rotations_distance(filter(is_movable, self.layout.ansatz.rotations), other)
+
+    def add_two_segments(self, circuit: Builder, other: Self, cut: int, ancilla: int) -> None:
+        for placed in self.layout.segments[cut]:
+            if isinstance(placed.gate, AnyRotation):
+                angles = placed.angle(self.params), placed.angle(other.params)
+                rotate_apart(circuit, placed.gate, angles, ancilla)
+            else:
+                apply_gate(circuit, placed.gate, self.params)
+        for site in self.layout.pauli_sites:
+            self._add_site(circuit, cut, site)
+
+    def add_against_identity(self, circuit: Builder, ancilla: int) -> None:
+        for factor, sites in preparation.factor_sites(self.layout.state):
+            preparation.prepare_factor(circuit, factor, sites, control=ancilla)
+        for placed in itertools.chain.from_iterable(self.layout.segments):
+            gate = placed.gate
+            if isinstance(gate, AnyRotation):
+                rotate_against_identity(circuit, gate, placed.angle(self.params), ancilla)
+            elif isinstance(gate, ControlledX) and len(gate.wires) == 1:
+                circuit.cnot(ancilla, *gate.wires)
+            else:
+                apply_gate(circuit, gate, self.params)
+        for site in self.layout.pauli_sites:
+            circuit.site(ROW_MAJOR, site)
+
+    def _add_shared(self, circuit: Builder, cut: int) -> None:
+        if cut == 0:
+            preparation.prepare(circuit, self.layout.state)
+        for placed in self.layout.segments[cut]:
+            if isinstance(placed.gate, AnyRotation):
+                apply_rotation(circuit, placed.gate, placed.angle(self.params))
+            else:
+                apply_gate(circuit, placed.gate, self.params)
+
+    def _add_site(self, circuit: Builder, cut: int, site: int) -> None:
+        if cut == self.layout.last_cut and site in self.layout.pauli_sites:
+            circuit.site(ROW_MAJOR, site)
 
 
-def _with_offsets(ansatz: Ansatz) -> Iterator[PlacedGate]:
+def _with_offsets(ansatz: Ansatz) -> list[PlacedGate]:
     """The gates, with each fixed rotation merged into a next one about the same axis."""
-    held: PlacedGate | None = None
+    placed: list[PlacedGate] = []
     for gate in single_gates(ansatz):
-        offset = 0.0
-        if held is not None and _is_fixed_part(held.gate, gate):
-            offset = held.angle(np.zeros(0))
-        elif held is not None:
-            yield held
-        held = PlacedGate(gate, offset)
-    if held is not None:
-        yield held
+        if placed and _is_fixed_part(placed[-1].gate, gate):
+            placed[-1] = PlacedGate(gate, offset=placed[-1].angle(np.zeros(0)))
+        else:
+            placed.append(PlacedGate(gate))
+    return placed
 
 
 def _is_fixed_part(first: AnyGate | BasisChange, second: AnyGate | BasisChange) -> bool:
@@ -116,29 +158,28 @@ def _is_fixed_part(first: AnyGate | BasisChange, second: AnyGate | BasisChange) 
 
 
 def _segments(gates: list[PlacedGate]) -> list[list[PlacedGate]]:
-    """Put each gate in the earliest segment in which it hides no generator from that one's cut."""
+    """Put each gate in the earliest segment in which it commutes with the rotations before it."""
     segments: dict[int, list[PlacedGate]] = collections.defaultdict(list)
-    # For each wire: the latest segment that acts on it, and that segment's rotations there. A gate
-    # that does not commute with one of those must wait until its generator has been read.
+    # For each wire: the latest segment that acts on it, and that segment's movable rotations.
     latest: dict[int, int] = collections.defaultdict(int)
-    unread: dict[int, list[AnyRotation]] = collections.defaultdict(list)
+    movable: dict[int, list[AnyRotation]] = collections.defaultdict(list)
     last = 0
     for placed in gates:
         gate = placed.gate
         wires = _wires(placed.gate)
         index = 0
         for wire in wires:
-            hides = not all(_commute(gate, earlier) for earlier in unread[wire])
-            index = max(index, latest[wire] + 1 if hides else latest[wire])
+            commutes = all(_commute(gate, earlier) for earlier in movable[wire])
+            index = max(index, latest[wire] if commutes else latest[wire] + 1)
         segments[index].append(placed)
         for wire in wires:
             if index > latest[wire]:
                 latest[wire] = index
-                unread[wire] = []
+                movable[wire] = []
         if isinstance(gate, AnyRotation) and is_movable(gate):
             last = max(last, index + 1)
             for wire in wires:
-                unread[wire].append(gate)
+                movable[wire].append(gate)
     return [segments[index] for index in range(last + 1)]
 
 

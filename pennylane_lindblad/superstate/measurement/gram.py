@@ -25,12 +25,11 @@ from pennylane_lindblad.superstate.measurement import settings, statistics, sums
 from pennylane_lindblad.superstate.measurement.circuits import (
     START,
     BoundCircuit,
+    Direction,
     Operations,
     Tape,
-    inverse,
 )
 from pennylane_lindblad.superstate.measurement.gate_layout import GateLayout
-from pennylane_lindblad.superstate.measurement.layout import Direction
 from pennylane_lindblad.superstate.measurement.settings import ANCILLA, Setting
 from pennylane_lindblad.superstate.measurement.statistics import (
     Contribution,
@@ -38,7 +37,8 @@ from pennylane_lindblad.superstate.measurement.statistics import (
     ObservableGroup,
 )
 from pennylane_lindblad.superstate.measurement.sums import WordSum
-from pennylane_lindblad.synthesis.builder import Builder, Gate
+from pennylane_lindblad.synthesis.builder import Builder, Word
+from pennylane_lindblad.synthesis.subspaces import inverse
 from pennylane_lindblad.synthesis.unitaries import rotation
 
 
@@ -46,18 +46,17 @@ class HadamardTest(NamedTuple):
     """A circuit: controlled words at the cuts `start` and `stop`, where given, then a setting."""
 
     start: int
-    first: np.ndarray | None
+    first: Word | None
     stop: int
-    second: np.ndarray | None
+    second: Word | None
     setting: Setting
 
 
 class GramPlan:
     """The circuits for one layout, and how their outcomes add up. It serves all parameters.
 
-    It estimates a Gram matrix. Its vectors are the directions, then each component of 𝓛, less its
-    multiple of the identity, applied to ψ, and last ψ itself. Only one entry of each symmetric pair
-    is measured, and the estimates are that matrix flattened.
+    The estimates are a flattened Gram matrix, of which only one of G_ab and G_ba is measured. Its
+    vectors are the directions, then 𝓛_c ψ for the traceless part of each component 𝓛_c, and last ψ.
     """
 
     def __init__(
@@ -83,13 +82,18 @@ class GramPlan:
         self._tests: list[HadamardTest] = []
         self._contributions: list[Contribution] = []
         self._constants = np.zeros(self._size**2)
-        self._at_cut: dict[int, list[int]] = collections.defaultdict(list)
+        at_cut: dict[int, list[int]] = collections.defaultdict(list)
         for index, vector in enumerate(self._vectors):
-            self._at_cut[vector.cut].append(index)
+            at_cut[vector.cut].append(index)
         self._reduced = [
             operator.reduced(layout.symmetries_at(cut)) for cut, operator in self._vectors
         ]
-        for cut, members in self._at_cut.items():
+        # The words to control for each direction, with c for the coefficient i·c of each.
+        self._insertions = [
+            [(word, coeff.imag) for word, coeff in operator.on_wires()]
+            for operator in self._reduced[: self._num_directions]
+        ]
+        for cut, members in at_cut.items():
             if self._route in ("standard", "simplified"):
                 self._add_products(cut, [k for k in members if k >= self._num_directions])
                 self._add_word_tests(cut, members)
@@ -120,22 +124,12 @@ class GramPlan:
             tapes.append(register.tape(operations, setting, ancilla))
         return tapes
 
-    def gram_matrix(self, outcomes: Sequence[Outcome]) -> np.ndarray:
-        """The symmetric matrix of inner products."""
-        return self._symmetrised(self.estimates.mean(outcomes) + self._constants)[0]
-
-    def fluctuations(
-        self, outcomes: Sequence[Outcome], shots: int, rng: np.random.Generator, count: int
-    ) -> np.ndarray:
-        """`count` draws of that matrix's sampling error, along a leading axis."""
-        return self._symmetrised(self.estimates.fluctuations(outcomes, shots, rng, count).T)
-
-    def _symmetrised(self, rows: np.ndarray) -> np.ndarray:
-        halves = rows.reshape(-1, self._size, self._size)
-        return halves + halves.swapaxes(1, 2) * (1 - np.eye(self._size))
-
-    def geometry(self, gram: np.ndarray, jacobian: np.ndarray, amplitudes: np.ndarray) -> Geometry:
-        """McLachlan's equation from `gram_matrix`, for any leading axes."""
+    def geometry(
+        self, values: np.ndarray, jacobian: np.ndarray, amplitudes: np.ndarray
+    ) -> Geometry:
+        """McLachlan's equation from values of the `estimates`, which may have leading axes."""
+        half = (values + self._constants).reshape(*values.shape[:-1], self._size, self._size)
+        gram = half + half.mT * (1 - np.eye(self._size))
         count = self._num_directions
         # The product of each vector with 𝓛ψ.
         with_flow = gram[..., count:-1] @ amplitudes
@@ -168,19 +162,11 @@ class GramPlan:
         )
         self._constants[rows] = constants
         for group in found:
-            self._add(
-                HadamardTest(cut, None, cut, None, group.setting),
-                Contribution(group, rows[group.rows]),
-            )
-
-    def _insertions(self, index: int) -> list[tuple[np.ndarray, float]]:
-        """The words to control for a direction. Their coefficients are i times the numbers."""
-        reduced = self._reduced[index]
-        pairs = zip(reduced.words, reduced.coeffs.imag, strict=True)
-        return [(word, value * sums.on_wires(word)[1]) for word, value in pairs]
+            test = HadamardTest(cut, None, cut, None, group.setting)
+            self._add(test, Contribution(group, rows[group.rows]))
 
     def _partners(self, members: Sequence[int]) -> list[WordSum]:
-        """i times the adjoint of each, the factor being that of the controlled word."""
+        """i K† for the operator K of each. The i is that in the controlled word's coefficient."""
         return [self._vectors[k].operator.adjoint / -1j for k in members]
 
     def _add_grouped_tests(self, cut: int, members: list[int]) -> None:
@@ -192,11 +178,11 @@ class GramPlan:
         is_grouped = self._route == "grouped"
         found = statistics.interferences(partners, self._grouping, pair=is_grouped)
         if is_grouped and isinstance(self._layout, GateLayout) and cut == self._layout.last_cut:
-            # Here 𝓛 is read alone, and not beside generators that would fix each site's basis.
+            # Only 𝓛 is measured at this cut, so each site's basis can be chosen to suit it.
             found = min(found, statistics.interferences_by_site(partners), key=len)
         for index, group in itertools.product(earlier, found):
             rows = index * self._size + np.array(members)[group.rows]
-            for word, scale in self._insertions(index):
+            for word, scale in self._insertions[index]:
                 test = HadamardTest(self._vectors[index].cut, word, cut, None, group.setting)
                 self._add(test, Contribution(group, rows, scale))
 
@@ -212,13 +198,34 @@ class GramPlan:
                 continue
             terms, (weights,) = statistics.interference_terms(self._partners([later]))
             rows = np.array([index * self._size + later])
-            for word, scale in self._insertions(index):
+            for word, scale in self._insertions[index]:
                 for term, weight in zip(terms, weights, strict=True):
-                    second_word = term[:-1]
+                    second, sign = sums.on_wires(term[:-1])
                     group = ancilla_only[term[-1]]
-                    _, sign = sums.on_wires(second_word)
-                    test = HadamardTest(start, word, cut, second_word, group.setting)
+                    test = HadamardTest(start, word, cut, second, group.setting)
                     self._add(test, Contribution(group, rows, scale * weight * sign))
+
+
+class GeometryMeasurement:
+    """The tapes of a plan at given parameters, and McLachlan's equation from their outcomes."""
+
+    def __init__(
+        self, plan: GramPlan, circuit: BoundCircuit, jacobian: np.ndarray, amplitudes: np.ndarray
+    ) -> None:
+        self.tapes = plan.tapes(circuit)
+        self._estimates = plan.estimates
+        self._equation = functools.partial(plan.geometry, jacobian=jacobian, amplitudes=amplitudes)
+
+    def geometry(self, outcomes: Sequence[Outcome]) -> Geometry:
+        """The estimates."""
+        return self._equation(self._estimates.mean(outcomes))
+
+    def replicas(
+        self, outcomes: Sequence[Outcome], shots: int, rng: np.random.Generator, count: int
+    ) -> Geometry:
+        """The estimates with `count` fresh draws of their sampling noise, along a leading axis."""
+        draws = self._estimates.fluctuations(outcomes, shots, rng, count)
+        return self._equation(self._estimates.mean(outcomes) + draws.T)
 
 
 def _at_random(
@@ -238,7 +245,7 @@ def _controlled_segments(circuit: BoundCircuit) -> Callable[[int, int], Operatio
         plain = Builder(range(ancilla) if cut == 0 else ())
         controlled = circuit.register.builder()
         circuit.add_segment(plain, cut)
-        gates: list[Gate] = inverse(plain.finish()) if backwards else plain.finish()
+        gates = inverse(plain.finish()) if backwards else plain.finish()
         for name, wires, args in gates:
             if name == "CNOT":
                 controlled.toffoli(ancilla, *wires)

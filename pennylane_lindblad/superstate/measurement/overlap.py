@@ -1,27 +1,22 @@
 """The overlap f = ⟨ψ(θ)|V|ψ_old⟩ of variational Trotter compression, by three circuits.
 
 The Hadamard test gives f. The SWAP test and compute–uncompute give f · s and s², where
-s = ⟨ψ(θ)|ψ_old⟩, so the words of V keep their relative signs and only the sign of s is left open.
+s = ⟨ψ(θ)|ψ_old⟩. So f = (f · s) / s follows from them, once the sign of s is known.
 
 For a gradient, a rotation at angle zero stands at each direction of the layout, and PennyLane's
 parameter-shift transform differentiates the tapes by these angles.
 """
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pennylane as qp
 
-from pennylane_lindblad.devices.outcome import Outcome
-from pennylane_lindblad.superstate.measurement import branches, statistics, sums
-from pennylane_lindblad.superstate.measurement.circuits import (
-    BoundCircuit,
-    Operations,
-    Tape,
-    inverse,
-)
+from pennylane_lindblad.devices.outcome import Outcome, regrouped
+from pennylane_lindblad.superstate.ansatz import preparation
+from pennylane_lindblad.superstate.measurement import statistics
+from pennylane_lindblad.superstate.measurement.circuits import BoundCircuit, Operations, Tape
 from pennylane_lindblad.superstate.measurement.readout import all_zero_projector
 from pennylane_lindblad.superstate.measurement.statistics import (
     Contribution,
@@ -30,11 +25,10 @@ from pennylane_lindblad.superstate.measurement.statistics import (
 )
 from pennylane_lindblad.superstate.measurement.sums import WordSum
 from pennylane_lindblad.synthesis.builder import Builder, Gate, Word
+from pennylane_lindblad.synthesis.subspaces import inverse
 
 OVERLAPS = ("hadamard", "swap", "uncompute")
 
-_LINEAR_RULE = [[0.5, 1.0, np.pi]]
-"""The Hadamard test is linear in each branch, so its derivative is half its value at π."""
 
 _MARKER = "marker"
 """The name of an insertion among the gates, which keeps `Builder` from merging across it."""
@@ -103,9 +97,11 @@ class OverlapCircuits:
         self, directions: int
     ) -> tuple[list[Tape], Callable[[Sequence[Outcome]], np.ndarray]]:
         """Shifted tapes, and the map from their outcomes to each estimate's derivatives."""
-        recipes = [_LINEAR_RULE if self._kind == "hadamard" else None] * len(self._inserted)
-        tapes = []
-        parts = []
+        # The Hadamard test is linear in each branch, so its derivative is half its value at π.
+        recipe = [[0.5, 1.0, np.pi]] if self._kind == "hadamard" else None
+        recipes = [recipe] * len(self._inserted)
+        batches = []
+        combiners = []
         lowered: dict[tuple[int, float], Operations] = {}
         for tape in self.tapes:
             places = [k for k, op in enumerate(tape.operations) if id(op) in self._inserted]
@@ -113,8 +109,8 @@ class OverlapCircuits:
             marked = tape.copy(trainable_params=offsets[places].tolist())
             shifted, combine = qp.gradients.param_shift(marked, gradient_recipes=recipes)
             words = [self._inserted[id(tape.operations[k])] for k in places]
-            tapes += [self._lowered(one, places, words, lowered) for one in shifted]
-            parts.append((len(shifted), combine))
+            batches.append([self._lowered(one, places, words, lowered) for one in shifted])
+            combiners.append(combine)
         # The chain rule, from the insertions' angles to the steps along the directions.
         chain = np.zeros((len(self._insertions), directions))
         for row, insertion in zip(chain, self._insertions, strict=True):
@@ -123,18 +119,15 @@ class OverlapCircuits:
             chain = -chain[::-1]
 
         def derivatives(outcomes: Sequence[Outcome]) -> np.ndarray:
-            results = (outcome.result for outcome in outcomes)
+            results = regrouped((outcome.result for outcome in outcomes), batches)
+            parts = zip(self.estimates.contributions, combiners, results, strict=True)
             total = np.zeros((self.estimates.size, len(chain)))
-            for (count, combine), contribution in zip(
-                parts, self.estimates.contributions, strict=True
-            ):
-                group, rows, scale = contribution
-                by_angle = combine(tuple(itertools.islice(results, count)))
-                of_probabilities = np.reshape(by_angle, (len(chain), -1))
+            for (group, rows, scale), combine, own_results in parts:
+                of_probabilities = np.reshape(combine(own_results), (len(chain), -1))
                 total[rows] += scale * group.table @ of_probabilities.T
             return total @ chain
 
-        return tapes, derivatives
+        return [tape for batch in batches for tape in batch], derivatives
 
     def _lowered(
         self,
@@ -194,9 +187,10 @@ class OverlapCircuits:
     def _hadamard(self) -> Operations:
         circuit = self._register.builder(range(self._wires + 1))
         circuit.hadamard(self._ancilla)
+        preparation.prepare(circuit, self._old.layout.state)
 
         def segment(cut: int) -> None:
-            branches.add_two_segments(circuit, self._old, self._new, cut, self._ancilla)
+            self._old.add_two_segments(circuit, self._new, cut, self._ancilla)
 
         return self._operations(self._with_markers(circuit, segment))
 
@@ -216,7 +210,7 @@ class OverlapCircuits:
         register = self._register
         ancilla = self._ancilla
         layout = self._new.layout
-        group = all_zero_projector(layout.num_spins, "X")
+        group = all_zero_projector(layout.num_spins)
         start = register.prepare_ancilla(ancilla) + self._operations(self._old.gates())
         undo = self._operations(inverse(self._new_gates()))
         constant, rest = operator.split_identity()
@@ -228,8 +222,8 @@ class OverlapCircuits:
         )
         tapes = [register.tape(start + undo, group.setting, ancilla)]
         contributions = [Contribution(both, both.rows)]
-        for word, coeff in zip(rest.words, rest.coeffs, strict=True):
-            phase = float(np.angle(coeff * sums.on_wires(word)[1]))
+        for word, coeff in rest.on_wires():
+            phase = float(np.angle(coeff))
             middle = register.controlled_word(word, ancilla)
             middle = middle + register.operations([Gate("RZ", (ancilla,), (phase,))])
             tapes.append(register.tape(start + middle + undo, group.setting, ancilla))
@@ -238,13 +232,11 @@ class OverlapCircuits:
 
 
 def insertions_of(circuit: BoundCircuit) -> tuple[list[Insertion], np.ndarray]:
-    """One rotation for each word that symmetry leaves, and the layout's Jacobian."""
+    """A rotation for one word from each orbit of each direction, and the circuit's Jacobian."""
     layout = circuit.layout
     found = []
     for index, (cut, operator) in enumerate(circuit.directions()):
-        reduced = operator.reduced(layout.symmetries_at(cut))
-        for row, coeff in zip(reduced.words, reduced.coeffs, strict=True):
-            word, sign = sums.on_wires(row)
-            word = word or {0: "I"}  # A global phase has no wire, but PauliRot needs one.
-            found.append(Insertion(cut, word, index, -2 * sign * coeff.imag))
+        for word, coeff in operator.reduced(layout.symmetries_at(cut)).on_wires():
+            # A global phase has no wire, but PauliRot needs one.
+            found.append(Insertion(cut, word or {0: "I"}, index, -2 * coeff.imag))
     return found, circuit.jacobian()

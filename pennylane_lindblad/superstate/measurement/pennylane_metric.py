@@ -5,13 +5,13 @@ rate of its phase. The anti-Hermitian part of 𝓛 enters C through the metric a
 angle zero, and its Hermitian part S as ½ ∂⟨S⟩.
 """
 
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qp
 
+from pennylane_lindblad.devices.outcome import Outcome, regrouped
 from pennylane_lindblad.superstate.ansatz import preparation
 from pennylane_lindblad.superstate.ansatz.damping import DampingLayer
 from pennylane_lindblad.superstate.ansatz.gates import (
@@ -25,13 +25,14 @@ from pennylane_lindblad.superstate.ansatz.gates import (
     site_matrix,
 )
 from pennylane_lindblad.superstate.ansatz.synthesis import apply_gate, row_major, single_gates
-from pennylane_lindblad.superstate.measurement import sums
+from pennylane_lindblad.superstate.estimator import Geometry
 from pennylane_lindblad.superstate.measurement.circuits import (
     BoundCircuit,
     Operations,
     Register,
     Tape,
 )
+from pennylane_lindblad.superstate.measurement.gram import GeometryMeasurement, GramPlan
 from pennylane_lindblad.superstate.measurement.sums import WordSum
 from pennylane_lindblad.synthesis.builder import Builder, Gate, Word
 
@@ -44,63 +45,81 @@ class _PauliRotation(NamedTuple):
     angle: float
 
 
-def pennylane_tapes(
-    circuit: BoundCircuit, generator: WordSum
-) -> tuple[list[Tape], Callable[[Sequence[Any]], tuple[np.ndarray, np.ndarray]], np.ndarray]:
-    """Tapes, the map from their results to A and C, and the Jacobian of the rotations' angles."""
-    register = circuit.register
-    ancilla = 2 * circuit.layout.num_spins
-    rotations, jacobian = _as_rotations(circuit)
-    rest = generator.split_identity()[1]
-    # The two parts of 𝓛: rotations at angle zero with their rates, and the words of S.
-    last_layer = []
-    last_rates = []
-    symmetric = {}
-    for row, coeff in zip(rest.words, rest.coeffs, strict=True):
-        word, sign = sums.on_wires(row)
-        if coeff.imag:
-            last_layer.append(_PauliRotation([], word, 0.0))
-            last_rates.append(-2 * sign * coeff.imag)
-        if coeff.real:
-            symmetric[_word(register, word)] = sign * coeff.real
-    extended = rotations + last_layer
-    # A rotation with no word is a global phase, which neither transform sees.
-    is_gate = np.array([bool(rotation.word) for rotation in extended])
+class PennyLaneMeasurement(GeometryMeasurement):
+    """A and C by PennyLane's transforms. The plan's own tapes give ⟨𝓛⟩ and its variance."""
 
-    options = {"aux_wire": register.labels[ancilla]}
-    everything = qp.probs(wires=list(register.labels[:ancilla]))
-    metric_tapes, to_metric = qp.metric_tensor(_tape(register, extended, everything), **options)
-    phase_tapes = []
-    if not circuit.layout.ansatz.is_real:
-        for index in np.flatnonzero(is_gate):
-            measured = qp.expval(_word(register, extended[index].word).operation())
-            phase_tapes.append(_tape(register, extended[: index + 1], measured))
-    gradient_tapes: Sequence[Tape] = []
-    if symmetric:
-        measured = qp.expval(qp.pauli.PauliSentence(symmetric).operation())
-        shifted, to_gradient = qp.gradients.hadamard_grad(
-            _tape(register, rotations, measured), mode="standard", **options
-        )
-        gradient_tapes, join = qp.transforms.split_non_commuting(shifted)
+    def __init__(
+        self, plan: GramPlan, circuit: BoundCircuit, generator: WordSum, amplitudes: np.ndarray
+    ) -> None:
+        super().__init__(plan, circuit, np.zeros((0, len(circuit.params))), amplitudes)
+        register = circuit.register
+        ancilla = 2 * circuit.layout.num_spins
+        rotations, self._jacobian = _as_rotations(circuit)
+        traceless = generator.split_identity()[1]
+        self._generator_norm = np.linalg.norm(traceless.coeffs)
+        terms = traceless.on_wires()
+        symmetric = {_word(register, word): coeff.real for word, coeff in terms if coeff.real}
+        extended = rotations + [_PauliRotation([], word, 0.0) for word, c in terms if c.imag]
+        self._last_rates = np.array([-2 * coeff.imag for _, coeff in terms if coeff.imag])
+        # A rotation with no word is a global phase, which neither transform sees.
+        self._is_gate = np.array([bool(rotation.word) for rotation in extended])
 
-    def combine(results: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
-        remaining = iter(results)
-        found = to_metric(tuple(itertools.islice(remaining, len(metric_tapes))))
-        metric = np.zeros((len(extended), len(extended)))
-        metric[np.ix_(is_gate, is_gate)] = np.reshape(qp.math.toarray(found), (is_gate.sum(), -1))
-        if phase_tapes:
-            words = np.ones(len(extended))
-            words[is_gate] = list(itertools.islice(remaining, len(phase_tapes)))
-            metric += np.outer(words, words) / 4  # β = ⟨word⟩ / 2
-        size = len(rotations)
-        force = metric[:size, size:] @ np.array(last_rates)
+        aux_wire = register.labels[ancilla]
+        tape = _tape(register, extended, qp.probs(wires=list(register.labels[:ancilla])))
+        metric_tapes, self._to_metric = qp.metric_tensor(tape, aux_wire=aux_wire)
+        phase_tapes = []
+        if not circuit.layout.ansatz.is_real:
+            for index in np.flatnonzero(self._is_gate):
+                measured = qp.expval(_word(register, extended[index].word).operation())
+                phase_tapes.append(_tape(register, extended[: index + 1], measured))
+        gradient_tapes: Sequence[Tape] = []
+        self._to_gradient = None
         if symmetric:
-            force[is_gate[:size]] += np.array(to_gradient(join(tuple(remaining))), dtype=float) / 2
-        return jacobian.T @ metric[:size, :size] @ jacobian, jacobian.T @ force
+            tape = _tape(
+                register, rotations, qp.expval(qp.pauli.PauliSentence(symmetric).operation())
+            )
+            shifted, combine = qp.gradients.hadamard_grad(tape, mode="standard", aux_wire=aux_wire)
+            gradient_tapes, join = qp.transforms.split_non_commuting(shifted)
+            self._to_gradient = lambda results: np.array(combine(join(results)), dtype=float)
 
-    tapes = [*metric_tapes, *phase_tapes, *gradient_tapes]
-    plain_tapes, _ = qp.transforms.convert_to_numpy_parameters(tapes)
-    return list(plain_tapes), combine, jacobian
+        self._batches = self.tapes, metric_tapes, phase_tapes, gradient_tapes
+        added = [*metric_tapes, *phase_tapes, *gradient_tapes]
+        self.tapes = [*self.tapes, *qp.transforms.convert_to_numpy_parameters(added)[0]]
+
+    def geometry(self, outcomes: Sequence[Outcome]) -> Geometry:
+        results = (outcome.result for outcome in outcomes)
+        of_plan, of_metric, of_phases, of_gradient = regrouped(results, self._batches)
+        is_gate = self._is_gate
+        found = qp.math.toarray(self._to_metric(of_metric))
+        metric = np.zeros((len(is_gate), len(is_gate)))
+        metric[np.ix_(is_gate, is_gate)] = np.reshape(found, (is_gate.sum(), -1))
+        if of_phases:
+            words = np.ones(len(is_gate))
+            words[is_gate] = of_phases
+            metric += np.outer(words, words) / 4  # β = ⟨word⟩ / 2
+        jacobian = self._jacobian
+        size = len(jacobian)
+        force = metric[:size, size:] @ self._last_rates
+        if self._to_gradient:
+            force[is_gate[:size]] += self._to_gradient(of_gradient) / 2
+        scalars = super().geometry(outcomes[: len(of_plan)])
+        return scalars._replace(
+            metric=jacobian.T @ metric[:size, :size] @ jacobian, force=jacobian.T @ force
+        )
+
+    def replicas(
+        self, outcomes: Sequence[Outcome], shots: int, rng: np.random.Generator, count: int
+    ) -> Geometry:
+        """The transforms give no variances, so each test is given the largest, 1 / shots."""
+        metric, force, _, _ = self.geometry(outcomes)
+        jacobian = self._jacobian * np.sqrt(outcomes[-1].gain) / 2
+        draws = rng.standard_normal((count, len(jacobian), len(jacobian) + 1)) / np.sqrt(shots)
+        metric_noise = (draws[..., 1:] + draws[..., 1:].mT) / np.sqrt(2)
+        scalars = super().replicas(outcomes[: len(self._batches[0])], shots, rng, count)
+        return scalars._replace(
+            metric=metric + jacobian.T @ metric_noise @ jacobian,
+            force=force + self._generator_norm * draws[..., 0] @ jacobian,
+        )
 
 
 def _word(register: Register, word: Word) -> qp.pauli.PauliWord:
@@ -134,9 +153,8 @@ def _as_rotations(circuit: BoundCircuit) -> tuple[list[_PauliRotation], np.ndarr
     def add(gate: AnyRotation, angle: float, gradient: np.ndarray) -> None:
         nonlocal fixed
         operator = WordSum.of_rotation(gate._replace(weight=1.0), layout.num_spins)
-        for row, coeff in zip(operator.words, operator.coeffs, strict=True):
-            word, sign = sums.on_wires(row)
-            factor = -2 * sign * coeff.imag
+        for word, coeff in operator.on_wires():
+            factor = -2 * coeff.imag
             rotations.append(_PauliRotation(fixed.finish(), word, float(factor * angle)))
             jacobian.append(factor * gradient)
             fixed = Builder()
@@ -147,11 +165,10 @@ def _as_rotations(circuit: BoundCircuit) -> tuple[list[_PauliRotation], np.ndarr
         for site in sorted({gate.site for gate in ansatz.dampings}):
             # The gate is fixed, and six rotations at angle zero after it carry its tangents.
             fixed.site(row_major(matrices[site]), site)
+            generators = derivatives[:, site] @ matrices[site].T
             for pair in SITE_WORDS:
-                shares = (derivatives[:, site] @ matrices[site].T * site_matrix(*pair)).sum(
-                    axis=(1, 2)
-                )
-                gradient = shares @ unit[layer.params[:, site]] / SITE_NORM_SQUARED
+                shares = (generators * site_matrix(*pair)).sum(axis=(1, 2)) / SITE_NORM_SQUARED
+                gradient = shares @ unit[layer.params[:, site]]
                 add(Rotation(Generator((site,), *pair), 0), 0.0, gradient)
     for gate in single_gates(ansatz):
         if isinstance(gate, AnyRotation) and is_movable(gate):

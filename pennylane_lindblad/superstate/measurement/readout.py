@@ -9,11 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from pennylane_lindblad.superstate.estimator import Probe
-from pennylane_lindblad.superstate.measurement import branches, settings, statistics, sums
-from pennylane_lindblad.superstate.measurement.circuits import BoundCircuit, Tape, inverse
+from pennylane_lindblad.superstate.measurement import settings, statistics, sums
+from pennylane_lindblad.superstate.measurement.circuits import BoundCircuit, Tape
 from pennylane_lindblad.superstate.measurement.settings import Setting, SiteBasis
 from pennylane_lindblad.superstate.measurement.statistics import LinearEstimates, ObservableGroup
 from pennylane_lindblad.synthesis.builder import Builder, Gate
+from pennylane_lindblad.synthesis.subspaces import inverse
 from pennylane_lindblad.synthesis.unitaries import kron
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.superstate import Superstate
@@ -28,16 +29,12 @@ def plan_readout(probes: Sequence[Probe], permutations: sums.Symmetries) -> Line
             found.append(_product_group(probe, np.eye(len(probes))[index]))
         else:
             codes, coeffs = _words(probe)
-            expanded.append((4 * codes, coeffs, np.full(len(codes), index)))
-    if sum(len(codes) for codes, _, _ in expanded):
-        words, coeffs, owners = map(np.concatenate, zip(*expanded, strict=True))
-        # Words that symmetry makes equal share a label, and any one of them can be read.
-        members, labels = sums.orbits(words, permutations)
-        weights = np.zeros((len(probes), labels.max() + 1))
-        np.add.at(weights, (owners, labels[sums.find(members, words)]), coeffs)
+            expanded.append((np.full(len(codes), index), 4 * codes, coeffs))
+    if expanded:
+        rows, words, coeffs = map(np.concatenate, zip(*expanded, strict=True))
         grouping = functools.partial(settings.group, by_wire=True)
-        found += statistics.observable_groups(
-            statistics.with_ancilla(members, "X"), labels, weights, grouping
+        found += statistics.symmetric_groups(
+            len(probes), rows, words, coeffs, permutations, grouping, "X"
         )
     return LinearEstimates.of(len(probes), found)
 
@@ -51,7 +48,7 @@ def _words(probe: Probe) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _product_group(probe: Superstate, column: np.ndarray) -> ObservableGroup:
-    """A product is one term in its own eigenbasis, on the row wires and on the column wires."""
+    """A product B is measured in its eigenbasis, as the mean of B ⊗ I and I ⊗ Bᵀ."""
     bases = []
     for factor in probe.factors:
         values, vectors = np.linalg.eigh(np.tensordot(np.asarray(factor), pauli.MATRICES, 1))
@@ -68,7 +65,7 @@ def _hadamard_test(bound: BoundCircuit) -> Builder:
     ancilla = 2 * bound.layout.num_spins
     circuit = bound.register.builder(range(ancilla + 1))
     circuit.hadamard(ancilla)
-    branches.add_against_identity(circuit, bound, ancilla)
+    bound.add_against_identity(circuit, ancilla)
     return circuit
 
 
@@ -86,11 +83,11 @@ def readout_tapes(bound: BoundCircuit, estimates: LinearEstimates) -> list[Tape]
     return tapes
 
 
-def all_zero_projector(num_spins: int, ancilla: str | None) -> ObservableGroup:
-    """The probability that all sites read zero, times the ancilla's Pauli if one is given."""
+def all_zero_projector(num_spins: int) -> ObservableGroup:
+    """The probability that all sites read zero, times X on the ancilla."""
     basis = SiteBasis("zero", np.eye(4), np.array([[1, 1, 1, 1], [1, 0, 0, 0]]))
     terms = np.ones((1, num_spins + 1), dtype=int)
-    return ObservableGroup(Setting((basis,) * num_spins, ancilla), terms, np.ones((1, 1)))
+    return ObservableGroup(Setting((basis,) * num_spins, "X"), terms, np.ones((1, 1)))
 
 
 def echo_tape(bound: BoundCircuit, group: ObservableGroup, barrier: bool) -> Tape:

@@ -8,8 +8,8 @@ each site, which merges into the circuit's last one.
 A site has two wires, so this lies between the qubit-wise and the general commutation of
 `qp.pauli.group_observables`. For the 358 words of 𝓛†𝓛 of a decaying Ising chain of four spins,
 those two give 31 and 21 groups with the method "rlf", and the second needs entangling gates across
-sites. `group` gives 22. It gives 14 when it may read either a word or its mirror, a choice that
-PennyLane's grouping cannot be offered.
+sites. `group` gives 22. It gives 14 when it may measure Q ⊗ Pᵀ in place of P ⊗ Qᵀ, which has the
+same value. PennyLane's grouping cannot make such a choice.
 """
 
 import functools
@@ -39,15 +39,9 @@ _LOCAL_BASES = {(p, q): np.kron(TO_Z[p], TO_Z[q]) for p in "ZXY" for q in (p, *"
 
 _ROUNDING = 1e-9
 
-_GENERIC_BASE = 5.0
-"""Commuting operators, weighted by the powers of this, sum to one with their joint eigenbasis.
-
-Their eigenvalues are integers from −2 to 2, so these are the digits of a number in base 5.
-"""
-
 
 def _diagonal(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The diagonal of each site operator in a basis, and whether that is all of it."""
+    """The diagonal of each site operator in a basis, and whether the operator is diagonal."""
     in_basis = basis @ _OPERATORS @ basis.conj().T
     fits = np.abs(in_basis * (1 - np.eye(4))).max(axis=(1, 2)) < _ROUNDING
     return in_basis.diagonal(axis1=1, axis2=2).real.round(), fits
@@ -102,11 +96,12 @@ def _site_basis(mask: int) -> tuple[SiteBasis, np.ndarray]:
     wanted = ((mask >> np.arange(len(_OPERATORS))) & 1).astype(bool)
     local = np.flatnonzero(_LOCAL_FITS[:, wanted].all(axis=1))
     if len(local):
-        # Where a wire is free, the same letter on both reads a word and its mirror together.
+        # Where a wire is free, the same letter on both lets P ⊗ I and I ⊗ P share the setting.
         key = min((list(_LOCAL_BASES)[k] for k in local), key=lambda pair: pair[0] != pair[1])
         gate = _LOCAL_BASES[key]
     else:
-        mixture = np.tensordot(_GENERIC_BASE ** np.arange(wanted.sum()), _OPERATORS[wanted], 1)
+        # The eigenvalues are integers from −2 to 2, so Σ 5^k O_k tells all joint eigenspaces apart.
+        mixture = np.tensordot(5.0 ** np.arange(wanted.sum()), _OPERATORS[wanted], 1)
         gate = np.linalg.eigh(mixture)[1].conj().T
     values, fits = _diagonal(gate)
     return SiteBasis(gate.tobytes(), gate, values), fits
@@ -130,7 +125,7 @@ def group(
     by_wire: bool = False,
     seeds: np.ndarray | None = None,
 ) -> list[tuple[Setting, np.ndarray]]:
-    """Settings that cover each label, with the terms that each of them reads.
+    """Settings that measure at least one term of each label, with the terms that each measures.
 
     Args:
         terms: Rows of codes. Those with the same label have the same expectation value.
@@ -177,7 +172,7 @@ def _setting(masks: list[int], terms: np.ndarray) -> tuple[Setting, np.ndarray]:
 
 
 def _difficulty(members: np.ndarray) -> tuple[int, int]:
-    """Terms that fix most of a setting go first."""
+    """A sorting key, by which terms on more sites, and then on more wires, are placed first."""
     sites = members[0, :-1]
     left, right = np.divmod(sites, 4)
     on_both_wires = (left > 0) & (right > 0)

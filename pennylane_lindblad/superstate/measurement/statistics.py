@@ -18,14 +18,6 @@ from pennylane_lindblad.system.algebra.pauli import unique_rows
 DENSE_WIRES = 13
 """Up to this many measured wires, all outcomes are tabulated."""
 
-_KEPT_SCORES = 2**20
-"""On more wires, the table of a group is still kept if it has at most this many entries."""
-
-_CHUNK = 2**22
-"""The most values of terms that are held at once."""
-
-_ROUNDING = 1e-12
-
 
 class ObservableGroup:
     """Observables that one setting reads, each a row of `weights` times the terms.
@@ -55,13 +47,14 @@ class ObservableGroup:
             first, inverse = unique_rows(result.astype(np.uint8))
             return self._scores(result[first].astype(np.uint8)), np.bincount(inverse) / len(result)
         wires = self.setting.num_wires
-        if wires <= DENSE_WIRES or len(self.rows) * 2**wires <= _KEPT_SCORES:
+        if wires <= DENSE_WIRES or len(self.rows) * 2**wires <= 2**20:
             return self.table, result
         bits, frequencies = tabulate(result)
         return self._scores(bits), frequencies
 
     def _scores(self, bits: np.ndarray) -> np.ndarray:
-        chunks = np.array_split(bits, 1 + len(bits) * len(self._terms) // _CHUNK)
+        # At most about 2^22 values of terms are held at once.
+        chunks = np.array_split(bits, 1 + len(bits) * len(self._terms) // 2**22)
         return np.hstack([self._weights @ self.setting.values(self._terms, b) for b in chunks])
 
 
@@ -141,7 +134,7 @@ Grouping = Callable[[np.ndarray, np.ndarray], list[tuple[Setting, np.ndarray]]]
 def observable_groups(
     terms: np.ndarray, labels: np.ndarray, weights: Any, grouping: Grouping
 ) -> list[ObservableGroup]:
-    """Estimate `weights` times the labels' values, each averaged over all its readings."""
+    """Estimate `weights` @ v, where v[label] is the mean of all measured terms with that label."""
     if not len(terms):
         return []
     found = grouping(terms, labels)
@@ -160,7 +153,7 @@ def _stacked(operators: Sequence[WordSum]) -> tuple[np.ndarray, np.ndarray, np.n
 
 
 def with_ancilla(words: np.ndarray, letter: str | None) -> np.ndarray:
-    """Words as terms."""
+    """Words as terms, with this letter on the ancilla."""
     return np.pad(words, ((0, 0), (0, 1)), constant_values=ANCILLA[letter] if letter else 0)
 
 
@@ -174,14 +167,29 @@ def expectations(
     acts = words.any(axis=1)
     constants = np.bincount(owners[~acts], coeffs.real[~acts], len(operators))
     used = acts & (coeffs.real != 0)
-    if not used.any():
-        return constants, []
-    members, labels = sums.orbits(words[used], permutations)
-    places = (owners[used], labels[sums.find(members, words[used])])
-    weights = scipy.sparse.coo_array(
-        (coeffs.real[used], places), shape=(len(operators), labels.max() + 1)
-    )
-    return constants, observable_groups(with_ancilla(members, None), labels, weights, grouping)
+    terms = owners[used], words[used], coeffs.real[used]
+    return constants, symmetric_groups(len(operators), *terms, permutations, grouping)
+
+
+def symmetric_groups(
+    size: int,
+    rows: np.ndarray,
+    words: np.ndarray,
+    coeffs: np.ndarray,
+    permutations: Symmetries,
+    grouping: Grouping,
+    ancilla: str | None = None,
+) -> list[ObservableGroup]:
+    """Estimate `size` sums, where coeffs[k] · words[k] belongs to sum rows[k].
+
+    Words that a symmetry maps to each other have the same value, so any of them can be measured.
+    """
+    if not len(words):
+        return []
+    members, labels = sums.orbits(words, permutations)
+    places = rows, labels[sums.find(members, words)]
+    weights = scipy.sparse.coo_array((coeffs, places), shape=(size, labels.max() + 1))
+    return observable_groups(with_ancilla(members, ancilla), labels, weights, grouping)
 
 
 def interference_terms(operators: Sequence[WordSum]) -> tuple[np.ndarray, np.ndarray]:
@@ -202,7 +210,7 @@ def interference_terms(operators: Sequence[WordSum]) -> tuple[np.ndarray, np.nda
 def interferences(
     operators: Sequence[WordSum], grouping: Grouping = settings.group, *, pair: bool = True
 ) -> list[ObservableGroup]:
-    """The groups for `interference_terms`. With `pair`, a site's generator is read as one term."""
+    """The groups for `interference_terms`. With `pair`, they are first `_paired`."""
     terms, weights = interference_terms(operators)
     if pair:
         terms, weights = _paired(terms, weights)
@@ -210,7 +218,7 @@ def interferences(
 
 
 def _paired(terms: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Join each one-site word with its mirror into their difference, if their weights allow it.
+    """Measure w · P ⊗ Qᵀ − w · Q ⊗ Pᵀ on one site as one term, and not as two.
 
     For three layers on a decaying Ising pair, this takes 166 circuits in place of 207.
     """
@@ -223,7 +231,7 @@ def _paired(terms: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndar
     for k in np.flatnonzero(is_local & (mirrors >= 0)):
         site = words[k].argmax()
         other = mirrors[k]
-        opposite = np.abs(weights[:, k] + weights[:, other]) <= _ROUNDING * np.abs(weights[:, k])
+        opposite = np.abs(weights[:, k] + weights[:, other]) <= 1e-12 * np.abs(weights[:, k])
         if words[k, site] in DIFFERENCE and opposite.all():
             paired[k, site] = DIFFERENCE[words[k, site]]
             keep[other] = False

@@ -17,15 +17,10 @@ from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.liouvillian import Sandwiches
 from pennylane_lindblad.system.algebra.symmetry import Permutation
 from pennylane_lindblad.utils import limits
-
-_DENSE_SPINS = 5
-"""Up to this many spins, a product of two long sums is taken as one of matrices."""
-
+from pennylane_lindblad.utils.arrays import ROUNDING
 
 Symmetries = Sequence[Permutation] | None
-"""The permutations of spins that keep a real superstate. None means that no mirror is known."""
-
-_ROUNDING = 1e-13
+"""The permutations of spins that keep a real superstate, or None if mirrors cannot be used."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,7 +35,7 @@ class WordSum:
         """Add up equal words, and drop real or imaginary parts that are rounding error."""
         words, coeffs = pauli.collect(words.astype(np.uint8), np.asarray(coeffs, dtype=complex))
         parts = np.array([coeffs.real, coeffs.imag])
-        parts[np.abs(parts) < _ROUNDING * np.abs(coeffs)] = 0
+        parts[np.abs(parts) < ROUNDING * np.abs(coeffs)] = 0
         return cls(words, parts[0] + 1j * parts[1])
 
     @classmethod
@@ -94,6 +89,11 @@ class WordSum:
         _, first, sizes = np.unique(own, return_index=True, return_counts=True)
         return WordSum(self.words[first], self.coeffs[first] * sizes)
 
+    def on_wires(self) -> list[tuple[Word, complex]]:
+        """Each word as letters on wires, with its coefficient there."""
+        words = map(on_wires, self.words)
+        return [(word, sign * c) for (word, sign), c in zip(words, self.coeffs, strict=True)]
+
     def __add__(self, other: "WordSum") -> "WordSum":
         words = np.vstack([self.words, other.words])
         return WordSum.collected(words, np.append(self.coeffs, other.coeffs))
@@ -104,7 +104,7 @@ class WordSum:
     def __matmul__(self, other: "WordSum") -> "WordSum":
         spins = self.words.shape[1]
         pairs = len(self.words) * len(other.words)
-        if spins <= _DENSE_SPINS and pairs > 16**spins:
+        if spins <= 5 and pairs > 16**spins:  # A product of dense matrices is then quicker.
             return _from_matrix(self._matrix() @ other._matrix(), spins)
         advice = "Use a model with fewer terms, or with VTC a lower order."
         limits.check_limit(pairs, limits.PAULI_TERMS, "A step needs {} Pauli words", advice)
@@ -147,7 +147,7 @@ def mirror(words: np.ndarray) -> np.ndarray:
 
 
 def on_wires(word: np.ndarray) -> tuple[Word, int]:
-    """A word as letters on wires, and its sign."""
+    """A word as the letters of P ⊗ Q on wires, and the sign in Qᵀ = ±Q."""
     left, right = pauli.to_words(np.array([word >> 2, word & 3]))
     return sandwich_word(range(len(word)), left, right)
 

@@ -9,9 +9,9 @@ import scipy.stats
 import pennylane_lindblad as qlb
 from pennylane_lindblad.superstate.ansatz.gates import SITE_WORDS, Generator, Rotation
 from pennylane_lindblad.superstate.ansatz.synthesis import (
+    apply_rotation,
     circuit_cost,
     generator_cnots,
-    rotate,
     row_major,
 )
 from pennylane_lindblad.synthesis.builder import Builder
@@ -122,7 +122,7 @@ def test_generator_cnots_is_the_length_of_the_circuit():
     rng = np.random.default_rng(0)
     for spins in (2, 3, 4, 6) * 20:
         generator, circuit = circuits.random_generator(rng, spins), Builder()
-        rotate(circuit, generator, 0.3)
+        apply_rotation(circuit, Rotation(generator, 0), 0.3)
         assert cnots(circuit) == generator_cnots(generator) <= 4 * (generator.weight - 1)
 
 
