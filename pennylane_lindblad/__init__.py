@@ -33,7 +33,7 @@ from pennylane_lindblad.superstate.methods.vtc import VTC
 from pennylane_lindblad.superstate.result import Resources, Result
 from pennylane_lindblad.system.lindbladian import Lindbladian
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AccuracyWarning",

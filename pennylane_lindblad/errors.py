@@ -20,7 +20,7 @@ class BudgetSpent(Exception):  # noqa: N818 (a signal to stop, never seen by use
 
 def warn_user(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the user's line."""
-    libraries = "pennylane_lindblad", "pennylane"
+    libraries = "pennylane_lindblad", "pennylane", "jax"
     frame = sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in libraries:
         frame = frame.f_back

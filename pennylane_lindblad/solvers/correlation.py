@@ -27,19 +27,10 @@ from pennylane_lindblad.system.reading.inputs import (
 )
 from pennylane_lindblad.system.reading.states import to_superstate
 from pennylane_lindblad.system.reading.times import read_times
-from pennylane_lindblad.utils.arrays import Array, concrete_double_precision, is_traced
+from pennylane_lindblad.utils.arrays import ROUNDING, Array, concrete_double_precision, is_traced
 
 _STATE_SHARE = 0.5
 """The share of `tol` that the state's own error may take."""
-
-_FAINT = 1e-8
-"""Below this share of |b|, |bρ| cannot be resolved to a share of itself."""
-
-_ROUNDING = 1e-13
-"""A part of bρ below this fraction of the sizes of b and ρ is rounding error, and gets no run."""
-
-_RETRY_MARGIN = 0.8
-"""A steady state that is sought again aims this far below its share, since ρ will then change."""
 
 
 def correlation(
@@ -123,7 +114,7 @@ def _hermitian_parts(early: PauliSum, density: Array) -> dict[complex, Array]:
     parts = {1: coeffs.real, 1j: coeffs.imag}
     if is_traced(coeffs):
         return parts
-    least = _ROUNDING * np.abs(early.coeffs).sum() * np.linalg.norm(matrix_to_coeffs(density))
+    least = ROUNDING * np.abs(early.coeffs).sum() * np.linalg.norm(matrix_to_coeffs(density))
     return {phase: part for phase, part in parts.items() if np.linalg.norm(part) > least}
 
 
@@ -136,7 +127,7 @@ def _sensitivity(late: PauliSum, early: PauliSum, density: np.ndarray) -> float:
     b = early.matrix()
     if not (a.any() and b.any()):
         return 0.0
-    allowed = np.linalg.norm(a) * max(np.linalg.norm(b @ density), _FAINT * np.linalg.norm(b))
+    allowed = np.linalg.norm(a) * max(np.linalg.norm(b @ density), 1e-8 * np.linalg.norm(b))
     return float(np.linalg.norm(a, 2) * np.linalg.norm(b) / allowed)
 
 
@@ -168,7 +159,8 @@ def _steady_density(
             error = float(result.error[0]) * sensitivity
             if error <= allowed or result.message:
                 break
-            state_tol = min(_RETRY_MARGIN * allowed / sensitivity, options.tol)
+            # The margin allows for the change of ρ, and so of the sensitivity.
+            state_tol = min(0.8 * allowed / sensitivity, options.tol)
     if error > allowed:
         _warn_of_state(error, options.tol, result.message or "")
     return density, error

@@ -12,12 +12,12 @@ from pennylane_lindblad.output import accuracy
 from pennylane_lindblad.solvers.requests import adjoint_requests, density_request
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.estimator import Estimator
-from pennylane_lindblad.superstate.evolution.circuit_choice import PLANNED_SPINS
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.execute import execute
 from pennylane_lindblad.superstate.measurement.dry_run import DryRun
 from pennylane_lindblad.superstate.measurement.estimator import DeviceEstimator
 from pennylane_lindblad.superstate.methods.base import Method
+from pennylane_lindblad.superstate.plan import PLANNED_SPINS, Plan
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.superstate.simulator.estimator import Simulator
 from pennylane_lindblad.system.algebra.liouvillian import Liouvillian
@@ -63,9 +63,9 @@ class Forecast:
     jobs: int = 0
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _DryOptions(Options):
-    """Options whose device is only counted."""
+@dataclasses.dataclass(frozen=True)
+class _DryPlan(Plan):
+    """A plan whose device is only counted."""
 
     dry_runs: list[DryRun] = dataclasses.field(default_factory=list)
 
@@ -89,7 +89,7 @@ class _DryOptions(Options):
         """Whether the circuits can be counted without knowing what they return."""
         if estimator.shots:
             return True
-        return bool(self.method.dt) and not self.method.overlap_circuit
+        return bool(self.options.method.dt) and not self.options.method.overlap_circuit
 
 
 def forecast(
@@ -139,15 +139,15 @@ def forecast(
     """
     device = qp.device("default.qubit") if device is None else device
     arguments = locals() | {"checkpoint": None, "callback": None, "progress": False}
-    options = _DryOptions(**vars(Options.read(model, arguments)))
+    plan = _DryPlan(Options.read(model, arguments))
     if adjoint:
         requests = adjoint_requests(model, state, times, observables)
     else:
         requests = [density_request(model, state, times, observables)]
     with accuracy.quiet():
-        result = execute(requests, options)
+        result = execute(requests, plan)
     resources = result.resources
-    dry_runs = options.dry_runs
+    dry_runs = plan.dry_runs
     return Forecast(
         wires=dry_runs[-1].num_wires,
         parameters=resources.parameters,

@@ -32,12 +32,6 @@ from pennylane_lindblad.system.reading.observables import hermitian_superstate
 from pennylane_lindblad.utils import checks, limits
 from pennylane_lindblad.utils.arrays import Array, concrete_double_precision, is_traced
 
-_MAX_SPINS = 5
-"""The most spins that are read out in full."""
-
-_PRODUCTS_AT_ONCE = 2**25
-"""About the most products of two amplitudes that are held at once."""
-
 
 def gradient(
     build: Callable[[Any], Lindbladian],
@@ -113,7 +107,7 @@ def gradient(
         if duration == 0:
             raise ValueError("times must hold a start and a later end, such as [0, 2].")
         reduction = both_ways.reduction_for(build, params, request, options)
-        _check_size(reduction.model.num_spins if reduction else model.num_spins, _MAX_SPINS)
+        _check_size(reduction.model.num_spins if reduction else model.num_spins, 5)
         drive_derivatives.check_differentiable(build, params, request)
         time_grid = time_grid_for(request, options.tol)
         hermitian = target.with_coeffs(target.coeffs.real)
@@ -154,7 +148,7 @@ def _integral(
     points, weights = both_ways.quadrature(bounds)
     num_masks = len(tables.tabulate_liouvillian(request.model.liouvillian()).masks)
     num_products = len(points) * num_masks * 4**request.model.num_spins
-    num_chunks = 1 + num_products // _PRODUCTS_AT_ONCE
+    num_chunks = 1 + num_products // 2**25  # This bounds the memory.
     chunks = zip(
         np.array_split(points, num_chunks), np.array_split(weights, num_chunks), strict=True
     )

@@ -14,6 +14,7 @@ from pennylane_lindblad.superstate.ansatz.circuit import Ansatz, check_ansatz
 from pennylane_lindblad.superstate.ansatz.function import flattened
 from pennylane_lindblad.superstate.estimator import Estimator
 from pennylane_lindblad.superstate.evolution.options import Options
+from pennylane_lindblad.superstate.plan import Plan
 from pennylane_lindblad.superstate.simulator.direct import DirectGeometry
 from pennylane_lindblad.superstate.simulator.estimator import Simulator
 from pennylane_lindblad.system.algebra.liouvillian import is_concrete
@@ -126,7 +127,7 @@ def _prepare(
     if is_traced(initial) or not is_concrete(liouvillian):
         raise ValueError(_UNTRACEABLE)
     with concrete_double_precision():
-        estimator = options.estimator(liouvillian, initial, ansatz)
+        estimator = Plan(options).estimator(liouvillian, initial, ansatz)
     if isinstance(estimator, Simulator) and DirectGeometry.suits(estimator):
         geometry = _cached_direct_geometry(estimator, ansatz.num_params)
         return geometry.evaluate, model.is_time_dependent

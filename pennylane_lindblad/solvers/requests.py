@@ -10,6 +10,7 @@ import jax
 
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.execute import execute
+from pennylane_lindblad.superstate.plan import Plan
 from pennylane_lindblad.superstate.request import Request
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.superstate.tracing.execute import execute_traced
@@ -86,6 +87,6 @@ def dispatch(requests: Sequence[Request], options: Options) -> Result:
         ]
         return execute_traced(requests, options)
     try:
-        return execute(requests, options)
+        return execute(requests, Plan(options))
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise untraceable_drive() from error

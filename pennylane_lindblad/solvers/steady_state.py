@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -77,8 +76,6 @@ def steady_state(
         raise ValueError("steady_state keeps no checkpoint; leave that option out.")
     with concrete_double_precision():
         result = begin_search(model, observables, options).result(options.tol)
-    where = "the built-in simulator" if options.device is None else options.device.name
-    result = dataclasses.replace(result, _method=f"a descent to 𝓛ρ = 0 on {where}")
     if result.message:
         accuracy.warn(result.message)
     return result

@@ -12,11 +12,11 @@ import numpy as np
 from pennylane_lindblad.output import accuracy
 from pennylane_lindblad.superstate import drive_derivatives
 from pennylane_lindblad.superstate.ansatz.embedded import Encoding
+from pennylane_lindblad.superstate.driver import Driver
 from pennylane_lindblad.superstate.evolution import diagnosis
-from pennylane_lindblad.superstate.evolution.driver import Driver
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.evolution.problem import Problem, Record
-from pennylane_lindblad.superstate.reduction import choice
+from pennylane_lindblad.superstate.plan import Plan, choose_encoding
 from pennylane_lindblad.superstate.reduction.reduced import ReducedProblem
 from pennylane_lindblad.superstate.request import Request
 from pennylane_lindblad.system.algebra.pauli import PauliSum, words_up_to
@@ -25,8 +25,6 @@ from pennylane_lindblad.system.lindbladian import Lindbladian
 from pennylane_lindblad.system.time_dependence.time_grid import TimeGrid
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
-_LEAST_PIECES = 6
-"""The pieces of the quadrature in a run over which the state hardly moves."""
 
 
 def quadrature(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,7 +35,7 @@ def quadrature(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def piece_bounds(time_grid: TimeGrid, duration: float, per_radian: int = 1) -> np.ndarray:
     """Pieces of the run that cross no stop, and within which the state changes little."""
-    count = max(_LEAST_PIECES, int(np.ceil(per_radian * time_grid.rate * duration)))
+    count = max(6, int(np.ceil(per_radian * time_grid.rate * duration)))
     return np.union1d(
         np.linspace(0, duration, count + 1), time_grid.stops[time_grid.stops < duration]
     )
@@ -84,14 +82,14 @@ def reduction_for(
 
     Only then does ∂𝓛/∂p keep ρ within the subspace, so that the rest of O plays no part.
     """
-    if choice.choose([request], options) is None:
+    if choose_encoding([request], options) is None:
         return None
     try:
         others = [drive_derivatives.nearby(build, params, request, seed).model for seed in (0, 1)]
     except ValueError:  # The parameters lie on edges of their range, so nothing nearby is known.
         return None
     wider = _all_terms([request.model, others[0]])
-    encoding = choice.choose([request], options, wider)
+    encoding = choose_encoding([request], options, wider)
     if encoding is None:
         return None
     # A subspace that was found for one change of the parameters may hold for that one alone.
@@ -119,7 +117,6 @@ def solve_both_ways(
     encoding = None
     if reduction is not None:
         encoding = reduction.encoding
-        options = options.within(encoding)
         ((problem, time_grid),) = reduction.runs(0, request, options.tol)
         observable = reduction.probe(observable, duration, is_density=True)
     # In a frame the integral needs more points than are read, so those are read more densely.
@@ -143,7 +140,7 @@ def solve_both_ways(
         elapsed=np.r_[0, duration - nodes[::-1]],
         probes=words,
     )
-    driver = Driver(options)
+    driver = Driver(Plan(options).within(encoding))
     states = _records(driver, forward, time_grid, start + forward.elapsed).values / root
     moved = _records(driver, backward, time_grid.backwards_from(duration), start + backward.elapsed)
     observables = backward.state.norm * moved.norm[:, None] * moved.values
@@ -159,7 +156,7 @@ def _records(driver: Driver, problem: Problem, time_grid: TimeGrid, times: np.nd
         raise RuntimeError(f"gradient could not finish, because {progress.stopped}.")
     records = progress.stacked()
     repair = float(problem.state.repair)
-    options = driver.options
+    options = driver.plan.options
     if message := diagnosis.explain(
         times, records.error, [progress], options, problem.state, repair
     ):

@@ -17,12 +17,12 @@ from pennylane_lindblad.output.digest import digest
 from pennylane_lindblad.superstate import storage
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.ansatz.embedded import Encoding
-from pennylane_lindblad.superstate.evolution.options import Options
+from pennylane_lindblad.superstate.evolution.options import DefaultMethod, Options
 from pennylane_lindblad.superstate.evolution.problem import Progress, Record
 from pennylane_lindblad.superstate.fingerprint import fingerprint
-from pennylane_lindblad.superstate.methods.default import DefaultMethod, prefers_vtc
 from pennylane_lindblad.superstate.methods.growth import is_budget
 from pennylane_lindblad.superstate.methods.tdva import TDVA
+from pennylane_lindblad.superstate.plan import prefers_vtc
 from pennylane_lindblad.superstate.request import Request
 from pennylane_lindblad.system.time_dependence.time_grid import TimeGrid
 

@@ -17,12 +17,6 @@ from pennylane_lindblad.utils.arrays import Array
 
 Build = Callable[[Any], Lindbladian]
 
-_NEARBY = 1e-2
-"""The relative change that makes "slightly different" parameters."""
-
-_INFINITESIMAL = 1e-5
-"""A share of a perturbation so small that it moves no edge across a point of the scan."""
-
 
 def _flattened(
     build: Build, params: Any, request: Request
@@ -54,19 +48,20 @@ def check_differentiable(build: Build, params: Any, request: Request) -> None:
     for side in (1, -1):
         with contextlib.suppress(ValueError):
             far = request_at(point * (1 + side * perturbation))
-            near = request_at(point * (1 + side * _INFINITESIMAL * perturbation))
+            # So small a change moves no edge of a pulse across a point of the scan.
+            near = request_at(point * (1 + side * 1e-5 * perturbation))
             values = request.model.drive_values(far.scan_times)
             change = far.model.drive_values(far.scan_times) - values
-            linear = (near.model.drive_values(far.scan_times) - values) / _INFINITESIMAL
+            linear = (near.model.drive_values(far.scan_times) - values) / 1e-5
             moving_edges.report(moving_edges.missed_share(far.scan_grid, change, linear))
             return
 
 
 def nearby(build: Build, params: Any, request: Request, seed: int = 0) -> Request:
-    """The request at slightly different parameters, none of which is zero."""
+    """The request at parameters that differ by about 1%, none of which is zero."""
     point, request_at = _flattened(build, params, request)
     perturbation = (
-        _NEARBY * np.where(point == 0, 1, point) * moving_edges.generic_mix(len(point), seed)
+        0.01 * np.where(point == 0, 1, point) * moving_edges.generic_mix(len(point), seed)
     )
 
     def checked(point: Array) -> Request:
@@ -88,7 +83,7 @@ def stops_nearby(build: Build, params: Any, request: Request) -> np.ndarray:
     other = nearby(build, params, request)
     amplitudes = amplitudes_along(other.model.liouvillian(), *request.times[[0, -1]])
     grid = other.scan_grid
-    found = find_stops(grid, shapes(grid, amplitudes(grid)), _NEARBY**2)
+    found = find_stops(grid, shapes(grid, amplitudes(grid)), 1e-4)
     return found[np.isfinite(found)]
 
 

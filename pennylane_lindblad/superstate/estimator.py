@@ -89,11 +89,6 @@ class Estimator(abc.ABC):
     def width(self) -> int:
         """The length of `params`: the ansatz's parameters, then any padding."""
 
-    @property
-    @abc.abstractmethod
-    def is_complete(self) -> bool:
-        """Whether the circuit is built to follow any motion. See `Ansatz.is_complete`."""
-
     @abc.abstractmethod
     def with_ansatz(self, ansatz: Ansatz) -> "Estimator":
         """The same problem with another circuit. Both count what they execute together."""

@@ -11,12 +11,11 @@ from pennylane_lindblad.errors import warn_user
 from pennylane_lindblad.output import accuracy
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.checkpoint import Checkpoint
+from pennylane_lindblad.superstate.driver import Driver
 from pennylane_lindblad.superstate.evolution import diagnosis
-from pennylane_lindblad.superstate.evolution.driver import Driver
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.evolution.problem import Problem, Progress
-from pennylane_lindblad.superstate.methods.default import name_of
-from pennylane_lindblad.superstate.reduction import choice
+from pennylane_lindblad.superstate.plan import Plan, choose_encoding
 from pennylane_lindblad.superstate.reduction.reduced import ReducedProblem, rounding
 from pennylane_lindblad.superstate.request import Request, join_parts
 from pennylane_lindblad.superstate.result import Result
@@ -46,12 +45,12 @@ def runs_of(request: Request, time_grid: TimeGrid) -> list[tuple[Problem, TimeGr
     ]
 
 
-def execute(requests: Sequence[Request], options: Options) -> Result:
+def execute(requests: Sequence[Request], plan: Plan) -> Result:
     """Solve one request, or two that are the real and the imaginary part of one.
 
     Whatever interrupts the solve is raised again, with the finished times as its `result`.
     """
-    max_cnots = options.max_cnots
+    options = plan.options
     with concrete_double_precision():
         time_grid = time_grid_for(requests[0], options.tol)
         checkpoint = None
@@ -59,37 +58,39 @@ def execute(requests: Sequence[Request], options: Options) -> Result:
             checkpoint = Checkpoint(requests, time_grid, options)
         begun = checkpoint.read() if checkpoint else []
         reduction = _reduce(requests, options, checkpoint if begun else None)
-        if reduction is None:
-            plans = [runs_of(request, time_grid) for request in requests]
-        else:
-            plans = [
-                reduction.runs(index, request, options.tol)
-                for index, request in enumerate(requests)
-            ]
-            options = options.within(reduction.encoding)
-        driver = Driver(options)
+        encoding = reduction.encoding if reduction else None
+        all_runs = [
+            reduction.runs(index, request, options.tol)
+            if reduction
+            else runs_of(request, time_grid)
+            for index, request in enumerate(requests)
+        ]
+        driver = Driver(plan.within(encoding))
         if checkpoint:
-            checkpoint.encoding = reduction.encoding if reduction else None
+            checkpoint.encoding = encoding
             driver.runs = begun
             driver.on_step = checkpoint.on_step
-        collect = functools.partial(_collect, requests, len(plans[0]), driver, reduction)
+        per_request = len(all_runs[0])
+        collect = functools.partial(_collect, requests, per_request, driver, reduction)
         if options.callback is not None:
-            driver.on_record = _Reporter(options.callback, collect, _times_done(begun, plans))
-        try:
-            for request, runs in zip(requests, plans, strict=True):
-                _evolve_runs(driver, runs, request.runs_backwards)
-            if checkpoint:
-                checkpoint.write(driver.runs)
-        except BaseException as error:
-            if checkpoint:
-                checkpoint.write_after(error, driver.runs)
-            if any(run.records for run in driver.runs):
-                error.result = collect()  # type: ignore[attr-defined]
-                error.add_note("The times that were finished are in this exception's `result`.")
-            raise
-        result = collect()
-    if result.message:
-        accuracy.warn(result.message)
+            # The times that a checkpoint has finished are those of the last request.
+            done = sum(len(run.records) for run in begun[per_request * (len(requests) - 1) :])
+            driver.on_record = _Reporter(options.callback, collect, done)
+
+        def evolve_all() -> None:
+            try:
+                for request, runs in zip(requests, all_runs, strict=True):
+                    _evolve_runs(driver, runs, request.runs_backwards)
+                if checkpoint:
+                    checkpoint.write(driver.runs)
+            except BaseException as error:
+                if checkpoint:
+                    checkpoint.write_after(error, driver.runs)
+                raise
+
+        result = accuracy.run_and_report(evolve_all, lambda: collect() if driver.runs else None)
+    assert result is not None
+    max_cnots = options.max_cnots
     if max_cnots is not None and result.resources.cnots > max_cnots:
         cause = "the given ansatz" if options.ansatz else "the smallest circuit for this problem"
         warn_user(
@@ -122,17 +123,11 @@ class _Reporter:
         return is_flag and bool(answer)
 
 
-def _times_done(begun: list[Progress], plans: list[list[tuple[Problem, TimeGrid]]]) -> int:
-    """The returned times that a checkpoint has finished, which are those of the last request."""
-    earlier = sum(map(len, plans[:-1]))
-    return sum(len(run.records) for run in begun[earlier:])
-
-
 def _reduce(
     requests: Sequence[Request], options: Options, resumed: Checkpoint | None
 ) -> ReducedProblem | None:
     """The smaller problem, if there is one. A resumed run stays with the one that it had."""
-    encoding = choice.choose(requests, options) if resumed is None else resumed.encoding
+    encoding = choose_encoding(requests, options) if resumed is None else resumed.encoding
     reduction = encoding and ReducedProblem.of(encoding, requests, options.tol)
     if resumed is not None and encoding and not reduction:
         raise ValueError("checkpoint cannot be used: its subspace does not hold this problem.")
@@ -141,13 +136,13 @@ def _reduce(
 
 def _evolve_runs(driver: Driver, runs: list[tuple[Problem, TimeGrid]], share_circuit: bool) -> None:
     """Evolve in turn. Each run takes up the last one's circuit, so that one ansatz serves all."""
-    seed: Ansatz | None = None
+    shared: Ansatz | None = None
     if share_circuit:
-        seed = driver.first_circuit(*runs[-1])
+        shared = driver.first_circuit(*runs[-1])
     for problem, time_grid in runs:
         if driver.is_stopped:
             return
-        seed = driver.evolve(problem, time_grid, seed).ansatz.all_at_once()
+        shared = driver.evolve(problem, time_grid, shared).ansatz.all_at_once()
 
 
 def _collect(
@@ -173,15 +168,15 @@ def _collect(
             times,
             stacked.error,
             runs,
-            driver.options,
+            driver.plan.options,
             reduction.starts[index] if reduction else request.initial,
             repair=float(request.problem().repair),
             rounding=rounding(request) if reduction else 0.0,
         )
         details = {"message": message, "planned": whole.planned, "_usage": whole.usage}
         ansatz = whole.ansatz
-        details["_method"] = name_of(driver.options.method, ansatz, driver.options.device)
+        details["_method"] = driver.plan.describe(ansatz)
         if reduction is not None:
             request, stacked, ansatz = reduction.lift(index, request, stacked, ansatz)
-        results.append(request.result(stacked, ansatz, driver.options.tol, **details))
+        results.append(request.result(stacked, ansatz, driver.plan.options.tol, **details))
     return join_parts(*results) if len(results) == 2 else results[0]

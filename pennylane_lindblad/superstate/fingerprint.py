@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from pennylane_lindblad.output.digest import digest
-from pennylane_lindblad.superstate.evolution.options import Options
-from pennylane_lindblad.superstate.methods.default import DefaultMethod
+from pennylane_lindblad.superstate.evolution.options import DefaultMethod, Options
 from pennylane_lindblad.superstate.methods.tdva import TDVA
 from pennylane_lindblad.superstate.request import Request
 from pennylane_lindblad.superstate.storage import describe_ansatz

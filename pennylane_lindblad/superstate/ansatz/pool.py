@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -18,26 +19,6 @@ from pennylane_lindblad.system.algebra.symmetry import Permutation, site_orbits
 
 _WIDEST_GATE = 4
 """The most sites of a gate. Scoring all gates on k sites takes 16^k numbers."""
-
-_MAX_SUPPORTS = 60
-"""The most sets of three or more sites in one subpool, which bounds the work of scoring it."""
-
-_ALL_SUPPORTS_SPINS = 5
-"""Up to this many spins, the sets of three or four sites are so few that all are offered."""
-
-_LAYER_CNOTS_PER_BOND = 12
-"""A layer takes couplings until it has this many CNOTs for each bond of a chain."""
-
-_WEAKEST_COUPLING = 0.02
-"""A layer omits couplings whose strength per CNOT is below this share of the best."""
-
-_COUNTED_SPINS = 6
-"""Up to this many spins, the symmetric superstates are counted among all 4^N words."""
-
-_SURPLUS = 1.25
-"""The parameters for each symmetric direction beyond which more layers are of no use."""
-
-_MAX_LAYERS = 1000
 
 
 class Subpool(NamedTuple):
@@ -123,8 +104,9 @@ class Pool:
                 strength = abs(term.coeff or 1.0) * len(group) / cnots(group)
                 strength_per_cnot[group] = max(strength_per_cnot.get(group, 0), strength)
 
-        weakest = _WEAKEST_COUPLING * max(strength_per_cnot.values(), default=0)
-        most_cnots = _LAYER_CNOTS_PER_BOND * (self.num_spins - 1)
+        # A layer leaves out very weak couplings, and stops at 12 CNOTs for each bond of a chain.
+        weakest = 0.02 * max(strength_per_cnot.values(), default=0)
+        most_cnots = 12 * (self.num_spins - 1)
         chosen = []
         spent = 0
         for group in sorted(strength_per_cnot, key=lambda group: -strength_per_cnot[group]):
@@ -136,14 +118,14 @@ class Pool:
     def layers_for(self, total_angle: float) -> int:
         """How many layers to start from.
 
-        `total_angle` is the run's length times the Liouvillian's size. More layers than it takes
-        to span the symmetric superstates would add nothing.
+        `total_angle` is the run's length times the Liouvillian's size. Layers with more than 1.25
+        parameters for each direction of a symmetric superstate would add nothing.
         """
         wanted = 2 * total_angle / self.num_spins**0.5
-        if self.num_spins <= _COUNTED_SPINS:
+        if self.num_spins <= 6:  # The count goes through all 4^N words.
             per_layer = len(self._site_groups) + len(self.couplings)
-            wanted = min(wanted, _SURPLUS * self._symmetric_dimension() / per_layer)
-        return int(np.clip(np.ceil(wanted), 1, _MAX_LAYERS))
+            wanted = min(wanted, 1.25 * self._symmetric_dimension() / per_layer)
+        return int(np.clip(np.ceil(wanted), 1, 1000))
 
     def _symmetric_dimension(self) -> int:
         """The number of orbits of Pauli words. Each word takes the least label in its orbit."""
@@ -186,6 +168,52 @@ class Pool:
             groups = self.layer * count + self._site_groups
         return Ansatz(self.num_spins, tuple(layers.to_rotations(groups, 0)), (0.0,) * len(groups))
 
+    def deepened(self, ansatz: Ansatz, params: np.ndarray, start: float) -> Ansatz | None:
+        """The circuit with more layers and the same state, or None if they could add nothing.
+
+        A layer of couplings C(θ) becomes C(θ/2) S C(θ/2), where the new site gates S start as the
+        identity. That is done to the half of those layers that have the largest angles. A whole
+        layer at angle zero would not do, as its tangents are those of its neighbours.
+        """
+        rotations = list(ansatz.plain_rotations)
+        spans = self._coupling_layers(rotations)
+
+        def total_angle(span: slice) -> float:
+            return sum(abs(gate.weight * params[gate.param]) for gate in rotations[span])
+
+        present = {gate.generator for gate in rotations}
+        site_groups = [group for group in self._site_groups if _first(group) in present]
+        whole_layers = sum(span.stop - span.start for span in spans) // self._couplings_per_layer
+        if not spans or not site_groups or whole_layers >= self.layers_for(np.inf):
+            return None
+        chosen = sorted(spans, key=total_angle, reverse=True)[: math.ceil(len(spans) / 2)]
+        count = ansatz.num_params
+        # The last goes first, so that an insertion does not shift those still to come.
+        for span in sorted(chosen, key=lambda span: -span.start):
+            half = [gate._replace(weight=gate.weight / 2) for gate in rotations[span]]
+            rotations[span] = [*half, *layers.to_rotations(site_groups, count), *half]
+            count += len(site_groups)
+        starts = ansatz.starts + (start,) * (count - ansatz.num_params)
+        return Ansatz(ansatz.num_spins, tuple(rotations), starts, ansatz.dampings)
+
+    @property
+    def _couplings_per_layer(self) -> int:
+        return max(sum(map(len, self.couplings)), 1)
+
+    def _coupling_layers(self, rotations: Sequence[Rotation]) -> list[slice]:
+        """The stretches of a circuit that hold only commuting couplings of the model."""
+        own = {generator for group in self.couplings for generator, _ in group}
+        spans: list[slice] = []
+        for index, gate in enumerate(rotations):
+            if gate.generator not in own:
+                continue
+            last = spans[-1] if spans and spans[-1].stop == index else None
+            if last and all(gate.generator.commutes_with(g.generator) for g in rotations[last]):
+                spans[-1] = slice(last.start, index + 1)
+            else:
+                spans.append(slice(index, index + 1))
+        return spans
+
     @functools.cached_property
     def subpools(self) -> list[Subpool]:
         """Ever wider pools: the model's own pairs, then larger supports, then no symmetry."""
@@ -205,14 +233,14 @@ class Pool:
         wide_terms = sorted(term for term in term_supports if 2 < len(term) <= _WIDEST_GATE)
         triples = list(itertools.combinations(spins, 3))
         widest = []
-        if self.num_spins <= _ALL_SUPPORTS_SPINS:
+        if self.num_spins <= 5:  # There are so few sets of three or four sites that all are tried.
             widest = list(itertools.combinations(spins, _WIDEST_GATE))
         else:
             triples = list(filter(is_connected, triples))
 
         by_width: list[Sequence[tuple[int, ...]]] = [
             uncoupled + pairs,
-            all_pairs + (wide_terms + triples)[:_MAX_SUPPORTS],
+            all_pairs + (wide_terms + triples)[:60],  # This bounds the work of scoring.
             widest,
         ]
         distinct = [tuple(dict.fromkeys(supports)) for supports in by_width if supports]

@@ -9,32 +9,14 @@ from pennylane_lindblad.superstate.ansatz import brick
 from pennylane_lindblad.superstate.ansatz.anchored import SAME_STATE, AnchoredAnsatz
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.ansatz.synthesis import circuit_cost
-from pennylane_lindblad.superstate.simulator import tables
 from pennylane_lindblad.superstate.simulator.estimator import (
     SimulatedCircuit,
     cache_key,
     from_cache_key,
 )
 from pennylane_lindblad.superstate.simulator.start import find_start
-from pennylane_lindblad.system import reach
-from pennylane_lindblad.system.algebra.liouvillian import Liouvillian
 from pennylane_lindblad.system.algebra.superstate import Superstate
 from pennylane_lindblad.utils import limits
-
-NOISY_SURPLUS = 2.1
-"""`brick.SURPLUS` with shots, where the least eigenvalue of A must stand clear of its noise."""
-
-_STARTS = 12
-"""Random starts from which the best conditioned is taken. Large circuits differ little in that."""
-
-_COMPARED_PARAMETERS = 160
-"""The size up to which the starts are compared."""
-
-_FEW_AMPLITUDES = 0.4
-"""A share below a half, since one conserved parity does not make the model's layers shorter."""
-
-_LEAST_EIGENVALUE = 1e-12
-"""Keeps the inverse of a singular metric finite."""
 
 
 class Bricks(NamedTuple):
@@ -72,9 +54,10 @@ class Bricks(NamedTuple):
 @functools.lru_cache(maxsize=16)
 def _started(bricks: Bricks, key: tuple[bytes, ...]) -> Ansatz:
     state = from_cache_key(key)
-    is_small = 2 * bricks.num_spins * bricks.layers <= _COMPARED_PARAMETERS
+    # Of several random starts, the best conditioned is taken. Large circuits differ little in that.
+    is_small = 2 * bricks.num_spins * bricks.layers <= 160
     starts = []
-    for seed in range(_STARTS):
+    for seed in range(12):
         ansatz = brick.bricks(*bricks, seed)
         params, miss = find_start(ansatz, state)
         if miss < SAME_STATE:
@@ -92,21 +75,4 @@ def _noise_gain(ansatz: Ansatz, params: np.ndarray, state: Superstate) -> float:
     """Tr A⁺, the variance of the motion Tθ' if each entry of C has noise of variance 1."""
     tangents = SimulatedCircuit.build(ansatz, state).jacobian(params)
     values = np.linalg.eigvalsh(tangents @ tangents.T)[1:]  # The state itself is no direction.
-    return float(np.sum(1 / np.maximum(values, _LEAST_EIGENVALUE)))
-
-
-def is_confined(liouvillian: Liouvillian, state: Superstate) -> bool:
-    """Whether the matrix elements of 𝓛 lead from `state` to only a few of the amplitudes.
-
-    Most gates of the model's layers then stay idle and are dropped, while bricks need them all.
-    """
-    _, masks, diagonals = tables.tabulate_liouvillian(liouvillian)
-    links = np.abs(diagonals) > reach.ROUNDING * np.abs(diagonals).max()
-    sources = np.arange(diagonals.shape[1]) ^ np.maximum(masks, 0)[:, None]
-    reached = np.abs(state.vector()) > reach.ROUNDING
-    while reached.mean() <= _FEW_AMPLITUDES:
-        wider = reached | (links & reached[sources]).any(axis=0)
-        if np.array_equal(wider, reached):
-            return True
-        reached = wider
-    return False
+    return float(np.sum(1 / np.maximum(values, 1e-12)))

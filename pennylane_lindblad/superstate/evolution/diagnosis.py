@@ -20,15 +20,6 @@ SHORT_CIRCUIT = (
     "The given ansatz cannot follow the dynamics: use more layers, or ansatz=None to grow one."
 )
 
-_BLAMED_SHARE = 0.5
-"""An error that was there from the start is named as the cause above this share of `tol`."""
-
-_NOISE_SHARE = 0.05
-"""The device is named above this share of the error. It is low, as its noise enters each step."""
-
-_STEP_SHARE = 0.3
-"""The steps are named above this share of the error."""
-
 
 def explain(
     times: np.ndarray,
@@ -41,17 +32,18 @@ def explain(
 ) -> str | None:
     """The text of the warning, or None if all `times` were reached within the tolerance."""
     text = accuracy.missed(times, error, options.tol)
-    if text and repair > _BLAMED_SHARE * options.tol:
+    # An error that was there from the start is named as the cause if it is half of `tol`.
+    if text and repair > options.tol / 2:
         text += (
             f"A given state has negative eigenvalues, and making it a density matrix counts "
             f"{repair:.2g}: raise tol, or take the state from a solve with a smaller one. "
         )
-    elif text and rounding > _BLAMED_SHARE * options.tol:
+    elif text and rounding > options.tol / 2:
         text += (
             "The run lasts so many periods that the rounding of the largest frequency counts: "
             "write the model in a rotating frame. "
         )
-    elif text and any(run.first_miss > _BLAMED_SHARE * options.tol for run in runs):
+    elif text and any(run.first_miss > options.tol / 2 for run in runs):
         cure = _rank_deficit(runs[0].ansatz, state) or "Use more layers, or other params."
         text += f"The given ansatz changes the initial state at all angles that were tried. {cure} "
     elif text:
@@ -95,7 +87,8 @@ def _rank_deficit(ansatz: Ansatz, state: Superstate) -> str | None:
 
 def _cause(run: Progress, options: Options, state: Superstate) -> str:
     """The likeliest reason for a run's error, and its cure."""
-    if run.noise_level > _NOISE_SHARE * min(run.worst_error, 1):
+    # A device's noise enters each step, so even a small level of it can be the cause.
+    if run.noise_level > 0.05 * min(run.worst_error, 1):
         execution = options.execution or Execution()
         cure = "a better device"
         if not (execution.calibrates and execution.transform):
@@ -121,7 +114,7 @@ def _cause(run: Progress, options: Options, state: Superstate) -> str:
             f"The optimizer did not converge in {run.unsettled} step(s): raise max_iterations, "
             "use another optimizer, or lower dt."
         )
-    if run.step_errors > _STEP_SHARE * run.worst_error:
+    if run.step_errors > 0.3 * run.worst_error:
         return "Much of it comes from the steps: lower dt, raise the order, or leave dt=None."
     if options.ansatz is not None:
         fixed = " Fixed steps may also have strayed: lower dt." if options.method.dt else ""

@@ -9,20 +9,18 @@ from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.devices.runner import read_sampling
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz, check_ansatz
-from pennylane_lindblad.superstate.ansatz.embedded import EmbeddedAnsatz, Encoding
-from pennylane_lindblad.superstate.estimator import Estimator
-from pennylane_lindblad.superstate.measurement.estimator import DeviceEstimator
 from pennylane_lindblad.superstate.methods.base import Method
-from pennylane_lindblad.superstate.methods.default import DefaultMethod
+from pennylane_lindblad.superstate.methods.tdva import TDVA
 from pennylane_lindblad.superstate.simulator import tables
-from pennylane_lindblad.superstate.simulator.estimator import Simulator
-from pennylane_lindblad.system.algebra.liouvillian import Liouvillian
-from pennylane_lindblad.system.algebra.superstate import Superstate
 from pennylane_lindblad.system.lindbladian import Lindbladian, check_model
 from pennylane_lindblad.utils import checks
 
 SMALLEST_TOL = 1e-7
 """The residual comes from a difference of squares, so it is known to about 1e-8."""
+
+
+class DefaultMethod(TDVA):
+    """Stands for a method that the user has not given. The plan may take VTC in its place."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -88,26 +86,3 @@ class Options:
                         "the built-in simulator is exact."
                     )
             tables.check_spins(model.num_spins)
-
-    def within(self, encoding: Encoding) -> "Options":
-        """The options for the smaller problem, on which only a circuit's inner part acts."""
-        if isinstance(self.ansatz, EmbeddedAnsatz):
-            return dataclasses.replace(self, ansatz=self.ansatz.inner)
-        if self.max_cnots is None:
-            return self
-        return dataclasses.replace(self, max_cnots=max(self.max_cnots - encoding.cnots, 0))
-
-    def estimator(self, liouvillian: Liouvillian, state: Superstate, ansatz: Ansatz) -> Estimator:
-        """The simulator, or the device."""
-        if self.device is None:
-            return Simulator.build(liouvillian, state, ansatz)
-        return DeviceEstimator(
-            liouvillian,
-            state,
-            ansatz,
-            self.device,
-            shots=self.shots,
-            seed=self.seed,
-            execution=self.execution,
-            overlap=self.method.overlap_circuit,
-        )

@@ -1,4 +1,4 @@
-"""A run's input after all checks, and its output before it becomes a result."""
+"""A run's input after all checks, its progress, and its records of the returned times."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,13 +8,14 @@ import numpy as np
 
 from pennylane_lindblad.devices.outcome import Usage
 from pennylane_lindblad.superstate.ansatz.circuit import IDLE, Ansatz
-from pennylane_lindblad.superstate.estimator import Probe
-from pennylane_lindblad.superstate.evolution.control import SAFETY, ErrorBudget
-from pennylane_lindblad.superstate.methods.base import History
+from pennylane_lindblad.superstate.estimator import Probe, Readout
+from pennylane_lindblad.superstate.evolution.control import SAFETY, ErrorBudget, trace_shift
+from pennylane_lindblad.superstate.methods import noise
+from pennylane_lindblad.superstate.methods.base import History, Method
 from pennylane_lindblad.superstate.simulator.start import find_start
 from pennylane_lindblad.system.algebra.liouvillian import Liouvillian
 from pennylane_lindblad.system.algebra.superstate import Superstate
-from pennylane_lindblad.utils.arrays import Array, namespace
+from pennylane_lindblad.utils.arrays import TINY, Array, namespace
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,6 +63,30 @@ class Problem:
         return self.state.repair + namespace(*shares).asarray(shares).max()
 
 
+class Trial(NamedTuple):
+    """An attempt at a run.
+
+    Attributes:
+        ansatz: The circuit that it starts from.
+        tol: The error that it aims at.
+        grows: Whether gates are added to that circuit.
+        layers: The number of the model's layers in it, or 0 if that is not known.
+        is_replaceable: Whether a later trial may take another circuit.
+        drops_idle_gates: Whether the gates that never moved are removed at the end.
+        most_cnots: It is given up when its circuit grows longer than this.
+        most_error: It is given up when its error exceeds this.
+    """
+
+    ansatz: Ansatz
+    tol: float
+    grows: bool = False
+    layers: int = 0
+    is_replaceable: bool = False
+    drops_idle_gates: bool = False
+    most_cnots: float = np.inf
+    most_error: float = np.inf
+
+
 class Record(NamedTuple):
     """What is kept of one returned time. Stacked, the same fields describe a whole run.
 
@@ -78,6 +103,34 @@ class Record(NamedTuple):
     error: Array
     values: Array
     stderr: Array
+
+
+def record_from(
+    problem: Problem, method: Method, params: Array, budget: ErrorBudget, readout: Readout
+) -> Record:
+    """The values and the error. For a density matrix, ⟨P⟩ = ψ_P / ψ_I is a ratio of amplitudes."""
+    values, covariance = readout
+    variance = np.diagonal(covariance)
+    if not problem.is_density:
+        return Record(params, budget.norm, budget.error(), values, np.sqrt(np.abs(variance)))
+
+    xp = namespace(values)
+    spins = problem.state.num_spins
+    identity = xp.where(xp.abs(values[0]) < TINY, TINY, values[0])
+    ratios = values[1:] / identity
+    stderr = np.zeros(len(ratios))
+    shift = trace_shift(budget.norm, identity, spins)
+    if variance.any():
+        # The error of a ratio, to first order in those of its two parts.
+        variances = variance[1:] - 2 * ratios * covariance[0, 1:] + ratios**2 * variance[0]
+        stderr = np.sqrt(np.abs(variances)) / abs(identity)
+        # The shift grows as 1/ψ_I, and the true ψ_I may be smaller than the measured one. The
+        # floor keeps the estimate finite where ψ_I is lost in the noise.
+        least = noise.beyond_noise(abs(identity), variance[0])
+        shift *= abs(identity) / max(least, 0.1 * abs(identity))
+    error = budget.error() + shift
+    norm = 1 / (2 ** (spins / 2) * identity) if method.norm_from_trace else budget.norm
+    return Record(params, norm, error, ratios, stderr)
 
 
 @dataclasses.dataclass

@@ -71,10 +71,6 @@ class DryRun(Estimator):
     def width(self) -> int:
         return self._device.width
 
-    @property
-    def is_complete(self) -> bool:
-        return self._device.is_complete
-
     def with_ansatz(self, ansatz: Ansatz) -> "DryRun":
         other = copy.copy(self)
         other._device = self._device.with_ansatz(ansatz)

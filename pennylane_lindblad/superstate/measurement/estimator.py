@@ -100,10 +100,6 @@ class DeviceEstimator(Estimator):
         return self._ansatz.num_params
 
     @property
-    def is_complete(self) -> bool:
-        return self._ansatz.is_complete
-
-    @property
     def shots(self) -> int | None:
         return self.runner.shots
 

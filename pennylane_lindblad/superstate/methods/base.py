@@ -3,12 +3,39 @@
 import abc
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from pennylane_lindblad.superstate.estimator import Estimator
 from pennylane_lindblad.superstate.methods import noise
-from pennylane_lindblad.superstate.methods.frozen_option import FrozenOption
 from pennylane_lindblad.utils.arrays import Array
+
+
+class FrozenOption(abc.ABC):  # noqa: B024 (subclasses bring the abstract methods)
+    """An option whose attributes are set once. Equal ones share compiled code."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_static(cls)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            raise AttributeError(f"{type(self).__name__} cannot be changed; make a new one.")
+        super().__setattr__(name, value)
+
+    def _key(self) -> tuple[Any, ...]:
+        return type(self), *vars(self).values()
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, FrozenOption) and self._key() == other._key())
+
+    def __hash__(self) -> int:
+        # Hashing a Diffrax solver is slow, and this runs at every step. So objects count by type.
+        simple = float | int | str | type
+        return hash(tuple(key if isinstance(key, simple) else type(key) for key in self._key()))
+
+    def __repr__(self) -> str:
+        given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
+        return f"{type(self).__name__}({', '.join(given)})"
 
 
 class StepContext(NamedTuple):
@@ -87,21 +114,9 @@ class Method(FrozenOption):
         """Whether a compiled loop can take its steps, or only Python's."""
         return True
 
-    def step_with_shots(self, shots: int, rate: float) -> float:
-        """The fixed step of a run with shots, where 𝓛 has the size `rate`."""
-        return noise.step_size(shots, rate)
-
     def history(self, memory: Any) -> History | None:
         """The part of the memory that a resumed run could not measure again, if there is one."""
         return None
-
-    @abc.abstractmethod
-    def regularization_strength(self, tol: float, shots: int | None) -> float:
-        """The value for `StepContext.strength`."""
-
-    @abc.abstractmethod
-    def resolved(self, estimator: Estimator) -> "Method":
-        """The method with the choices left open made for this estimator."""
 
     @abc.abstractmethod
     def nodes(self) -> np.ndarray:

@@ -5,17 +5,18 @@ With r = b − Tθ' the residual of McLachlan's equation, a gate with the tangen
     (r · u)² / |u⊥|²,
 
 where u⊥ is the part of u outside the span of T. Gates are taken greedily by that gain for each
-CNOT.
+CNOT. On many spins a gate gains little, so there the circuit may get more of the model's layers.
 """
 
 import dataclasses
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pennylane_lindblad.superstate.ansatz import pool as gate_pool
-from pennylane_lindblad.superstate.ansatz.circuit import IDLE, Ansatz
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.ansatz.layers import Group
 from pennylane_lindblad.superstate.ansatz.pool import Pool, Subpool
 from pennylane_lindblad.superstate.ansatz.synthesis import circuit_cost
@@ -29,58 +30,8 @@ Candidate = tuple[int, Group]
 
 STALLED = "no gate in the pool lowers the residual"
 
-_PARAMETER_COST = 2
-"""What a parameter costs, in CNOTs, besides its gates."""
-
 _GOOD_GAIN = 0.1
-"""A subpool has stalled when its best gate removes less than this share of |r|²."""
-
-_LEAST_GAIN = 0.01
-"""No gate is added that removes less than this share."""
-
-_GAIN_RIDGE = 1e-2
-"""Added to |u⊥|², so that gates whose new direction is faint rank low."""
-
-# These bound the work and the memory of one round of scoring.
-
-_POSITIONS = 12
-"""The places in the circuit at which gates are tried."""
-
-_FEW_POSITIONS = 3
-"""The same for gates on `_WIDE_GATE` sites, or a state of `_LARGE_STATE` amplitudes."""
-
-_WIDE_GATE = 4
-_LARGE_STATE = 4**8
-
-_BEST_PER_PLACE = 24
-"""The gates that are kept for each position and set of sites."""
-
-_CANDIDATES = 62
-"""The most gates whose tangents are taken. They fill two of the simulator's lanes."""
-
-_TANGENT_ENTRIES = 2**25
-"""The most numbers in those tangents."""
-
-# These say when whole layers are added, and not single gates.
-
-_FEW_SPINS = 4
-"""Up to this many spins single gates gain enough, and a run never starts again."""
-
-_PATIENCE = 8
-"""Single gates to try before more layers are."""
-
-_FAR_FROM_GOAL = 2
-"""The residual, over its goal, from which a new start is worth its cost."""
-
-_RESTART_FACTOR = 2.25
-_LEAST_RESTART_FACTOR = 1.4
-"""A new start multiplies the layers by the first if it can, and at least by the second."""
-
-_RESTART_PARAMETER_SHARE = 0.7
-"""The share of `max_params` that its layers may take. The rest is left for single gates."""
-
-_DEEPENING_FACTOR = 1.3
-"""The factor on the layers in a search for a steady state, which need not start again."""
+"""A wider pool is searched when the best gate so far removes less than this share of |r|²."""
 
 
 def is_budget(obstacle: str | None) -> bool:
@@ -115,71 +66,74 @@ class GrowthResult(NamedTuple):
 
     ansatz: Ansatz
     obstacle: str | None
-
-
-class NeedsLayers(Exception):  # noqa: N818 (a signal to start again, never seen by users)
-    """Single gates cost more than a new run from `ansatz`, which has more layers."""
-
-    def __init__(self, ansatz: Ansatz) -> None:
-        self.ansatz = ansatz
-
-
-class Outgrown(Exception):  # noqa: N818 (a signal to start again, never seen by users)
-    """The circuit has grown longer than bricks that can follow any state."""
+    has_new_layers: bool = False
 
 
 @dataclasses.dataclass
 class Growth:
-    """Inserts gates at angle zero, so the state does not jump, by their gain for each CNOT.
-
-    Attributes:
-        may_deepen: Whether `grow` may raise `NeedsLayers`.
-        ceiling: The CNOTs of a brick circuit that could take over. Past them `Outgrown` is raised.
-        layers: The layers of the circuit that the run started from.
-    """
+    """Inserts gates at angle zero, so the state does not jump, by their gain for each CNOT."""
 
     pool: Pool
     state: Superstate
     max_params: int
     max_cnots: int | None
-    may_deepen: bool = False
-    layers: int = 0
-    ceiling: float = np.inf
+    _single_gates: int = 0
+
+    def affordable_layers(self, most: int) -> int:
+        """The largest number of the model's layers, up to `most`, that the budgets allow."""
+        counts = range(most, 0, -1)
+        return next((k for k in counts if not self.over_budget(self.pool.layered(k))), 0)
+
+    def layered(self, count: int) -> Ansatz:
+        """So many of the model's layers, or no gate at all if they would pass a budget."""
+        ansatz = self.pool.layered(count)
+        return Ansatz(ansatz.num_spins, (), ()) if self.over_budget(ansatz) else ansatz
 
     def grow(self, request: GrowthRequest) -> GrowthResult:
-        """Add gates until McLachlan's residual is below the goal."""
+        """Add gates until McLachlan's residual is below the goal, or else more layers."""
         estimator, ansatz, params, amplitudes, goal, now, strength = request
         assert isinstance(estimator, Simulator)
         final, tangents, flow = map(np.asarray, estimator.vectors(params, amplitudes))
         scores = GateScores(estimator.circuit, ansatz, params, final)
-        grown = self.towards(flow, scores, ansatz, tangents, goal, now, strength)
-        moving = np.ones(grown.ansatz.num_params, bool)
-        moving[: ansatz.num_params] = np.abs(params[: ansatz.num_params]) > IDLE
-        if gate_pool.rough_cnots(grown.ansatz.restricted(moving)) > self.ceiling:
-            raise Outgrown
-        return grown
-
-    def towards(
-        self,
-        direction: np.ndarray,
-        scores: GateScores,
-        ansatz: Ansatz,
-        tangents: np.ndarray,
-        goal: float,
-        start: float,
-        strength: float,
-    ) -> GrowthResult:
-        """Add gates until the tangents span `direction`, but for a part of length `goal`."""
-        span = TangentSpan(tangents[:, : ansatz.num_params], direction, strength)
+        span = TangentSpan(tangents[:, : ansatz.num_params], flow, strength)
+        deeper = self._deeper(ansatz, params, now)
         additions: list[Candidate] = []
         obstacle = None
         while span.residual_norm > goal and obstacle is None:
-            self._consider_layers(ansatz.num_params + len(additions), span.residual_norm / goal)
-            candidates, columns = self._offer(scores, ansatz, span)
-            span, obstacle = self._choose(span, candidates, columns, ansatz, additions, goal)
-        if additions:
-            ansatz = gate_pool.insert(ansatz, additions, start)
-        return GrowthResult(ansatz, obstacle)
+            span, obstacle = self.add_gates(scores, ansatz, span, additions, goal)
+            # On Ising rings and chains, layers gave fewer CNOTs once eight gates were needed.
+            if deeper and self._single_gates + len(additions) >= 8:
+                self._single_gates = 0
+                return GrowthResult(deeper, None, has_new_layers=True)
+        self._single_gates += len(additions)
+        return GrowthResult(gate_pool.insert(ansatz, additions, now), obstacle)
+
+    def _deeper(self, ansatz: Ansatz, params: np.ndarray, now: float) -> Ansatz | None:
+        """The circuit with up to three times the layers, if that is worth a try.
+
+        Up to four spins, single gates gain enough. The layers leave 30% of `max_params` for those.
+        """
+        if self.pool.num_spins <= 4:
+            return None
+        deeper = None
+        for _ in range(3):  # Each adds half as many layers again.
+            wider = self.pool.deepened(deeper or ansatz, params, now)
+            if not wider or wider.num_params > 0.7 * self.max_params or self.over_budget(wider):
+                break
+            deeper = wider
+        return deeper
+
+    def add_gates(
+        self,
+        scores: GateScores,
+        ansatz: Ansatz,
+        span: "TangentSpan",
+        additions: list[Candidate],
+        goal: float,
+    ) -> tuple["TangentSpan", str | None]:
+        """Score the pool once, and append its best gates to `additions`. See `_choose`."""
+        candidates, columns = self._offer(scores, ansatz, span)
+        return self._choose(span, candidates, columns, ansatz, additions, goal)
 
     def _choose(
         self,
@@ -193,18 +147,19 @@ class Growth:
     ) -> tuple["TangentSpan", str | None]:
         """Move the best candidates to `additions`, and say what stood in the way of the first.
 
-        After the first, each must remove the share `later_gain` of what is left of |r|².
+        The first must remove 1% of |r|², and each later one the share `later_gain` of what is left.
         """
-        costs = np.array([gate_pool.cnots(group) + _PARAMETER_COST for _, group in candidates])
+        # A parameter counts as two CNOTs.
+        costs = np.array([gate_pool.cnots(group) + 2 for _, group in candidates])
         obstacle: str | None = STALLED
-        least = _LEAST_GAIN
+        least = 0.01
         while candidates and span.residual_norm > goal:
             gains = span.gains(columns)
             is_good_enough = gains >= min(least, gains.max())
             best = np.argmax(np.where(is_good_enough, gains / costs, 0))
             if gains[best] < least:
                 break
-            if obstacle := self._over_budget(ansatz, [*additions, candidates[best]]):
+            if obstacle := self.over_budget(ansatz, [*additions, candidates[best]]):
                 break
             additions.append(candidates[best])
             span = span.extended(columns[:, best])
@@ -212,43 +167,7 @@ class Growth:
             least = later_gain
         return span, obstacle
 
-    def first_circuit(self, total_angle: float, most: int) -> Ansatz:
-        """The model's own layers, as many as suit the run and the budgets allow."""
-        for count in range(min(self.pool.layers_for(total_angle), most), -1, -1):
-            ansatz = self.pool.layered(count)
-            if not self._over_budget(ansatz, []):
-                self.layers = count
-                return ansatz
-        return Ansatz(self.pool.num_spins, (), ())
-
-    def deeper(self, ansatz: Ansatz) -> Ansatz | None:
-        """More of the model's layers, if `ansatz` has nothing else and they can add directions."""
-        count = min(round(_DEEPENING_FACTOR * self.layers + 0.5), self.pool.layers_for(np.inf))
-        if count <= self.layers or ansatz != self.pool.layered(self.layers):
-            return None
-        deeper = self.pool.layered(count)
-        if deeper == ansatz or self._over_budget(deeper, []):
-            return None
-        self.layers = count
-        return deeper
-
-    def _consider_layers(self, num_params: int, excess: float) -> None:
-        """On many spins a new gate removes little, while layers bring many directions at once."""
-        if not self.may_deepen or self.pool.num_spins <= _FEW_SPINS or excess < _FAR_FROM_GOAL:
-            return
-        added = num_params - self.pool.layered(self.layers).num_params
-        if added < _PATIENCE or not self.pool.couplings:
-            return
-        count = min(round(_RESTART_FACTOR * self.layers), self.pool.layers_for(np.inf))
-        if count == 0 or count < _LEAST_RESTART_FACTOR * self.layers:
-            return
-        deeper = self.pool.layered(count)
-        leaves_room = deeper.num_params <= _RESTART_PARAMETER_SHARE * self.max_params
-        if leaves_room and not self._over_budget(deeper, []):
-            self.layers = count
-            raise NeedsLayers(deeper)
-
-    def _over_budget(self, ansatz: Ansatz, additions: list[Candidate]) -> str | None:
+    def over_budget(self, ansatz: Ansatz, additions: Sequence[Candidate] = ()) -> str | None:
         """Which budget the circuit would pass with these additions, if any."""
         if ansatz.num_params + len(additions) > self.max_params:
             return f"the budget of {self.max_params} parameters is spent (raise max_params)"
@@ -277,10 +196,11 @@ class Growth:
     def _shortlist(
         self, scores: GateScores, ansatz: Ansatz, residual: np.ndarray, subpool: Subpool
     ) -> list[Candidate]:
-        is_costly = max(map(len, subpool.supports)) >= _WIDE_GATE or len(residual) >= _LARGE_STATE
-        positions = positions_in(ansatz, _FEW_POSITIONS if is_costly else _POSITIONS)
-        size = min(_CANDIDATES, _TANGENT_ENTRIES // len(residual))
-        ranked = scores.best_overlaps(residual, positions, subpool.supports, _BEST_PER_PLACE)
+        # These numbers bound the work and the memory. Two native calls compute 62 tangents.
+        is_costly = max(map(len, subpool.supports)) >= 4 or len(residual) >= 4**8
+        positions = positions_in(ansatz, 3 if is_costly else 12)
+        size = min(62, 2**25 // len(residual))
+        ranked = scores.best_overlaps(residual, positions, subpool.supports, count=24)
         shortlist: dict[Candidate, None] = {}
         for position, generator in ranked:
             if group := self.pool.usable_group(generator, subpool):
@@ -323,7 +243,8 @@ class TangentSpan:
         """The share of |r|² that each new tangent would remove."""
         inside = ((self._whiten.T @ (self._tangents.T @ columns)) ** 2).sum(axis=0)
         outside = np.abs((columns**2).sum(axis=0) - inside)
-        return (self.residual / self.residual_norm @ columns) ** 2 / (outside + _GAIN_RIDGE)
+        # The ridge makes a gate rank low if its new direction is faint.
+        return (self.residual / self.residual_norm @ columns) ** 2 / (outside + 0.01)
 
     def extended(self, column: np.ndarray) -> "TangentSpan":
         """The span with one more tangent."""

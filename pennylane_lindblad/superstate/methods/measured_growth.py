@@ -26,17 +26,8 @@ from pennylane_lindblad.superstate.methods.growth import (
     positions_in,
 )
 
-_PLACES = 8
-"""The places in the circuit at which gates are tried."""
-
 _BATCH = 40
 """Gates that are tried in one measurement, whose cost grows as the square of this."""
-
-_DRAWS = 25 * _BATCH
-"""Random gates that are drawn to fill a batch. Under a symmetry, few of them can be used."""
-
-_LATER_GAIN = 0.03
-"""The share of |r|² that a gate must remove. It is low, as another batch is dear."""
 
 
 @dataclasses.dataclass
@@ -64,8 +55,9 @@ class MeasuredGrowth(Growth):
             span = TangentSpan(own, flow, request.strength)
             additions: list[Candidate] = []
             if span.residual_norm > goal:
+                # Another batch is costly, so gates with a small gain are taken too.
                 span, obstacle = self._choose(
-                    span, candidates, offered, ansatz, additions, goal, _LATER_GAIN
+                    span, candidates, offered, ansatz, additions, goal, later_gain=0.03
                 )
             ansatz = gate_pool.insert(ansatz, additions, request.now)
             if is_budget(obstacle):
@@ -77,7 +69,7 @@ class MeasuredGrowth(Growth):
     def _no_room(self, ansatz: Ansatz) -> str | None:
         """The budget that even the cheapest gate would pass. Then nothing needs measuring."""
         cheapest = min(self.pool.layer, key=gate_pool.cnots)
-        return self._over_budget(ansatz, [(len(ansatz.rotations), cheapest)])
+        return self.over_budget(ansatz, [(len(ansatz.rotations), cheapest)])
 
     def _candidates(
         self, ansatz: Ansatz, subpool: Subpool | None, rng: np.random.Generator
@@ -85,9 +77,9 @@ class MeasuredGrowth(Growth):
         """The cheapest gates at the end of the circuit, or gates of a subpool at random places."""
         if subpool is None:
             return [(len(ansatz.rotations), group) for group in self._cheapest]
-        places = positions_in(ansatz, _PLACES)
+        places = positions_in(ansatz, 8)
         found: dict[Candidate, None] = {}
-        for _ in range(_DRAWS):
+        for _ in range(25 * _BATCH):  # Under a symmetry, few of the draws can be used.
             support = subpool.supports[rng.integers(len(subpool.supports))]
             # Half of the letters are I, which makes cheap gates the likeliest.
             letters = rng.choice(list("IIIXYZ"), (len(support), 2)).tolist()

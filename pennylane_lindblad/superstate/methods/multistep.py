@@ -14,18 +14,11 @@ and the size of that correction tells the step's error (Milne's device).
 
 import numpy as np
 
-from pennylane_lindblad.superstate.estimator import Estimator
 from pennylane_lindblad.superstate.methods import noise
 from pennylane_lindblad.superstate.methods.base import History, Method, StepContext, StepResult
 from pennylane_lindblad.superstate.methods.regularization import Regularization
 from pennylane_lindblad.superstate.methods.solution import McLachlanSolution, solve_mclachlan
 from pennylane_lindblad.utils.arrays import Array
-
-_SHORTENING = 0.7
-"""The step against that of a rule with several measurements. Its noise averages over more steps."""
-
-_LONGEST_RATIO = 3.0
-"""After a step that is shorter by more than this, the difference of two slopes is mostly noise."""
 
 
 class Multistep(Method):
@@ -34,15 +27,6 @@ class Multistep(Method):
     def __init__(self, dt: float | None, regularization: Regularization) -> None:
         self.dt = dt
         self.regularization = regularization
-
-    def regularization_strength(self, tol: float, shots: int | None) -> float:
-        return noise.regularization_strength(tol, shots, self.dt)
-
-    def resolved(self, estimator: Estimator) -> "Multistep":
-        return self
-
-    def step_with_shots(self, shots: int, rate: float) -> float:
-        return _SHORTENING * noise.step_size(shots, rate)
 
     def history(self, memory: History | None) -> History | None:
         return memory
@@ -72,7 +56,8 @@ class Multistep(Method):
         goal: Array,
     ) -> StepResult:
         """Predict, measure once, and correct."""
-        has_past = dt <= _LONGEST_RATIO * memory.interval
+        # After a much shorter step, the difference of two slopes is mostly noise.
+        has_past = dt <= 3 * memory.interval
         ratio = dt / memory.interval if has_past else 0.0
         predicted = dt * (memory.slope + ratio / 2 * (memory.slope - memory.earlier_slope))
         end = solve_mclachlan(self.regularization, context, params + predicted[:-1], amplitudes[-1])

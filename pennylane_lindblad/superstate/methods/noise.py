@@ -1,4 +1,4 @@
-"""How regularisation, steps and the error estimate follow shot noise and a device's own noise.
+"""The part of the error estimate that comes from shot noise and from a device's own noise.
 
 With shots, a squared residual is a small difference of noisy numbers, and its root at each step
 would overstate the error many times. So squares are summed over the run first, where their noise
@@ -19,70 +19,6 @@ REPLICAS = 16
 SIGMAS = 2.0
 """A random error is counted as this many times its root mean square."""
 
-_FULL_RANK_SIGMAS = 3.0
-"""An eigenvalue of A is real if it is this many deviations above the largest that noise makes."""
-
-_FIXED_STEP_STRENGTH = 1e-4
-"""λ with fixed steps, which cannot shorten where a smaller one lets θ' become large."""
-
-_STRENGTH_PER_TOL = 1e-4
-_STRENGTH_RANGE = 1e-10, 1e-5
-"""With adaptive steps λ is this share of `tol`, within this range."""
-
-
-_NOISE_MULTIPLE = 10
-"""With shots, λ and the least error that a run can reach are this multiple of 1/√shots."""
-
-_COMPLETE_NOISE_MULTIPLE = 0.25
-"""The noise of one entry of A, as a multiple of 1/√shots."""
-
-_PLANNED_SHARE = 0.6
-"""The share of that least error which the circuit may have without any shot noise."""
-
-_LOOSEST_PLAN = 0.3
-"""The most that this least error is taken to be, however few the shots."""
-
-_LARGEST_ANGLE = 0.3
-"""The most that δt times the size of 𝓛 may be in a run with shots."""
-
-_EPSILON = 1e-16
-"""The relative rounding error of double precision."""
-
-_NULL_EIGENVALUE = 1e-12
-"""An eigenvalue of A that is only rounding error."""
-
-
-def regularization_strength(tol: float, shots: int | None, dt: float | None) -> float:
-    """λ: small enough not to set the error, and large enough to filter the noise in A.
-
-    A small λ lets stacked layers part ways sooner, which saves gates, but it takes adaptive steps.
-    """
-    least, most = _STRENGTH_RANGE
-    exact = _FIXED_STEP_STRENGTH if dt else min(most, max(_STRENGTH_PER_TOL * tol, least))
-    if shots is None:
-        return exact
-    return max(exact, _NOISE_MULTIPLE / shots**0.5)
-
-
-def complete_strength(shots: int) -> float:
-    """λ for a circuit that can follow any motion: the noise of one entry of A.
-
-    Its metric has no faint directions, and `without_null_space` takes out those of noise alone.
-    """
-    return _COMPLETE_NOISE_MULTIPLE / shots**0.5
-
-
-def planning_tolerance(tol: float, shots: int) -> float:
-    """The accuracy to plan a circuit for. It leaves room for the noise, which more gates add to."""
-    noise_limit = min(_LOOSEST_PLAN, _NOISE_MULTIPLE / shots**0.5)
-    return _PLANNED_SHARE * max(tol, noise_limit)
-
-
-def step_size(shots: int, rate: float) -> float:
-    """The fixed step of a run with shots, whose noise would defeat adaptive control."""
-    # A rule of second order errs as δt², which then falls like the noise, as 1/√shots.
-    return min(_LARGEST_ANGLE, 2 * shots**-0.25) / rate
-
 
 def device_bias(level: float, angle: float, by_overlaps: bool) -> float:
     """The error that a device's own noise may add to a step that rotates the state by `angle`.
@@ -99,7 +35,7 @@ def residual(geometry: Geometry, velocity: Array) -> Array:
     square = variance + velocity @ (metric @ velocity - 2 * force)
     # The term in ⟨𝓛⟩² keeps this above zero for a state that only changes its norm.
     term_sizes = variance + 1e-12 * mean**2 + xp.abs(velocity) ** 2 @ xp.diag(metric)
-    rounding = _EPSILON * term_sizes
+    rounding = 1e-16 * term_sizes
     return xp.sqrt(xp.abs(square) + xp.abs(rounding))
 
 
@@ -188,9 +124,7 @@ def _has_rank(metric: np.ndarray, replicas: np.ndarray, rank: int) -> bool:
     rest = vectors[:, : len(values) - rank + 1]
     noise = np.linalg.eigvalsh(rest.T @ (replicas - metric) @ rest)
     extremes = np.concatenate([noise[:, -1], -noise[:, 0]])
-    return bool(
-        values[-rank] > extremes.mean() + _FULL_RANK_SIGMAS * extremes.std() + _NULL_EIGENVALUE
-    )
+    return bool(values[-rank] > extremes.mean() + 3 * extremes.std() + 1e-12)
 
 
 class _SquareIntegral(NamedTuple):

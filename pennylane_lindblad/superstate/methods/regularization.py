@@ -9,21 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from pennylane_lindblad.errors import brief
-from pennylane_lindblad.superstate.methods.frozen_option import FrozenOption
+from pennylane_lindblad.superstate.methods.base import FrozenOption
 from pennylane_lindblad.utils import checks
 from pennylane_lindblad.utils.arrays import Array, as_double, is_traced
-
-_LARGE = 100
-"""Past this many parameters, solving for θ' is most of a step's work."""
-
-_DEFAULT_RANGE = 100
-"""The ratio of the L-curve's greatest λ to its least."""
-
-_LEAST_CURVATURE = 1e-2
-"""An L-curve that bends less than this has no corner."""
-
-_FLAT_CURVE = 1e-6
-"""Keeps the curvature finite where the curve hardly moves with λ."""
 
 
 class Regularization(FrozenOption):
@@ -83,7 +71,8 @@ class Tikhonov(Regularization):
         return tikhonov(metric, force, self.strength or default)
 
     def solve_exact(self, metric: Array, force: Array, default: Array) -> Array:
-        if self.strength is None and len(force) > _LARGE:
+        # Past a hundred parameters, solving for θ' is most of a step's work.
+        if self.strength is None and len(force) > 100:
             return quick_tikhonov(metric, force, default)
         return self.solve(metric, force, default)
 
@@ -113,7 +102,7 @@ class LCurve(Regularization):
 
     def solve(self, metric: Array, force: Array, default: Array) -> Array:
         smallest = self.smallest or jnp.minimum(default, self.largest or np.inf)
-        strengths = jnp.geomspace(smallest, self.largest or _DEFAULT_RANGE * smallest, self.points)
+        strengths = jnp.geomspace(smallest, self.largest or 100 * smallest, self.points)
         values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(metric))
         weights = (jax.lax.stop_gradient(force) @ vectors) ** 2
 
@@ -123,13 +112,14 @@ class LCurve(Regularization):
             filters = jnp.stack([square * jnp.ones_like(values), values]) / (values**2 + square)
             return jnp.log(filters**2 @ weights)
 
-        # The curvature of a plane curve is (x'y″ − y'x″) / (x'² + y'²)^(3/2).
+        # The curvature of a plane curve is (x'y″ − y'x″) / (x'² + y'²)^(3/2). The small term
+        # keeps it finite where the curve hardly moves with λ.
         first = jax.vmap(jax.jacfwd(curve))(jnp.log(strengths))
         second = jax.vmap(jax.jacfwd(jax.jacfwd(curve)))(jnp.log(strengths))
         cross = first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]
-        curvature = jnp.nan_to_num(cross / ((first**2).sum(axis=1) ** 1.5 + _FLAT_CURVE))
+        curvature = jnp.nan_to_num(cross / ((first**2).sum(axis=1) ** 1.5 + 1e-6))
         # A curve with no corner belongs to a well-posed problem, which wants the least λ.
-        corner = jnp.where(curvature.max() > _LEAST_CURVATURE, curvature.argmax(), 0)
+        corner = jnp.where(curvature.max() > 1e-2, curvature.argmax(), 0)
         return tikhonov(metric, force, strengths[corner])
 
 

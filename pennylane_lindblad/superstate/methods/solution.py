@@ -40,18 +40,11 @@ class McLachlanSolution(NamedTuple):
         return np.sqrt(max(square, 0))
 
 
-def is_compiled(rule: Regularization, context: StepContext) -> bool:
-    """Whether JAX solves the equation. A user's function is traced only where it has to be."""
-    if isinstance(rule, FromFunction):
-        return is_traced(context)
-    return context.estimator.traceable
-
-
 def solve_mclachlan(
     rule: Regularization, context: StepContext, params: Array, amplitudes: Array
 ) -> McLachlanSolution:
-    """Measure the equation, and solve it by `rule`."""
-    if is_compiled(rule, context):
+    """Measure the equation, and solve it by `rule`, in a compiled loop or in Python."""
+    if is_traced(context):
         return _simulated_solution(rule, context, params, amplitudes)
     sample = context.estimator.sampled_geometry(params, amplitudes, context.active, noise.REPLICAS)
     geometry = to_host(sample.geometry)

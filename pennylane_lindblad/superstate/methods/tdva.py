@@ -1,4 +1,4 @@
-"""The time-dependent variational algorithm: McLachlan's equation, stepped by Diffrax."""
+"""The time-dependent variational algorithm: McLachlan's equation, stepped by a Runge–Kutta rule."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -6,14 +6,11 @@ from typing import Any, NamedTuple
 
 import diffrax
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from pennylane_lindblad.errors import brief
-from pennylane_lindblad.superstate.estimator import Estimator
 from pennylane_lindblad.superstate.methods import noise
 from pennylane_lindblad.superstate.methods.base import Method, StepContext, StepResult
-from pennylane_lindblad.superstate.methods.multistep import Multistep
 from pennylane_lindblad.superstate.methods.regularization import (
     FromFunction,
     Regularization,
@@ -21,7 +18,6 @@ from pennylane_lindblad.superstate.methods.regularization import (
 )
 from pennylane_lindblad.superstate.methods.solution import (
     McLachlanSolution,
-    is_compiled,
     solve_mclachlan,
 )
 from pennylane_lindblad.utils import checks
@@ -30,15 +26,17 @@ from pennylane_lindblad.utils.arrays import Array, namespace
 _SIMPSON = np.array([1, 4, 1]) / 6
 """The weights of a step's start, middle and end in Simpson's rule."""
 
-_HIGHEST_ORDER = 4
-"""A step's error is measured against a cubic, so no higher order of a solver shows in it."""
 
+class _Stages(NamedTuple):
+    """The points of a step at which θ' is measured: the rule's stages, the end, and the middle.
 
-class Tableau(NamedTuple):
-    """An explicit Runge–Kutta rule: stage times, each stage's row of weights, and final weights."""
+    Attributes:
+        times: Their times, as fractions of the step.
+        weights: Point i is θ + δt Σ_j weights[i, j] θ'_j, where θ'_0 is that at the start and
+            θ'_(i+1) that at point i.
+    """
 
     times: np.ndarray
-    rows: tuple[np.ndarray, ...]
     weights: np.ndarray
 
 
@@ -91,33 +89,21 @@ class TDVA(Method):
         self.solver = solver
         self.regularization = regularization or Tikhonov()
 
-    def regularization_strength(self, tol: float, shots: int | None) -> float:
-        return noise.regularization_strength(tol, shots, self.dt)
-
     @property
     def is_traceable(self) -> bool:
         return not isinstance(self.regularization, FromFunction)
 
-    def resolved(self, estimator: Estimator) -> Method:
-        if self.solver is not None:
-            return self
-        if estimator.shots:
-            return Multistep(self.dt, self.regularization)
-        if self.dt:
-            return _with_solver(self, diffrax.Euler)
-        # Away from zero angles the parameters move smoothly, which repays a higher order.
-        return _with_solver(self, diffrax.Tsit5 if estimator.is_complete else diffrax.Bosh3)
-
     def nodes(self) -> np.ndarray:
-        return _nodes(self.solver.__class__)
+        return np.union1d(_stages(self.solver.__class__).times, [0])
 
     def error_order(self) -> int:
-        return min(self.solver.order(None), _HIGHEST_ORDER) + 1
+        # A step's error is measured against a cubic, so no order above 4 shows in it.
+        return min(self.solver.order(None), 4) + 1
 
     def begin(
         self, context: StepContext, params: Array, amplitudes: Array, trend: Array
     ) -> McLachlanSolution:
-        return self._solve(context, params, amplitudes)
+        return solve_mclachlan(self.regularization, context, params, amplitudes)
 
     def step(
         self,
@@ -134,15 +120,9 @@ class TDVA(Method):
         solver's local error per unit time, so Simpson's rule sums both, whatever the solver.
         """
         start = memory
-        if is_compiled(self.regularization, context):
-            new = _advance(self, context, params, start.velocity, dt, amplitudes)
-        else:
-            new = self._advance_on_host(context, params, start.velocity, dt, amplitudes)
-        end = self._solve(context, new, amplitudes[-1])
-        # The value of Hermite's cubic at the midpoint, and further down its slope there.
-        halfway = (params + new) / 2 + dt * (start.velocity - end.velocity) / 8
-        middle = self._solve(context, halfway, amplitudes[np.searchsorted(self.nodes(), 0.5)])
+        new, end, middle = self._runge_kutta(context, params, start, dt, amplitudes)
         log_gain = dt * (start.geometry.mean + 4 * middle.geometry.mean + end.geometry.mean) / 6
+        # The slope of Hermite's cubic at the midpoint.
         cubic_slope = 1.5 * (new - params) / dt - (start.velocity + end.velocity) / 4
 
         xp = namespace(new)
@@ -158,8 +138,35 @@ class TDVA(Method):
             end = end._replace(error_sums=error_sums)
         return StepResult(new, log_gain, end, defect, step_error, end.misfit(), speed)
 
-    def _solve(self, context: StepContext, params: Array, amplitudes: Array) -> McLachlanSolution:
-        return solve_mclachlan(self.regularization, context, params, amplitudes)
+    def _runge_kutta(
+        self,
+        context: StepContext,
+        params: Array,
+        start: McLachlanSolution,
+        dt: Array,
+        amplitudes: Array,
+    ) -> tuple[Array, McLachlanSolution, McLachlanSolution]:
+        """The parameters at the end of a step, and the solutions at its end and at its middle."""
+        times, weights = _stages(self.solver.__class__)
+        xp = namespace(params, dt, amplitudes)
+        at_stages = amplitudes[np.searchsorted(self.nodes(), times)]
+
+        def stage(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            """Solve at one point, and add its θ' to the later points."""
+            points, _, previous = carry
+            own_amplitudes = xp.asarray(at_stages)[index]
+            solution = solve_mclachlan(self.regularization, context, points[index], own_amplitudes)
+            points = points + dt * xp.outer(xp.asarray(weights)[:, index + 1], solution.velocity)
+            return points, previous, solution
+
+        carry = params + dt * xp.outer(weights[:, 0], start.velocity), start, start
+        if xp is np:
+            for index in range(len(times)):
+                carry = stage(index, carry)
+        else:  # As a loop, the equation is compiled once and not for each stage.
+            carry = jax.lax.fori_loop(0, len(times), stage, carry)
+        points, end, middle = carry
+        return points[-2], end, middle
 
     def _error_sums(
         self, solutions: Sequence[McLachlanSolution], mismatch: np.ndarray, dt: float
@@ -170,7 +177,7 @@ class TDVA(Method):
             [(sampling.motion_variance, sampling.mean_variance) for sampling in samplings]
         )
         motion_variance, mean_variance = _SIMPSON @ variances
-        weights = _tableau(self.solver.__class__).weights
+        weights = _stages(self.solver.__class__).weights[-2]
         # The mismatch is 3/2 Σ wₖθ'ₖ − (θ'₀ + θ'₁)/4 − θ' at the middle, where stage 0 is θ'₀.
         # Each θ' has independent noise, so the squares of its weights add up.
         noise_floor = motion_variance * (2.25 * weights @ weights - 0.75 * weights[0] + 1.125)
@@ -183,66 +190,22 @@ class TDVA(Method):
         before = solutions[0].error_sums or noise.ErrorSums()
         return before.after(dt, list(zip(_SIMPSON, samplings, strict=True)), error, walk_variance)
 
-    def _advance_on_host(
-        self, context: StepContext, params: Array, velocity: Array, dt: float, amplitudes: Array
-    ) -> Array:
-        """The solver's step where Diffrax's traced loop cannot go: to a device, or into NumPy."""
-        times, rows, weights = _tableau(self.solver.__class__)
-        stages = [velocity]
-        for time, row in zip(times[1:], rows, strict=True):
-            node = amplitudes[np.searchsorted(self.nodes(), time)]
-            stages.append(self._solve(context, params + dt * row @ stages, node).velocity)
-        return params + dt * weights @ stages
-
-
-@functools.lru_cache(maxsize=32)
-def _with_solver(method: TDVA, solver: type) -> TDVA:
-    """The same object each time, which JAX recognises without comparing solvers."""
-    return TDVA(method.dt, solver(), method.regularization)
-
 
 @functools.cache
-def _tableau(solver: type) -> Tableau:
-    """The solver's rule, less any last stages that serve only its own error estimate."""
+def _stages(solver: Any) -> _Stages:
+    """From the solver's Butcher tableau, less any last stages that serve only its own estimate."""
     if issubclass(solver, diffrax.Euler):
-        return Tableau(np.zeros(1), (), np.ones(1))
-    tableau = solver.tableau  # type: ignore[attr-defined]
-    count = np.flatnonzero(tableau.b_sol)[-1] + 1
-    times = np.clip(np.concatenate([[0], tableau.c]), 0, 1)
-    return Tableau(times[:count], tableau.a_lower[: count - 1], tableau.b_sol[:count])
-
-
-@functools.cache
-def _nodes(solver: type) -> np.ndarray:
-    return np.union1d(_tableau(solver).times, [0, 0.5, 1])
-
-
-def _advance(
-    method: TDVA, context: StepContext, params: Array, velocity: Array, dt: Array, amplitudes: Array
-) -> Array:
-    """One step of the Diffrax solver, with time in units of the step."""
-    nodes = method.nodes()
-    solver = method.solver
-    amplitudes = jnp.asarray(amplitudes)
-    # The first stage is known already, and a stage with no weight is not needed.
-    needed = np.isin(nodes, _tableau(solver.__class__).times[1:])
-
-    def field(fraction: Array, angles: Array, _: None) -> Array:
-        node = jnp.argmin(jnp.abs(nodes - fraction))
-        return dt * jax.lax.cond(
-            jnp.asarray(needed)[node],
-            lambda: (
-                solve_mclachlan(method.regularization, context, angles, amplitudes[node]).velocity
-            ),
-            lambda: velocity,
-        )
-
-    if isinstance(solver, diffrax.Euler):
-        term = diffrax.ODETerm(lambda *_: dt * velocity)
+        times, rows = [], [np.ones(1)]
     else:
-        term = diffrax.ODETerm(field)
-        solver = type(solver)(scan_kind="lax")
-    start = jnp.zeros(())
-    end = jnp.ones(())
-    state = solver.init(term, start, end, params, None)
-    return solver.step(term, start, end, params, None, state, False)[0]
+        tableau = solver.tableau
+        count = np.flatnonzero(tableau.b_sol)[-1]
+        times = list(np.clip(tableau.c[:count], 0, 1))
+        rows = [*tableau.a_lower[:count], tableau.b_sol[: count + 1]]
+    weights = np.zeros((len(rows) + 1, len(rows) + 2))
+    for index, row in enumerate(rows):
+        weights[index, : len(row)] = row
+    # Hermite's cubic is (θ₀ + θ₁)/2 + δt (θ'₀ − θ'₁)/8 at the middle.
+    weights[-1] = weights[-2] / 2
+    weights[-1, 0] += 1 / 8
+    weights[-1, -2] -= 1 / 8
+    return _Stages(np.array([*times, 1, 0.5]), weights)

@@ -9,46 +9,15 @@ import numpy as np
 import optax
 
 from pennylane_lindblad.errors import brief
-from pennylane_lindblad.superstate.estimator import Estimator, Target
+from pennylane_lindblad.superstate.estimator import Target
 from pennylane_lindblad.superstate.methods.base import Method, StepContext, StepResult
 from pennylane_lindblad.superstate.simulator.estimator import Simulator
 from pennylane_lindblad.superstate.simulator.fit import fit_state
 from pennylane_lindblad.utils import checks
 from pennylane_lindblad.utils.arrays import Array, namespace, to_host
 
-_MAX_ORDER = 8
-
-_SIMULATOR_ORDER = 4
-_DEVICE_ORDER = 3
-_NOISY_ORDER = 2
-"""The default orders. On a device each order adds terms to measure."""
-
-_COMPLETE_ORDER = 6
-"""The order where a circuit can follow any motion. Its fits are few and dear, so steps are long."""
-
 _RESOLUTION = 3e-8
 """The least distance that an overlap can tell from zero in double precision."""
-
-_FIT_SHARE = 0.05
-"""With a fixed step the series sets the error, and the fit must stay below this share of it."""
-
-_PATIENCE = 20
-_PROGRESS = 0.98
-"""An optimisation has settled when so many iterations do not cut the cost to this share."""
-
-_FLAT_GRADIENT = 0.02
-"""It has then reached a minimum if the gradient's square is below this multiple of the cost."""
-
-_CAUTION = 3.0
-"""Gauss–Newton steps converge well for angles this much smaller than a step may rotate by."""
-
-_GROWTH_STRENGTH = 1e-3
-"""λ, which only growth uses: an optimizer makes no use of directions that are much fainter."""
-
-_EXACT_ITERATIONS = 500
-_NOISY_ITERATIONS = 24
-_EXACT_OPTIMIZER = optax.lbfgs(memory_size=30)
-_NOISY_OPTIMIZER = optax.adam(optax.cosine_decay_schedule(0.02, _NOISY_ITERATIONS), b1=0.5)
 
 
 class VTC(Method):
@@ -100,8 +69,8 @@ class VTC(Method):
             )
         self.dt = None if dt is None else checks.positive_number(dt, "dt")
         self.order = None if order is None else checks.whole_number(order, "order")
-        if self.order and self.order > _MAX_ORDER:
-            raise ValueError(f"order must be at most {_MAX_ORDER}, got {order}; lower dt instead.")
+        if self.order and self.order > 8:
+            raise ValueError(f"order must be at most 8, got {order}; lower dt instead.")
         self.optimizer = optimizer
         self.norm = checks.one_of(norm, "norm", ("trace", "purity"))
         self.overlap = checks.one_of(overlap, "overlap", ("hadamard", "swap", "uncompute"))
@@ -116,30 +85,6 @@ class VTC(Method):
     @property
     def norm_from_trace(self) -> bool:
         return self.norm == "trace"
-
-    def regularization_strength(self, tol: float, shots: int | None) -> float:
-        return _GROWTH_STRENGTH
-
-    def resolved(self, estimator: Estimator) -> "VTC":
-        if estimator.traceable and estimator.is_complete and self.optimizer is None:
-            order = self.order or _COMPLETE_ORDER
-            return VTC(self.dt, order, None, self.norm, self.overlap, self.max_iterations)
-        if estimator.shots is None:
-            order = _SIMULATOR_ORDER if estimator.traceable else _DEVICE_ORDER
-            optimizer = _EXACT_OPTIMIZER
-            iterations = _EXACT_ITERATIONS
-        else:
-            order = _NOISY_ORDER
-            optimizer = _NOISY_OPTIMIZER
-            iterations = _NOISY_ITERATIONS
-        return VTC(
-            self.dt,
-            self.order or order,
-            self.optimizer or optimizer,
-            self.norm,
-            self.overlap,
-            self.max_iterations or iterations,
-        )
 
     def nodes(self) -> np.ndarray:
         # Chebyshev's points, through which a polynomial follows the amplitudes well.
@@ -170,7 +115,8 @@ class VTC(Method):
         norm, truncation = to_host((target.norm, target.truncation))
         xp = namespace(params, norm, dt)
         if self.dt is not None:
-            goal = xp.minimum(goal, _FIT_SHARE * truncation)
+            # With a fixed step the series sets the error, and the fit must stay well below it.
+            goal = xp.minimum(goal, 0.05 * truncation)
         guess = params + dt * memory
         goal = xp.maximum(goal, _RESOLUTION)
         arguments = context, target, guess, goal
@@ -179,7 +125,7 @@ class VTC(Method):
             new, cost, speed = _fit_by_gauss_newton(*arguments, params, dt)
             settled = xp.asarray(True)
         elif estimator.traceable:
-            new, cost, settled = to_host(_compiled_fit(self, *arguments))
+            new, cost, settled = _fit(self, *arguments)
         else:
             with jax.disable_jit():  # Loops then run in Python, and can call the device.
                 new, cost, settled = to_host(_fit(self, *arguments))
@@ -202,11 +148,12 @@ def _fit_by_gauss_newton(
     vector = target.handle / target.norm
     angle = jnp.linalg.norm(vector - circuit.state(params))
     new, miss = fit_state(circuit, guess, vector, context.active, goal)
-    return new, miss**2 / 2, _CAUTION * angle / dt
+    # These fits converge well for a third of the angle that step control would allow.
+    return new, miss**2 / 2, 3 * angle / dt
 
 
 class _OptimizerState(NamedTuple):
-    """`mark` is the cost when it last fell to `_PROGRESS` of itself, in iteration `marked_at`."""
+    """`mark` is the cost when it last fell by 2%, which was in iteration `marked_at`."""
 
     iteration: Array
     params: Array
@@ -248,7 +195,7 @@ def _fit(
         return 2 * search.best_cost <= goal**2
 
     def settled(search: _OptimizerState) -> Array:
-        has_stalled = search.iteration - search.marked_at >= _PATIENCE
+        has_stalled = search.iteration - search.marked_at >= 20
         return meets_goal(search) | has_stalled
 
     def iterate(search: _OptimizerState) -> _OptimizerState:
@@ -263,7 +210,7 @@ def _fit(
             grad, state, params, value=value, grad=grad, value_fn=cost
         )
         better = value < search.best_cost
-        advanced = value < _PROGRESS * search.mark
+        advanced = value < 0.98 * search.mark
         return _OptimizerState(
             count + 1,
             params + jnp.where(context.active, updates, 0.0),
@@ -287,8 +234,5 @@ def _fit(
         return search.params, cost(search.params), jnp.asarray(True)
     # A search that stalls with a large gradient was let down by its optimizer, not its circuit.
     gradient_square = jnp.sum(jax.grad(cost)(search.best_params) ** 2)
-    at_minimum = meets_goal(search) | (gradient_square <= _FLAT_GRADIENT * search.best_cost)
+    at_minimum = meets_goal(search) | (gradient_square <= 0.02 * search.best_cost)
     return search.best_params, search.best_cost, at_minimum
-
-
-_compiled_fit = jax.jit(_fit, static_argnums=0)

@@ -32,31 +32,10 @@ from pennylane_lindblad.system.time_dependence.time_grid import (
 FAINT = 0.01
 """The share of `tol` that the levels which an initial operator hardly holds may make up."""
 
-_MOST_LOST = 0.2
-"""The share of `tol` that leaving them out may count in the error, with its later growth."""
-
-_ROUNDING = 5e-12
-"""The share of the model that may be taken for rounding error, when it is restricted or rotated."""
-
-_LEAK = 2e-12
-"""A matrix element out of the reached levels that is only rounding error."""
-
-_NOTHING_LOST = 1e-11
-"""The same for the part of an initial operator outside them."""
-
-_DRIVE_SAMPLES = 1001
-"""The times over which the size of a drive is averaged."""
-
-_ENTRY_SCALE = 10.0
-"""Against this size, the restricted operators are cleaned of rounding.
-
-Theirs began at most at 1.
-"""
-
 
 def rounding(request: Request) -> float:
-    """What that can add up to in a run, in the units of `tol`."""
-    return float(_ROUNDING * request.model.liouvillian().strengths()[0] * np.ptp(request.times))
+    """The error of a run, if restricting or rotating the model changes it by 5e-12 of itself."""
+    return float(5e-12 * request.model.liouvillian().strengths()[0] * np.ptp(request.times))
 
 
 def with_model(requests: Sequence[Request], model: Lindbladian | None) -> Sequence[Request]:
@@ -93,11 +72,12 @@ class Restriction(NamedTuple):
         inner = [columns.conj().T @ image for image in images]
         wholes = [pauli.coeffs_to_matrix(request.initial.vector()) for request in requests]
         needed = reach.occupied([columns.conj().T @ whole for whole in wholes], FAINT * tol)
-        levels = reach.reached_levels([reach.cleaned(op, _ENTRY_SCALE) for op in inner], needed)
+        # The entries began at most at 1, and the change of basis adds rounding error.
+        levels = reach.reached_levels([reach.cleaned(op, 10.0) for op in inner], needed)
         basis = columns[:, levels]
         for image, op in zip(images, inner, strict=True):
             leak = image[:, levels] - basis @ op[np.ix_(levels, levels)]
-            if np.abs(leak).max(initial=0) > _LEAK:
+            if np.abs(leak).max(initial=0) > 2e-12:  # This is more than rounding.
                 return None
         if not levels.any():
             return None
@@ -107,11 +87,11 @@ class Restriction(NamedTuple):
         ]
         pairs = zip(starts, requests, strict=True)
         lost = max(start.repair - request.initial.repair for start, request in pairs)
-        return cls(levels, basis, starts) if lost <= _MOST_LOST * tol else None
+        return cls(levels, basis, starts) if lost <= 0.2 * tol else None
 
     def matrices(self, request: Request) -> Matrices:
         """The model on these levels."""
-        times = np.linspace(request.times[0], request.times[-1], _DRIVE_SAMPLES)
+        times = np.linspace(request.times[0], request.times[-1], 1001)
 
         def mean_size(drive: Drive | None) -> float:
             return 1.0 if drive is None else np.abs(drives.sample(drive, times, "the model")).mean()
@@ -161,7 +141,7 @@ def _restricted_start(
     start = Superstate.from_matrix(_padded(inner, levels))
     unit = initial.norm if request.is_density else 1.0
     norm = initial.norm * np.linalg.norm(inner) / np.linalg.norm(whole)
-    loss = unit * bound if bound > _NOTHING_LOST else 0.0
+    loss = unit * bound if bound > 1e-11 else 0.0  # Less is rounding error.
     return Superstate(start.factors, norm, initial.repair + loss)
 
 

@@ -50,9 +50,7 @@ class DirectGeometry:
     @staticmethod
     def suits(simulator: Simulator) -> bool:
         """Whether the problem is small enough to gain nothing from XLA's threads."""
-        lanes, tangents = simulator.circuit.program.places.shape
-        is_small = kernel.is_small(len(simulator.circuit.initial), tangents + 1)
-        return lanes == 1 and is_small and kernel.is_native()
+        return len(simulator.circuit.program.places) == 1 and kernel.is_native()
 
     def __init__(self, simulator: Simulator, count: int) -> None:
         circuit, table = jax.tree.map(np.asarray, (simulator.circuit, simulator.table))

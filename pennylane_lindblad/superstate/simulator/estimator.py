@@ -81,7 +81,6 @@ class Simulator(Estimator):
 
     circuit: SimulatedCircuit
     table: tables.MaskTable
-    _is_complete: bool = dataclasses.field(metadata={"static": True})
     traceable: ClassVar[bool] = True
 
     @classmethod
@@ -95,22 +94,18 @@ class Simulator(Estimator):
     def _build(cls, liouvillian: Liouvillian, state: Superstate, ansatz: Ansatz) -> "Simulator":
         circuit = SimulatedCircuit.build(ansatz, state)
         table = _to_device(tables.tabulate_liouvillian(liouvillian))
-        return cls(circuit, table, ansatz.is_complete)
+        return cls(circuit, table)
 
     def with_ansatz(self, ansatz: Ansatz) -> "Simulator":
         """The same problem with another circuit, padded no less than this one."""
         program = _to_device(tables.tabulate_ansatz(ansatz, self.circuit.program.places.shape))
         circuit = dataclasses.replace(self.circuit, program=program)
-        return Simulator(circuit, self.table, ansatz.is_complete)
+        return Simulator(circuit, self.table)
 
     @property
     def num_spins(self) -> int:
         """N."""
         return len(self.circuit.anchors)
-
-    @property
-    def is_complete(self) -> bool:
-        return self._is_complete
 
     @property
     def width(self) -> int:

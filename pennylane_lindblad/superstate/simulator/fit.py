@@ -6,29 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 from pennylane_lindblad.superstate.simulator.estimator import SimulatedCircuit
-from pennylane_lindblad.utils.arrays import Array
-
-_ROUNDS = 60
-"""The most times that the tangents are taken. From random angles a fit takes about ten."""
+from pennylane_lindblad.utils.arrays import Array, namespace
 
 _FIRST_DAMPING = 0.02
 """The first μ. It falls after a round that helps, and rises after one that does not."""
-
-_DAMPING_FALL = 2
-_DAMPING_RISE = 5
-_HOPELESS_DAMPING = 1e4
-"""A damping at which steps are too short to matter."""
-
-_ROUNDING = 1e-12
-"""Keeps a singular matrix positive."""
-
-_FAST_DECREASE = 0.8
-"""The same tangents serve for as long as each step leaves less than this share of the miss."""
-
-_STALLED = 0.999
-"""A lightly damped round that leaves more than this share has reached a minimum."""
 
 
 class StateFit(NamedTuple):
@@ -68,30 +52,35 @@ def fit_state(
     Each step solves Tikhonov's equation (TᵀT + μ |m|) δ = Tᵀm for the miss m = target − ψ, and μ
     follows Levenberg and Marquardt. The tangents T cost far more than a state, so they are reused.
     """
+    places = circuit.program.places.ravel()
 
     def take_round(before: _Round) -> _Round:
         first = before.best
         damping = before.damping
         block = circuit.tangents(first.params)
-        solve = _solver(circuit, block, is_free, damping * first.miss + _ROUNDING)
+        is_free_column = jnp.zeros(block.shape[1]).at[places].set(is_free.astype(float))
+        solve = damped_solver(block * is_free_column, damping * first.miss + 1e-12)
 
         def take_step(steps: _Steps) -> _Steps:
             best = steps.best
-            params = best.params + solve(target - steps.vector)
+            params = best.params + solve(target - steps.vector)[places]
             vector = circuit.state(params)
             trial = StateFit(params, jnp.linalg.norm(target - vector))
-            goes_on = (trial.miss < _FAST_DECREASE * best.miss) & (trial.miss > goal)
+            # The same tangents serve for as long as each step cuts the miss by a fifth.
+            goes_on = (trial.miss < 0.8 * best.miss) & (trial.miss > goal)
             return _Steps(either(trial.miss < best.miss, trial, best), vector, goes_on)
 
         start = _Steps(first, block[:, 0], jnp.asarray(True))
         last = jax.lax.while_loop(lambda steps: steps.goes_on, take_step, start).best
         is_better = last.miss < first.miss
-        is_stalled = is_better & (last.miss > _STALLED * first.miss) & (damping <= _FIRST_DAMPING)
-        damping = jnp.where(is_better, damping / _DAMPING_FALL, damping * _DAMPING_RISE)
+        # A lightly damped round that gains next to nothing has reached a minimum.
+        is_stalled = is_better & (last.miss > 0.999 * first.miss) & (damping <= _FIRST_DAMPING)
+        damping = jnp.where(is_better, damping / 2, damping * 5)
         return _Round(before.number + 1, damping, is_stalled, last)
 
     def is_unfinished(state: _Round) -> Array:
-        may_go_on = (state.number < _ROUNDS) & (state.damping < _HOPELESS_DAMPING)
+        # From random angles a fit takes about ten rounds. At μ = 10⁴, steps are too short to help.
+        may_go_on = (state.number < 60) & (state.damping < 1e4)
         return may_go_on & ~state.is_stalled & (state.best.miss > goal)
 
     first = StateFit(params, jnp.linalg.norm(target - circuit.state(params)))
@@ -99,20 +88,22 @@ def fit_state(
     return jax.lax.while_loop(is_unfinished, take_round, start).best
 
 
-def _solver(
-    circuit: SimulatedCircuit, block: Array, is_free: Array, ridge: Array
-) -> Callable[[Array], Array]:
-    """The map m → (TᵀT + ridge)⁻¹ Tᵀm, which is Tᵀ (TTᵀ + ridge)⁻¹ m. The smaller one is used."""
-    places = circuit.program.places.ravel()
-    column_mask = jnp.zeros(block.shape[1]).at[places].set(is_free.astype(float))
-    tangents = block * column_mask
-    is_wide = tangents.shape[1] > tangents.shape[0]
-    gram = tangents @ tangents.T if is_wide else tangents.T @ tangents
-    factor = jax.scipy.linalg.cho_factor(gram + ridge * np.eye(len(gram)), lower=True)
+def damped_solver(columns: Array, ridge: Array) -> Callable[[Array], Array]:
+    """The map from m to the x that minimises |Tx − m|² + ridge |x|², where T has these `columns`.
+
+    That is (TᵀT + ridge)⁻¹ Tᵀm, or Tᵀ (TTᵀ + ridge)⁻¹ m. The smaller matrix is used.
+    """
+    xp = namespace(columns, ridge)
+    linalg = scipy.linalg if xp is np else jax.scipy.linalg
+    is_wide = columns.shape[1] > columns.shape[0]
+    gram = columns @ columns.T if is_wide else columns.T @ columns
+    # The term in the trace keeps a singular matrix positive in spite of rounding.
+    diagonal = ridge + 1e-15 * gram.trace()
+    factor = linalg.cho_factor(gram + diagonal * xp.eye(len(gram)), lower=True, check_finite=False)
 
     def solve(miss: Array) -> Array:
         if is_wide:
-            return (jax.scipy.linalg.cho_solve(factor, miss) @ tangents)[places]
-        return jax.scipy.linalg.cho_solve(factor, miss @ tangents)[places]
+            return columns.T @ linalg.cho_solve(factor, miss, check_finite=False)
+        return linalg.cho_solve(factor, columns.T @ miss, check_finite=False)
 
     return solve

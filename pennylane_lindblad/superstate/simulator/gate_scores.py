@@ -19,9 +19,6 @@ from pennylane_lindblad.system.algebra import pauli
 
 _SANDWICH = pauli.SANDWICH.reshape(16, 16)
 
-_OFFERED_PER_KEPT = 40
-"""How many times `count` gates are offered in all, since the caller cannot use each of them."""
-
 
 class GateScores:
     """Scores gates for a circuit at fixed parameters, whose superstate at the end is `final`."""
@@ -83,7 +80,7 @@ class GateScores:
                 scores.append(score[best])
                 pair_indices += indices[best].tolist()
         ranking = np.argsort(-np.concatenate(scores))
-        for k in ranking[: _OFFERED_PER_KEPT * count].tolist():
+        for k in ranking[: 40 * count].tolist():  # The caller cannot use each gate.
             position, support = places[k]
             yield position, _generator(support, pair_indices[k])
 

@@ -24,9 +24,6 @@ from pennylane_lindblad.utils.arrays import Array, namespace
 _HALF_GENERATORS = np.array([site_matrix(left, right) / 2 for left, right in SITE_WORDS])
 """K/2 for each site generator, which rotates its plane by one radian per unit of angle."""
 
-_SMALL_PRODUCT = 2**22
-"""The multiplications up to which TᵀT is left to the native loop, and not to XLA."""
-
 _REGISTERING = threading.Lock()
 
 
@@ -127,12 +124,7 @@ def products_call(program: Program, block: Array, flow: Array, active: Array) ->
     width = block.shape[1]
     count = len(active)
     args = [(block, float), (flow, float), (program.places, np.int32), (active, bool)]
-    return Call("products", args, [(count, count), (count,), (), (), (width + 1, width)])
-
-
-def is_small(size: int, width: int) -> bool:
-    """Whether XLA's matrix product starts too slowly for a block of this shape."""
-    return size * width**2 <= _SMALL_PRODUCT
+    return Call("products", args, [(count, count), (count,), (), (), (width + 2, width)])
 
 
 def state(program: Program, gates: Gates, initial: Array) -> Array:
@@ -172,14 +164,6 @@ def apply_liouvillian(table: MaskTable, weights: Array, vector: Array) -> Array:
 
 def geometry(program: Program, block: Array, flow: Array, active: Array) -> Geometry:
     """McLachlan's equation, from the block that `tangents` gives and `flow` = 𝓛ψ."""
-    if is_small(*block.shape) and is_native():
-        return Geometry(*_run(products_call(program, block, flow, active))[:4])
-    places = program.places.ravel()
-    mean = flow @ block[:, 0]
-    flow = flow - mean * block[:, 0]
-    if len(block) <= len(places):  # Then it is quicker to reorder the tangents than the metric.
-        tangents = jnp.where(active[:, None], block.T[places], 0.0)
-        return Geometry(tangents @ tangents.T, tangents @ flow, mean, flow @ flow)
-    metric = jnp.where(active[:, None] & active, (block.T @ block)[places][:, places], 0.0)
-    force = jnp.where(active, (flow @ block)[places], 0.0)
-    return Geometry(metric, force, mean, flow @ flow)
+    if not is_native():
+        return plain.geometry(program, block, flow, active)
+    return Geometry(*_run(products_call(program, block, flow, active))[:4])

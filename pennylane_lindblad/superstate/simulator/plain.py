@@ -8,6 +8,7 @@ exp(α G) = 1 + sin α G + (1 − cos α) G².
 import jax
 import jax.numpy as jnp
 
+from pennylane_lindblad.superstate.estimator import Geometry
 from pennylane_lindblad.superstate.simulator import tables
 from pennylane_lindblad.superstate.simulator.tables import Gates, MaskTable, Program
 from pennylane_lindblad.utils.arrays import Array
@@ -117,3 +118,12 @@ def apply_liouvillian(table: MaskTable, weights: Array, vector: Array) -> Array:
     partners = jnp.arange(size) ^ jnp.maximum(table.masks, 0)[:, None]
     parts = vector.reshape(-1, size)[:, partners]
     return jnp.einsum("k,kb,pkb->pb", weights, table.diagonals, parts).ravel()
+
+
+def geometry(program: Program, block: Array, flow: Array, active: Array) -> Geometry:
+    """See `kernel.geometry`. With b = (𝓛 − ⟨𝓛⟩)ψ, it holds TᵀT, Tᵀb, ⟨𝓛⟩ and |b|²."""
+    state = block[:, 0]
+    tangents = jnp.where(active, block[:, program.places.ravel()], 0.0)
+    mean = flow @ state
+    across = flow - mean * state
+    return Geometry(tangents.T @ tangents, across @ tangents, mean, across @ across)

@@ -30,12 +30,6 @@ _OnWires: TypeAlias = WireRotation | ControlledX
 _EXACT = 1e-12
 """A miss that is only rounding error."""
 
-_PERTURBATIONS = (0.0, 0.03, 0.1, 0.3, 1.0, 1.0)
-"""How far each search begins from the given angles, which may be at a saddle of the miss."""
-
-_CLEARLY_BETTER = 0.5
-"""A point that is further from the given one is taken only if it cuts the miss by this factor."""
-
 
 def find_start(ansatz: Ansatz, state: Superstate) -> StateFit:
     """The point near `ansatz.origin` at which the circuit changes `state` least."""
@@ -91,18 +85,21 @@ def _overlap(first: AnyGate, second: AnyGate) -> bool:
 @jax.jit
 def _search(circuit: SimulatedCircuit, guess: Array, is_free: Array) -> StateFit:
     """Search from `guess`, and then from further away for as long as a miss is left."""
-    directions = np.random.default_rng(0).normal(size=(len(_PERTURBATIONS), len(guess)))
-    perturbations = np.array(_PERTURBATIONS)[:, None] * directions
+    # The given angles may be at a saddle of the miss, which a random shift leaves.
+    distances = np.array([0.0, 0.03, 0.1, 0.3, 1.0, 1.0])
+    directions = np.random.default_rng(0).normal(size=(len(distances), len(guess)))
+    perturbations = distances[:, None] * directions
     beginnings = guess + jnp.where(is_free, perturbations, 0.0)
 
     def search_again(carry: tuple[Array, StateFit]) -> tuple[Array, StateFit]:
         count, best = carry
         found = fit_state(circuit, beginnings[count], circuit.initial, is_free, _EXACT)
-        return count + 1, either(found.miss < _CLEARLY_BETTER * best.miss, found, best)
+        # A point that is further from `guess` must halve the miss.
+        return count + 1, either(found.miss < 0.5 * best.miss, found, best)
 
     def is_unfinished(carry: tuple[Array, StateFit]) -> Array:
         count, best = carry
-        return (count < len(_PERTURBATIONS)) & (best.miss > _EXACT)
+        return (count < len(distances)) & (best.miss > _EXACT)
 
     nothing = StateFit(guess, jnp.asarray(np.inf))
     return jax.lax.while_loop(is_unfinished, search_again, (jnp.asarray(0), nothing))[1]

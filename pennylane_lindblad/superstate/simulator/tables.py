@@ -34,19 +34,8 @@ END, COUPLING, SITE, DAMPING, FLIP = range(5)
 LONGEST_RUN = 12
 """Rotations in one fused site gate."""
 
-# Up to here compiling takes longer than a solve, so shapes are padded generously.
 _FEW_SPINS = 4
-
-_TWO_LANES_FROM = 192
-"""The columns from which the tangents of few spins are shared between two lanes."""
-
-_TANGENTS_PER_LANE = 31
-"""The most in a lane of many spins. With the state they make 32 columns."""
-
-_LEAST_GATE_ROWS = 256
-
-_BATCH_ENTRIES = 2**20
-"""The entries of a Liouvillian's diagonals that are computed at once, which bounds the memory."""
+"""Up to this many spins, compiling takes longer than a solve, so shapes are padded generously."""
 
 
 class Program(NamedTuple):
@@ -105,9 +94,8 @@ def check_spins(num_spins: int) -> None:
 def max_parameters(num_spins: int) -> int:
     """The most parameters whose tangents stay within the limit on an array's size."""
     columns = limits.ARRAY_BYTES // (8 * 4**num_spins)
-    return min(
-        limits.PARAMETERS, columns * 7 // 8
-    )  # The rest is for the lanes' states and padding.
+    # An eighth is left for the lanes' states and padding.
+    return min(limits.PARAMETERS, columns * 7 // 8)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -231,8 +219,9 @@ def _lanes(ansatz: Ansatz) -> tuple[int, int]:
     """The number of lanes and their columns. Many spins take narrow lanes, which fit the cache."""
     num_params = ansatz.num_params
     if ansatz.num_spins > _FEW_SPINS:
-        lanes = 2 * max(1, math.ceil(num_params / (2 * _TANGENTS_PER_LANE)))
-        return lanes, 4 * math.ceil((num_params / lanes + 1) / 4)
+        # A lane has at most 31 tangents and the state. Two lanes keep two cores busy.
+        lanes = 2 * max(1, math.ceil(num_params / 62))
+        return lanes, 32 if lanes > 2 else 8 * math.ceil((num_params / 2 + 1) / 8)
     if not ansatz.is_plain:
         # Such a circuit never grows, so it needs no room to spare.
         return 1, 8 * (num_params // 8 + 1)
@@ -240,7 +229,7 @@ def _lanes(ansatz: Ansatz) -> tuple[int, int]:
     # A size between two padded ones wastes less, and from 32 on is still a multiple of 8.
     if width >= 32 and num_params < 3 * width // 4:
         width = 3 * width // 4
-    if width < _TWO_LANES_FROM:
+    if width < 192:
         return 1, width
     return 2, width // 2 + 4
 
@@ -267,15 +256,16 @@ def tabulate_ansatz(ansatz: Ansatz, room: tuple[int, int] = (0, 0)) -> Program:
     column_in_lane, lane = np.divmod(rank, lanes)
     places = (lane * width + column_in_lane + 1).astype(np.int32)
 
-    least = lanes * width * spins if spins <= _FEW_SPINS else 16
-    rows = padded_size(len(couplings), least)
+    # Spare rows cost no time, and save a compilation when the circuit grows.
+    least = lanes * width * spins
+    rows = padded_size(len(couplings), min(least, max(2**23 // size, 16)))
     what = "ansatz needs {} bytes of gate tables"
     limits.check_limit(rows * size, limits.ARRAY_BYTES, what, "Use fewer layers.")
     signs = np.zeros((rows, size), np.int8)
     for index, gate in enumerate(couplings):
         signs[index] = _signs(gate, spins, size)
 
-    length = padded_size(sum(map(len, runs)) + 1, max(2 * least, _LEAST_GATE_ROWS))
+    length = padded_size(sum(map(len, runs)) + 1, max(2 * least, 256))
     gates = np.zeros((length, FIELDS), np.int32)
     weights = np.zeros(length)
     offsets = np.zeros(length)
@@ -323,7 +313,7 @@ def tabulate_liouvillian(liouvillian: Liouvillian) -> MaskTable:
     left = np.concatenate([pauli.to_index(part.left) for part in liouvillian.parts])
     masks = _padded(distinct % size, rows, -1)
     diagonals = xp.zeros((rows, size))
-    batch = max(1, _BATCH_ENTRIES // size)
+    batch = max(1, 2**20 // size)  # This bounds the memory.
     for start in range(0, len(distinct), batch):
         stop = min(start + batch, len(distinct))
         terms = np.flatnonzero((row_of >= start) & (row_of < stop))

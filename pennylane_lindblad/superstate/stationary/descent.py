@@ -14,90 +14,22 @@ import scipy.linalg
 import scipy.sparse
 
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
-from pennylane_lindblad.superstate.methods.growth import STALLED, Growth, is_budget
+from pennylane_lindblad.superstate.ansatz.pool import insert
+from pennylane_lindblad.superstate.methods.growth import (
+    STALLED,
+    Candidate,
+    Growth,
+    TangentSpan,
+    is_budget,
+)
 from pennylane_lindblad.superstate.simulator.estimator import SimulatedCircuit
+from pennylane_lindblad.superstate.simulator.fit import damped_solver
 from pennylane_lindblad.superstate.simulator.gate_scores import GateScores
 from pennylane_lindblad.superstate.simulator.start import find_start
 from pennylane_lindblad.system.algebra.superstate import Superstate
 
-_TINY = 1e-300
-
-_LEAST_DAMPING = 1e-13
-_ROUNDING = 1e-15
-"""These keep a singular Gram matrix positive. The second is a share of its trace."""
-
-# The search as a whole.
-
-_POLISH = 1e-3
-"""Near the end steps gain digits quickly, so they go on to this share of the goal if they can."""
-
-_ROUNDS = 12
-_GIVEN_ROUNDS = 2
-"""Rounds that may pass without halving the residual, with growth and with a given circuit."""
-
-_PERTURBATION = 0.05
-"""The standard deviation of the random change that leaves a saddle, in radians."""
-
 _FAINT = 1e-3
-"""Growth takes an eigenvalue of the metric below this for a direction that the circuit lacks."""
-
-_GROWTH_GOAL = 0.4
-"""Gates are added until only this share of the gradient that the circuit lacked is left."""
-
-# The implicit steps of McLachlan's flow.
-
-_FLOW_STEPS = 40
-
-_FLOW_LENGTH = 0.3
-"""The longest such step. Its length is that of the move of ψ, and `_ANGLE_WEIGHT` of that of θ."""
-
-_ANGLE_WEIGHT = 0.3
-
-_LONGER = 1.5
-_SHORTER = 0.7
-"""The factors on δt after a step within that length, and after one that had to be cut."""
-
-_AT_REST = 1e-3
-"""A step this short ends them."""
-
-# The trust region. A step's *gain* is the fall of the residual, over the predicted fall.
-
-_FIRST_RADIUS = 0.3
-_LARGEST_RADIUS = 1.0
-_SMALLEST_RADIUS = 1e-9
-
-_POOR_GAIN = 0.2
-_GOOD_GAIN = 0.7
-"""Below the first the radius becomes a third of the step, and above the second at least twice."""
-
-_SLOW = 0.9
-_PATIENCE = 3
-"""The circuit grows when this many steps in a row each leave more than `_SLOW` of the residual."""
-
-_WIDENED = 1.5
-_LITTLE_PROMISE = 0.7
-"""A slow step is excused if only the radius held it back.
-
-That is so if the radius is now this many times its length, and a long step would leave no more
-than this share.
-"""
-
-_DAMPINGS = np.logspace(-14, 10, 385)
-"""Tried for a step within the radius, relative to the largest singular value: 16 to a decade."""
-
-# The fit of the circuit to where one step leads.
-
-_FITS = 8
-"""Its most iterations."""
-
-_FIT_SHORTFALL = 0.1
-"""It ends when no more than this share of the predicted fall is missing."""
-
-_FIT_STALL = 0.7
-"""It also ends when an iteration leaves more than this share of the distance."""
-
-_FIT_DAMPING = 0.1
-"""The damping of Levenberg and Marquardt, for each unit of that distance."""
+"""An eigenvalue of the metric below this stands for a direction that the circuit lacks."""
 
 
 class Iterate(NamedTuple):
@@ -141,6 +73,7 @@ class Descent:
         self._circuit = SimulatedCircuit.build(self.ansatz, self.state)
         self._origin = self.state.norm * np.asarray(self._circuit.initial)
         self._rng = np.random.default_rng(0)
+        self._layers = self.growth.affordable_layers(1) if self.growth else 0
         self.steps = 0
         self.current = self._at(find_start(self.ansatz, self.state).params)
 
@@ -181,7 +114,7 @@ class Descent:
             else:
                 idle_rounds += 1
             if self.current.residual_norm <= goal:
-                self._descend(_POLISH * goal)
+                self._descend(goal / 1000)  # Near the end, steps gain digits quickly.
                 return None
             if obstacle := self._prepare_round(idle_rounds):
                 self.ansatz = best_ansatz
@@ -190,17 +123,20 @@ class Descent:
                 return obstacle
 
     def _prepare_round(self, idle_rounds: int) -> str | None:
-        """Change the circuit or its parameters for another descent, or say why there is none."""
+        """Change the circuit or its parameters for another descent, or say why there is none.
+
+        `idle_rounds` have passed since the residual was last halved.
+        """
         if self.steps >= self.max_steps:
             return f"max_steps={self.max_steps} is spent"
         if self.growth is None:
             self._perturb()
-            return "the given ansatz cannot hold it" if idle_rounds > _GIVEN_ROUNDS else None
-        return STALLED if idle_rounds > _ROUNDS else self._grow(self.growth)
+            return "the given ansatz cannot hold it" if idle_rounds > 2 else None
+        return STALLED if idle_rounds > 12 else self._grow(self.growth)
 
     def _perturb(self, first: int = 0) -> None:
         """Leave a saddle, or a place where gates do the same, by the parameters from `first` on."""
-        change = _PERTURBATION * self._rng.normal(size=self.ansatz.num_params)
+        change = 0.05 * self._rng.normal(size=self.ansatz.num_params)
         change[:first] = 0
         self.current = self._at(self.current.params + change)
 
@@ -211,7 +147,7 @@ class Descent:
         """
         iterate = self.current
         dt = 1 / np.abs(self.matrix.diagonal()).max()
-        for _ in range(min(_FLOW_STEPS, (self.max_steps - self.steps) // 2)):
+        for _ in range(min(40, (self.max_steps - self.steps) // 2)):
             self.steps += 1
             tangents = self._tangents(iterate.params)
             flow = self.matrix @ iterate.vector
@@ -219,23 +155,20 @@ class Descent:
             metric = tangents.T @ tangents + _FAINT * np.eye(len(iterate.params))
             jacobian = tangents.T @ (self.matrix @ tangents) - (flow @ iterate.vector) * metric
             shift = np.linalg.lstsq(metric / dt - jacobian, flow @ tangents)[0]
-            length = np.linalg.norm(tangents @ shift) + _ANGLE_WEIGHT * np.linalg.norm(shift)
-            iterate = self._at(iterate.params + shift * min(1, _FLOW_LENGTH / (length + _TINY)))
+            # The length counts the move of ψ and some of that of θ, and is kept below 0.3.
+            length = np.linalg.norm(tangents @ shift) + 0.3 * np.linalg.norm(shift)
+            iterate = self._at(iterate.params + shift * min(1, 0.3 / (length + 1e-300)))
             if iterate.residual_norm < self.current.residual_norm:
                 self.current = iterate
-            dt *= _LONGER if length < _FLOW_LENGTH else _SHORTER
-            if length < _AT_REST:
+            dt *= 1.5 if length < 0.3 else 0.7
+            if length < 1e-3:
                 return
 
     def _descend(self, goal: float) -> None:
-        """Take steps within a trust radius, until they gain little."""
-        radius = _FIRST_RADIUS
+        """Take steps within a trust radius, until three in a row each gain less than 10%."""
+        radius = 0.3
         slow_steps = 0
-        while (
-            slow_steps < _PATIENCE
-            and self.steps < self.max_steps
-            and self.current.residual_norm > goal
-        ):
+        while slow_steps < 3 and self.steps < self.max_steps and self.current.residual_norm > goal:
             here = self.current
             if not np.isfinite(here.residual_norm) or not len(here.params):
                 return
@@ -245,50 +178,48 @@ class Descent:
             changes *= self._origin[0] / here.vector[0]
             density = here.vector * self._origin[0] / here.vector[0]
             model = _LinearModel(self._apply(changes), here.residual)
-            while (
-                self.current is here and radius > _SMALLEST_RADIUS and self.steps < self.max_steps
-            ):
+            while self.current is here and radius > 1e-9 and self.steps < self.max_steps:
                 self.steps += 1
                 shift, predicted = model.step(radius)
                 target = density + changes @ shift
                 trial = self._fit(here.params + shift, target / np.linalg.norm(target), predicted)
-                gain = (here.residual_norm - trial.residual_norm) / max(
-                    here.residual_norm - predicted, _TINY
-                )
+                # The usual update, by the ratio of the residual's fall to the predicted one.
+                fall = here.residual_norm - trial.residual_norm
+                ratio = fall / max(here.residual_norm - predicted, 1e-300)
                 length = float(np.linalg.norm(shift))
-                if gain < _POOR_GAIN:
+                if ratio < 0.2:
                     radius = length / 3
-                elif gain > _GOOD_GAIN:
+                elif ratio > 0.7:
                     radius = max(radius, 2 * length)
-                if gain > 0:
+                if ratio > 0:
                     self.current = trial
                 self.on_step(self)
             if self.current is here:
                 return
-            is_slow = self.current.residual_norm > _SLOW * here.residual_norm
-            has_widened = radius >= _WIDENED * length
-            if is_slow and has_widened:
-                _, promised = model.step(_LARGEST_RADIUS)
-                is_slow = promised > _LITTLE_PROMISE * here.residual_norm
+            is_slow = self.current.residual_norm > 0.9 * here.residual_norm
+            if is_slow and radius >= 1.5 * length:
+                # Only the radius may have held it back. That is so if a long step promises much.
+                _, promised = model.step(1.0)
+                is_slow = promised > 0.7 * here.residual_norm
             slow_steps = slow_steps + 1 if is_slow else 0
-            radius = min(radius, _LARGEST_RADIUS)
+            radius = min(radius, 1.0)
 
     def _fit(self, params: np.ndarray, target: np.ndarray, predicted: float) -> Iterate:
         """The best iterate on the way to the unit superstate `target`."""
         iterate = self._at(params)
         best = iterate
-        good_enough = predicted + _FIT_SHORTFALL * (self.current.residual_norm - predicted)
-        for _ in range(_FITS):
+        # The fit ends once nine tenths of the predicted fall are reached, or when it stalls.
+        good_enough = predicted + 0.1 * (self.current.residual_norm - predicted)
+        for _ in range(8):
             if best.residual_norm < good_enough:
                 break
             miss = target - iterate.vector
             distance = float(np.linalg.norm(miss))
-            damping = _FIT_DAMPING * distance + _LEAST_DAMPING
-            shift = _damped_solve(self._tangents(iterate.params), miss, damping)
+            shift = damped_solver(self._tangents(iterate.params), 0.1 * distance + 1e-13)(miss)
             iterate = self._at(iterate.params + shift)
             if iterate.residual_norm < best.residual_norm:
                 best = iterate
-            if np.linalg.norm(target - iterate.vector) > _FIT_STALL * distance:
+            if np.linalg.norm(target - iterate.vector) > 0.7 * distance:
                 break
         return best
 
@@ -299,9 +230,21 @@ class Descent:
         self._circuit = SimulatedCircuit.build(ansatz, self.state)
         self.current = self._at(np.pad(self.current.params, (0, added)))
 
+    def _with_more_layers(self, growth: Growth) -> Ansatz | None:
+        """More of the model's layers, if the circuit has nothing else and they add directions."""
+        pool = growth.pool
+        layers = min(round(1.3 * self._layers + 0.5), pool.layers_for(np.inf))
+        if layers <= self._layers or self.ansatz != pool.layered(self._layers):
+            return None
+        deeper = pool.layered(layers)
+        if deeper == self.ansatz or growth.over_budget(deeper):
+            return None
+        self._layers = layers
+        return deeper
+
     def _grow(self, growth: Growth) -> str | None:
         """Add gates along the part of the cost's gradient that the circuit cannot follow."""
-        if deeper := growth.deeper(self.ansatz):
+        if deeper := self._with_more_layers(growth):
             first_new = self.ansatz.num_params
             self._extend(deeper)
             self._perturb(first_new)
@@ -310,29 +253,22 @@ class Descent:
         gradient = self.matrix.T @ residual - self.leak * residual
         gradient[0] -= gradient @ vector / vector[0]  # The chain rule through ρ = ψ / Tr ψ.
         tangents = self._tangents(params)
-        outside = gradient - tangents @ _damped_solve(tangents, gradient, _FAINT)
+        outside = gradient - tangents @ damped_solver(tangents, _FAINT)(gradient)
         outside /= np.linalg.norm(outside)
         scores = GateScores(self._circuit, self.ansatz, params, vector)
-        longer, obstacle = growth.towards(
-            outside, scores, self.ansatz, tangents, goal=_GROWTH_GOAL, start=0.0, strength=_FAINT
-        )
-        has_grown = longer.num_params > len(params)
-        if not has_grown and is_budget(obstacle):
+        span = TangentSpan(tangents, outside, _FAINT)
+        # Gates are added until 0.4 of that part is left.
+        additions: list[Candidate] = []
+        obstacle = None
+        while span.residual_norm > 0.4 and obstacle is None:
+            span, obstacle = growth.add_gates(scores, self.ansatz, span, additions, goal=0.4)
+        if additions:
+            self._extend(insert(self.ansatz, additions, start=0.0))
+        elif is_budget(obstacle):
             return obstacle
-        self._extend(longer)
-        if not has_grown:
+        else:
             self._perturb()
         return None
-
-
-def _damped_solve(columns: np.ndarray, wanted: np.ndarray, damping: float) -> np.ndarray:
-    """Minimise |columns · x − wanted|² + damping · |x|², through the smaller Gram matrix."""
-    is_wide = columns.shape[1] > columns.shape[0]
-    gram = columns @ columns.T if is_wide else columns.T @ columns
-    gram[np.diag_indices_from(gram)] += damping + _ROUNDING * gram.trace()
-    if is_wide:
-        return np.linalg.solve(gram, wanted) @ columns
-    return np.linalg.solve(gram, wanted @ columns)
 
 
 class _LinearModel:
@@ -350,7 +286,8 @@ class _LinearModel:
 
     def step(self, radius: float) -> tuple[np.ndarray, float]:
         """About the best δ no longer than `radius`, and the residual that it promises."""
-        dampings = (self._values[0] * _DAMPINGS[:, None]) ** 2 + _TINY
+        # The dampings are tried from the least, with 16 to a decade of the singular values.
+        dampings = (self._values[0] * np.logspace(-14, 10, 385)[:, None]) ** 2 + 1e-300
         shifts = -self._along * self._values / (self._values**2 + dampings)
         fits = np.linalg.norm(shifts, axis=1) <= radius
         shift = shifts[fits.argmax() if fits.any() else -1]

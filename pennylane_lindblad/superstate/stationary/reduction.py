@@ -11,7 +11,7 @@ from pennylane_lindblad.superstate.ansatz.embedded import Encoding
 from pennylane_lindblad.superstate.ansatz.layers import structure_of
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.evolution.problem import Problem
-from pennylane_lindblad.superstate.reduction import choice
+from pennylane_lindblad.superstate.plan import choose_encoding
 from pennylane_lindblad.superstate.reduction.reduced import ReducedProblem
 from pennylane_lindblad.superstate.request import Request
 from pennylane_lindblad.system import reach
@@ -59,7 +59,7 @@ def smaller_problem(
     levels = reach.final_levels(reach.generators(request.model, adjoint=False))
     mixed = Superstate.from_matrix(np.diag(levels / levels.sum()))
     relaxing = dataclasses.replace(request, initial=mixed, times=np.array([0, relaxation]))
-    encoding = choice.choose([relaxing], options)
+    encoding = choose_encoding([relaxing], options)
     reduction = ReducedProblem.of(encoding, [relaxing], options.tol) if encoding else None
     if reduction is not None and reduction.model.is_time_dependent:
         without_frame = reduction.encoding._replace(frame=())

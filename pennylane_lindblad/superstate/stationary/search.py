@@ -9,51 +9,25 @@ from pennylane_lindblad.devices.outcome import Usage
 from pennylane_lindblad.errors import BudgetSpent
 from pennylane_lindblad.output.bar import Bar
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.driver import Driver
 from pennylane_lindblad.superstate.estimator import Estimator
-from pennylane_lindblad.superstate.evolution.control import FEW_STEPS, ErrorBudget
-from pennylane_lindblad.superstate.evolution.driver import Driver
+from pennylane_lindblad.superstate.evolution.control import ErrorBudget
 from pennylane_lindblad.superstate.evolution.options import SMALLEST_TOL, Options
-from pennylane_lindblad.superstate.evolution.problem import Problem, Progress, Record
-from pennylane_lindblad.superstate.evolution.readout import record_from
+from pennylane_lindblad.superstate.evolution.problem import (
+    Problem,
+    Progress,
+    Record,
+    record_from,
+)
 from pennylane_lindblad.superstate.methods import noise
+from pennylane_lindblad.superstate.plan import FEW_STEPS, Plan
 from pennylane_lindblad.superstate.request import Request
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.superstate.stationary import spectrum as spectra
 from pennylane_lindblad.superstate.stationary.descent import Descent
 from pennylane_lindblad.superstate.stationary.reduction import smaller_problem
 from pennylane_lindblad.system.time_dependence.time_grid import TimeGrid
-
-_GOAL_SHARE = 0.5
-"""The share of `tol` at which the search stops."""
-
-_LEAK_SHARE = 0.25
-"""The share of `tol` by which the leak that singles out one steady state may move it."""
-
-_NOISE_SHARE = 0.3
-"""Above this share of the error, the device's noise is named as its cause."""
-
-_RESIDUAL_SIGMAS = 3
-"""The standard deviations by which a measured ⟨𝓛†𝓛⟩ is taken high."""
-
-_TINY = 1e-100
-
-# On a device the state relaxes over stretches of time. Their lengths are in units of 1/‖𝓛‖.
-
-_LONG_RUN = 100
-"""The length of the run for which the first circuit is chosen."""
-
-_FIRST_STRETCH = 4
-_MAX_STRETCHES = 60
-
-_STRETCH_TOL = 0.05
-"""Old errors fade, so a stretch need only be exact to this share of the distance still to go."""
-
-_SLOW = 0.3
-"""After a stretch that leaves more than this share of the residual, the next is twice as long."""
-
-_STALLED = 0.8
-_DECAY_TIMES = 2
-"""The search ends if a stretch leaves this share, though it lasts so many of the slowest decays."""
+from pennylane_lindblad.utils.arrays import TINY
 
 
 class SteadyStateSearch:
@@ -70,23 +44,25 @@ class SteadyStateSearch:
         self._spectrum = spectra.study(problem.liouvillian)
         # The time in which the slowest mode decays to `tol`.
         self._relaxation = np.log(1 + 1 / options.tol) / self._spectrum.slowest
+        plan = Plan(options)
         self._smaller = None
         if self._spectrum.least:  # Only a unique steady state is known to lie in one subspace.
             self._smaller = smaller_problem(request, options, self._relaxation)
         if self._smaller is not None:
             problem = self._smaller.problem
-            options = options.within(self._smaller.reduction.encoding)
+            plan = plan.within(self._smaller.reduction.encoding)
             self._spectrum = spectra.study(problem.liouvillian)
         self._problem = problem
-        self._options = options
-        self._driver = Driver(options)
+        self._plan = plan
+        self._options = plan.options
+        self._growth = plan.growth(problem)
         self._identity_norm = 2 ** (problem.state.num_spins / 2)
         rate = problem.liouvillian.strengths()[0]
         self._time_grid = TimeGrid(
             lambda elapsed: np.ones((len(elapsed), 1)), np.array([np.inf]), rate
         )
         self._is_planned = options.device is not None and options.ansatz is None
-        self._is_planned &= self._driver.circuits.may_simulate(problem)
+        self._is_planned &= plan.may_simulate(problem)
         if options.device is not None:  # A bad device is refused before the search.
             self._estimator(Ansatz(problem.state.num_spins, (), ()), Usage())
         self._descent: Descent | None = None
@@ -94,17 +70,18 @@ class SteadyStateSearch:
             self._descent = self._new_descent(problem)
             ansatz = self._descent.ansatz
         else:
-            long_run = dataclasses.replace(problem, elapsed=np.array([_LONG_RUN / rate]))
-            ansatz = self._driver.first_circuit(long_run, self._time_grid).all_at_once()
+            long_run = dataclasses.replace(problem, elapsed=np.array([100 / rate]))
+            ansatz = plan.first_trial(long_run, self._time_grid, self._growth).ansatz.all_at_once()
         self._progress = Progress.start(problem, ansatz)
 
     def _new_descent(self, problem: Problem) -> Descent:
         options = self._options
         spectrum = self._spectrum
-        growth = self._driver.circuits.growth_for(problem) if options.ansatz is None else None
-        ansatz = growth.first_circuit(np.inf, 1) if growth else options.ansatz
+        growth = self._growth
+        ansatz = growth.layered(growth.affordable_layers(1)) if growth else options.ansatz
         assert ansatz is not None
-        leak = _LEAK_SHARE * options.tol * spectrum.slowest if spectrum.is_singular else 0.0
+        # The leak moves the state by at most a quarter of `tol`.
+        leak = 0.25 * options.tol * spectrum.slowest if spectrum.is_singular else 0.0
         matrix = spectra.sparse_matrix(problem.liouvillian)
         if not ansatz.is_real:  # 𝓛 acts on the real and on the imaginary part.
             matrix = scipy.sparse.csr_array(scipy.sparse.block_diag([matrix, matrix]))
@@ -118,7 +95,7 @@ class SteadyStateSearch:
         )
 
     def _estimator(self, ansatz: Ansatz, usage: Usage) -> Estimator:
-        estimator = self._options.estimator(self._problem.liouvillian, self._problem.state, ansatz)
+        estimator = self._plan.estimator(self._problem.liouvillian, self._problem.state, ansatz)
         estimator.restore(usage)
         return estimator
 
@@ -127,7 +104,7 @@ class SteadyStateSearch:
         spectrum = self._spectrum
         if self._descent is not None:
             scale = self._descent.leak or spectrum.least or spectrum.slowest
-            obstacle = self._descend(self._descent, _GOAL_SHARE * tol * scale)
+            obstacle = self._descend(self._descent, 0.5 * tol * scale)
             record, residual = self._measure(self._descent.current.residual_norm)
         else:
             record, residual, obstacle = self._relax(tol * (spectrum.least or spectrum.slowest))
@@ -149,6 +126,7 @@ class SteadyStateSearch:
             message=self._explain(error, residual, tol, obstacle),
             planned=self._is_planned,
             _usage=progress.usage,
+            _method=f"a descent to 𝓛ρ = 0 on {self._plan.device_name}",
         )
 
     def _descend(self, descent: Descent, goal: float) -> str | None:
@@ -177,7 +155,7 @@ class SteadyStateSearch:
             readout = estimator.read(params, self._problem.probes)
             # The norm a = 1 / (2^(N/2) ψ_I) is taken high, and with it the residual.
             identity = noise.beyond_noise(readout.values[0], abs(readout.covariance[0, 0]))
-            norm = 1 / (self._identity_norm * max(identity, _TINY))
+            norm = 1 / (self._identity_norm * max(identity, TINY))
             residual = norm * self._residual(estimator, params) if known is None else known
             progress.noise_level = estimator.noise_level(params)
         except BudgetSpent as reason:
@@ -186,7 +164,7 @@ class SteadyStateSearch:
             raise
         finally:
             progress.usage = estimator.usage
-        norm = 1 / (self._identity_norm * max(readout.values[0], _TINY))
+        norm = 1 / (self._identity_norm * max(readout.values[0], TINY))
         record = record_from(
             self._problem, options.method, progress.params, ErrorBudget(norm), readout
         )
@@ -196,12 +174,9 @@ class SteadyStateSearch:
     def _relax(self, goal: float) -> tuple[Record, float, str | None]:
         """Let the state relax on the device, in ever longer stretches, while the residual falls."""
         record, residual = self._measure()
-        stretch = _FIRST_STRETCH / float(self._time_grid.rate)
+        stretch = 4 / float(self._time_grid.rate)
         slowest = self._spectrum.slowest
-        growth = None
-        if self._options.ansatz is None:
-            growth = self._driver.circuits.growth_for(self._problem)
-        for _ in range(_MAX_STRETCHES):
+        for _ in range(60):
             if residual <= goal:
                 return record, residual, None
             old = self._progress
@@ -215,28 +190,30 @@ class SteadyStateSearch:
             )
             problem = dataclasses.replace(self._problem, elapsed=np.array([stretch]))
             distance = min(residual / float(self._time_grid.rate), 1)
-            tol = max(_STRETCH_TOL * distance, SMALLEST_TOL)
-            self._driver.advance(problem, self._time_grid, new, growth, tol)
+            # Old errors fade, so a stretch need only be exact to a share of the distance to go.
+            tol = max(0.05 * distance, SMALLEST_TOL)
+            trial = self._plan.trial_from(problem, new.ansatz)._replace(tol=tol)
+            estimator = self._estimator(new.ansatz, new.usage)
+            driver = Driver(self._plan)
+            driver.step_through(problem, self._time_grid, estimator, self._growth, trial, new)
             try:
                 if new.stopped:
                     raise BudgetSpent(new.stopped)
                 self._progress = new
-                trial, new_residual = self._measure()
+                new_record, new_residual = self._measure()
             except BudgetSpent as reason:
                 self._progress = old
                 old.usage = new.usage
                 return record, residual, str(reason)
-            if new_residual > _STALLED * residual and stretch * slowest > _DECAY_TIMES:
-                return (
-                    trial,
-                    new_residual,
-                    "the circuit, or the sampling noise, lets it come no closer",
-                )
-            if new_residual > _SLOW * residual:
+            if new_residual > 0.8 * residual and stretch * slowest > 2:
+                # Little was gained in two of the slowest decay times.
+                cause = "the circuit, or the sampling noise, lets it come no closer"
+                return new_record, new_residual, cause
+            if new_residual > 0.3 * residual:
                 stretch *= 2
-            record = trial
+            record = new_record
             residual = new_residual
-        return record, residual, f"{_MAX_STRETCHES} stretches of time were not enough"
+        return record, residual, "60 stretches of time were not enough"
 
     def _explain(
         self, error: float, residual: float, tol: float, obstacle: str | None
@@ -256,7 +233,7 @@ class SteadyStateSearch:
             )
         if error <= tol:
             return None
-        if self._progress.noise_level > _NOISE_SHARE * min(error, 1):
+        if self._progress.noise_level > 0.3 * min(error, 1):
             obstacle = "the device is noisy"
         ratio = spectrum.largest / spectrum.least
         return (
@@ -266,10 +243,10 @@ class SteadyStateSearch:
         )
 
     def _residual(self, estimator: Estimator, params: np.ndarray) -> float:
-        """|𝓛ψ|, from ⟨𝓛†𝓛⟩ taken high by its rounding and by its sampling error."""
+        """|𝓛ψ|, from ⟨𝓛†𝓛⟩ taken high by its rounding and by three standard deviations."""
         idle = np.zeros(len(params), bool)
         sample = estimator.sampled_geometry(params, np.ones(1), idle, noise.REPLICAS)
         square = abs(sample.geometry.variance + sample.geometry.mean**2)
         if sample.replicas is not None:
-            square += _RESIDUAL_SIGMAS * np.std(sample.replicas.variance + sample.replicas.mean**2)
+            square += 3 * np.std(sample.replicas.variance + sample.replicas.mean**2)
         return float(np.sqrt(square + spectra.ROUNDING * self._spectrum.largest**2))

@@ -18,33 +18,6 @@ from pennylane_lindblad.utils import limits
 ROUNDING = 1e-14
 """The share of 𝓛's norm to which it, and its action on a state, are known."""
 
-_QUICK_SPINS = 5
-_DENSE_SPINS = 6
-"""A dense decomposition is taken up to the first, and up to the second if Lanczos's fails."""
-
-_ZERO = 10
-"""A singular value within this many times the rounding error counts as zero."""
-
-_RISK = 1e-12
-"""The chance that Lanczos's random start hides a singular value."""
-
-_LANCZOS_WORK = 2e10
-_LANCZOS_STEPS = 6400
-"""The most arithmetic operations, and the most steps, that Lanczos's method may take."""
-
-_CHECK_EVERY = 100
-"""The steps between two looks at the Ritz values."""
-
-_TIGHT = 0.7
-"""The method ends once its bound is this share of the least Ritz value."""
-
-_MARGIN = 1.1
-"""Allows for the largest Ritz value, which lies below the largest eigenvalue."""
-
-_RITZ_ROUNDING = 1e-12
-_RITZ_ZERO = 1e-10
-"""As shares of the largest Ritz value: the rounding error of each, and one that counts as zero."""
-
 
 class Spectrum(NamedTuple):
     """What is known of the singular values of 𝓛 on traceless operators.
@@ -78,13 +51,14 @@ def study(liouvillian: Liouvillian) -> Spectrum:
         return Spectrum(0.0, size / spins, size)
     # Without the identity's row and column, it acts on traceless operators.
     matrix = sparse_matrix(liouvillian)[1:, 1:] / size
-    found = _lanczos(matrix) if spins > _QUICK_SPINS else None
-    if found is None or (not found.least and spins <= _DENSE_SPINS):
+    found = _lanczos(matrix) if spins > 5 else None
+    if found is None or (not found.least and spins <= 6):  # The dense way is still bearable.
         values = scipy.linalg.svdvals(matrix.toarray(), overwrite_a=True)
         floor = ROUNDING * values[0]
-        is_singular = bool(values[-1] <= _ZERO * floor)
+        nonzero = values[values > 10 * floor]
+        is_singular = len(nonzero) < len(values)
         least = 0.0 if is_singular else values[-1] - floor
-        found = Spectrum(least, values[values > _ZERO * floor][-1], values[0], is_singular)
+        found = Spectrum(least, nonzero[-1], values[0], is_singular)
     return Spectrum(
         float(found.least * size),
         float(found.slowest * size),
@@ -98,11 +72,12 @@ def _lanczos(matrix: scipy.sparse.csr_array) -> Spectrum:
 
     After k steps from a random start in n dimensions, the least Ritz value is more than ε times the
     largest too high with a chance below 1.648 √n exp(−√ε (2k − 1)) (Kuczyński and Woźniakowski).
+    Here that chance is set to 1e-12.
     """
     size = matrix.shape[0]
     transposed = matrix.T.tocsr()
     work_per_step = 2 * matrix.nnz + 8 * size
-    most = int(np.clip(_LANCZOS_WORK / work_per_step, _CHECK_EVERY, _LANCZOS_STEPS))
+    most = int(np.clip(2e10 / work_per_step, 100, 6400))
     vector = np.random.default_rng(0).normal(size=size)
     vector = vector / np.linalg.norm(vector)
     previous = np.zeros(size)
@@ -115,7 +90,7 @@ def _lanczos(matrix: scipy.sparse.csr_array) -> Spectrum:
         off_diagonal.append(float(np.linalg.norm(image)))
         steps = len(diagonal)
         is_exhausted = off_diagonal[-1] < ROUNDING
-        if steps % _CHECK_EVERY == 0 or steps == most or is_exhausted:
+        if steps % 100 == 0 or steps == most or is_exhausted:
             values = scipy.linalg.eigvalsh_tridiagonal(
                 np.array(diagonal), np.array(off_diagonal[1:-1])
             )
@@ -123,11 +98,12 @@ def _lanczos(matrix: scipy.sparse.csr_array) -> Spectrum:
             high = values[-1]
             epsilon = 0.0
             if not is_exhausted:
-                epsilon = (np.log(1.648 * size**0.5 / _RISK) / (2 * steps - 1)) ** 2
-            bound = max(low - (_MARGIN * epsilon + _RITZ_ROUNDING) * high, 0)
+                epsilon = (np.log(1.648 * size**0.5 / 1e-12) / (2 * steps - 1)) ** 2
+            # The largest eigenvalue may be 10% above `high`, and each value has a rounding error.
+            bound = max(low - (1.1 * epsilon + 1e-12) * high, 0)
             is_singular = bool(low < ROUNDING * high)
-            if bound > _TIGHT * low or steps == most or is_exhausted or is_singular:
-                slowest = values[values > _RITZ_ZERO * high][0]
+            if bound > 0.7 * low or steps == most or is_exhausted or is_singular:
+                slowest = values[values > 1e-10 * high][0]
                 return Spectrum(bound**0.5, slowest**0.5, high**0.5)
         previous = vector
         vector = image / off_diagonal[-1]

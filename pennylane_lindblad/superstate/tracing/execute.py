@@ -19,19 +19,15 @@ from pennylane_lindblad.errors import AccuracyWarning
 from pennylane_lindblad.output import accuracy
 from pennylane_lindblad.superstate.evolution import diagnosis
 from pennylane_lindblad.superstate.evolution.options import Options
-from pennylane_lindblad.superstate.methods.default import name_of
+from pennylane_lindblad.superstate.plan import Plan
 from pennylane_lindblad.superstate.request import Request, join_parts
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.superstate.tracing import program
 from pennylane_lindblad.superstate.tracing.lifting import Packing
-from pennylane_lindblad.superstate.tracing.loop import LoopOptions
 from pennylane_lindblad.superstate.tracing.program import StaticSpec
 from pennylane_lindblad.system.time_dependence import moving_edges
 from pennylane_lindblad.utils.arrays import Array, is_traced
 from pennylane_lindblad.utils.precision import call_in_double
-
-_DERIVATIVE_TOL = 0.03
-"""The share of a derivative that the circuit may fail to follow without a warning."""
 
 
 def execute_traced(requests: Sequence[Request], options: Options) -> Result:
@@ -51,12 +47,12 @@ def execute_traced(requests: Sequence[Request], options: Options) -> Result:
         raise ValueError("checkpoint cannot be used under a JAX transform; leave it out.")
     if options.callback is not None:
         raise ValueError("callback cannot be used under a JAX transform; leave it out.")
-    settings = LoopOptions(options.ansatz, options.method, options.tol, options.max_steps)
-    method = name_of(options.method, options.ansatz, None)
+    method = Plan(options).describe(options.ansatz)
     results = []
     for request in requests:
         packing, leaves = Packing.of(request)
-        result = _solve(StaticSpec(packing, settings), leaves)
+        spec = StaticSpec(packing, options.ansatz, options.method, options.tol, options.max_steps)
+        result = _solve(spec, leaves)
         converged = jnp.all(result.error <= options.tol)
         results.append(dataclasses.replace(result, converged=converged, _method=method))
     result = join_parts(*results) if len(results) == 2 else results[0]
@@ -79,7 +75,7 @@ def _report_error(tol: float, times: Array, error: Array) -> None:
 def _report_derivatives(shares: Array) -> None:
     error, missed = np.asarray(shares)
     moving_edges.report(missed)
-    if not error <= _DERIVATIVE_TOL:
+    if not error <= 0.03:
         warnings.warn(
             f"The circuit cannot follow every derivative: by one input, it may be off by "
             f"{error:.0%} of its size. Use an ansatz with more layers, or one "

@@ -7,24 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
-from pennylane_lindblad.superstate.evolution.attempt import Integrator
-from pennylane_lindblad.superstate.evolution.compiled import advance
 from pennylane_lindblad.superstate.evolution.control import ErrorBudget
-from pennylane_lindblad.superstate.evolution.schedule import LoopState
-from pennylane_lindblad.superstate.methods.base import Method
+from pennylane_lindblad.superstate.evolution.step import Integrator, LoopState, advance
 from pennylane_lindblad.superstate.simulator.estimator import Simulator
 from pennylane_lindblad.superstate.tracing.response import Linearization, Response
-from pennylane_lindblad.system.time_dependence.time_grid import TimeGrid
 from pennylane_lindblad.utils.arrays import Array
-
-
-class LoopOptions(NamedTuple):
-    """The options that shape the compiled loop."""
-
-    ansatz: Ansatz
-    method: Method
-    tol: float
-    max_steps: int | None
 
 
 class Snapshot(NamedTuple):
@@ -46,34 +33,23 @@ class _Carry(NamedTuple):
 
 
 def trajectory(
-    settings: LoopOptions,
-    simulator: Simulator,
-    time_grid: TimeGrid,
+    integrator: Integrator,
+    ansatz: Ansatz,
     elapsed: Array,
     start: Array,
     error_budget: ErrorBudget,
     linearization: Linearization | None,
 ) -> Snapshot:
     """Step from the parameters `start` to each of the times `elapsed`, and stack the snapshots."""
-    ansatz = settings.ansatz
-    tol = settings.tol
-    duration = elapsed[-1]
-    method = settings.method.resolved(simulator)
-    strength = method.regularization_strength(tol, None)
-    integrator = Integrator.of(
-        method, simulator, time_grid, ansatz, strength, duration, tol, method.dt
-    )
-    most_attempts = (settings.max_steps or integrator.usual_steps) + len(elapsed)
+    simulator = integrator.estimator
+    assert isinstance(simulator, Simulator)
     switches = any(0 < delay < np.inf for delay in ansatz.starts)
-
-    def begin(state: LoopState) -> Any:
-        return integrator.begin(state.now, state.params, state.trend)
 
     def attempt(carry: _Carry, target: Array) -> _Carry:
         old, memory, fresh, response = carry
         if switches:
-            memory = jax.lax.cond(fresh, lambda: begin(old), lambda: carry.memory)
-        state, memory, keep = advance(integrator, old, memory, target)
+            memory = jax.lax.cond(fresh, lambda: integrator.begin(old), lambda: carry.memory)
+        state, memory = advance(integrator, old, memory, target)
 
         def followed() -> Response:
             assert linearization is not None and carry.response is not None
@@ -81,19 +57,15 @@ def trajectory(
             return linearization.step(carry.response, before, state.params, old.now, state.now)
 
         if response is not None:
-            response = jax.lax.cond(keep, followed, lambda: carry.response)
+            response = jax.lax.cond(state.now > old.now, followed, lambda: carry.response)
         return _Carry(state, memory, state.now == integrator.next_switch(old.now), response)
 
     def reach(carry: _Carry, target: Array) -> tuple[_Carry, Snapshot]:
-        def unfinished(carry: _Carry) -> Array:
-            state = carry.state
-            return (
-                (state.now < target)
-                & (state.attempts < most_attempts)
-                & (state.now + state.dt > state.now)
-            )
-
-        carry = jax.lax.while_loop(unfinished, lambda carry: attempt(carry, target), carry)
+        carry = jax.lax.while_loop(
+            lambda carry: integrator.may_go_on(carry.state, target),
+            lambda carry: attempt(carry, target),
+            carry,
+        )
         state = carry.state
         absolute = jnp.where(state.now == target, state.error_budget.absolute, np.inf)
         budget = state.error_budget._replace(absolute=absolute)
@@ -116,10 +88,12 @@ def trajectory(
         shift=zero,
         step_errors=zero,
         unsettled=count,
+        noise_level=zero,
     )
-    memory = (
-        jax.tree.map(jnp.zeros_like, jax.eval_shape(begin, state)) if switches else begin(state)
-    )
+    if switches:  # The first attempt makes the memory, so this need only have its shape.
+        memory = jax.tree.map(jnp.zeros_like, jax.eval_shape(integrator.begin, state))
+    else:
+        memory = integrator.begin(state)
     response = linearization.start() if linearization else None
     first = _Carry(state, memory, jnp.asarray(True), response)
     _, snapshots = jax.lax.scan(reach, first, elapsed)

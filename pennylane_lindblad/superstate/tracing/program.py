@@ -8,37 +8,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pennylane_lindblad.superstate.evolution.readout import record_from
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.evolution.options import Options
+from pennylane_lindblad.superstate.evolution.problem import Trial, record_from
+from pennylane_lindblad.superstate.methods.base import Method
+from pennylane_lindblad.superstate.plan import Plan
 from pennylane_lindblad.superstate.request import Request
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.superstate.simulator import tables
 from pennylane_lindblad.superstate.simulator.estimator import Simulator, products, with_zeros
 from pennylane_lindblad.superstate.simulator.start import find_start
 from pennylane_lindblad.superstate.tracing.lifting import Packing
-from pennylane_lindblad.superstate.tracing.loop import LoopOptions, Snapshot, trajectory
+from pennylane_lindblad.superstate.tracing.loop import Snapshot, trajectory
 from pennylane_lindblad.superstate.tracing.response import Linearization
 from pennylane_lindblad.system.time_dependence import moving_edges
-from pennylane_lindblad.system.time_dependence.time_grid import amplitudes_along, make_time_grid
+from pennylane_lindblad.system.time_dependence.time_grid import (
+    TimeGrid,
+    amplitudes_along,
+    make_time_grid,
+)
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array
-
-_DRIVE_STEPS = 256
-"""The least number of steps in which the derivatives of a driven model are propagated."""
-
-_CHECKED_TIMES = 65
-"""The times at which traced rates and Hamiltonians are checked."""
-
-_NEGATIVE_RATE = 1e-6
-
-_NON_HERMITIAN = 1e-5
-"""The shares of either fault that pass, as the rounding of single precision."""
 
 
 class StaticSpec(NamedTuple):
     """All that is static about a solve."""
 
     packing: Packing
-    settings: LoopOptions
+    ansatz: Ansatz
+    method: Method
+    tol: float
+    max_steps: int | None
 
 
 def values(spec: StaticSpec, leaves: list[Array]) -> Result:
@@ -158,7 +158,7 @@ def _linearize(
         return jnp.asarray(tables.tabulate_liouvillian(request.problem().liouvillian).diagonals)
 
     def initial(request: Request) -> Array:
-        vector = with_zeros(request.initial.vector(), spec.settings.ansatz.vector_size)
+        vector = with_zeros(request.initial.vector(), spec.ansatz.vector_size)
         return request.problem().first_budget().norm * vector
 
     if is_moved.times:
@@ -176,10 +176,10 @@ def _linearize(
             _amplitudes(request, t),
             differentiate(lambda request: _amplitudes(request, t)),
         ),
-        longest=duration / _DRIVE_STEPS if request.model.is_time_dependent else np.inf,
+        longest=duration / 256 if request.model.is_time_dependent else np.inf,
         initial=differentiate(initial),
         moves_state=any(jax.tree.leaves(is_moved.initial)),
-        **Linearization.untied(spec.settings.ansatz, request.initial),
+        **Linearization.untied(spec.ansatz, request.initial),
     )
 
 
@@ -190,18 +190,22 @@ def _snapshots(
     drive_derivatives: Array = None,
 ) -> Snapshot:
     problem = request.problem()
-    settings = spec.settings
-    simulator = Simulator.build(problem.liouvillian, problem.state, settings.ansatz)
+    simulator = Simulator.build(problem.liouvillian, problem.state, spec.ansatz)
     amplitudes = _along(request)
     time_grid = make_time_grid(
-        problem.liouvillian, amplitudes, request.scan_grid, settings.tol, drive_derivatives
+        problem.liouvillian, amplitudes, request.scan_grid, spec.tol, drive_derivatives
     )
-    start, miss = find_start(settings.ansatz, problem.state)
+    start, miss = find_start(spec.ansatz, problem.state)
     budget = problem.first_budget(miss)
+    plan = Plan(Options(spec.tol, spec.ansatz, spec.method, max_steps=spec.max_steps))
+
+    def run(time_grid: TimeGrid, elapsed: Array, linearization: Linearization | None) -> Snapshot:
+        own = dataclasses.replace(problem, elapsed=elapsed)
+        integrator = plan.integrator(own, time_grid, simulator, Trial(spec.ansatz, spec.tol))
+        return trajectory(integrator, spec.ansatz, elapsed, start, budget, linearization)
+
     if not request.runs_backwards:
-        return trajectory(
-            settings, simulator, time_grid, problem.elapsed, start, budget, linearization
-        )
+        return run(time_grid, problem.elapsed, linearization)
 
     def back_from(end: Array) -> Snapshot:
         mirrored = None
@@ -210,44 +214,37 @@ def _snapshots(
             mirrored = dataclasses.replace(
                 linearization, amplitudes=lambda t: forwards(jnp.maximum(end - t, 0))
             )
-        run = trajectory(
-            settings, simulator, time_grid.backwards_from(end), end[None], start, budget, mirrored
-        )
-        return jax.tree.map(lambda leaf: leaf[0], run)
+        snapshots = run(time_grid.backwards_from(end), end[None], mirrored)
+        return jax.tree.map(lambda leaf: leaf[0], snapshots)
 
     return jax.lax.map(back_from, problem.elapsed)
 
 
 def _finish(spec: StaticSpec, request: Request, snapshots: Snapshot) -> Result:
     problem = request.problem()
-    settings = spec.settings
 
     def record(params: Array, budget: Any, vector: Array) -> Any:
-        return record_from(
-            problem, settings.method, params, budget, products(vector, problem.probes)
-        )
+        return record_from(problem, spec.method, params, budget, products(vector, problem.probes))
 
     records = jax.vmap(record)(snapshots.params, snapshots.error_budget, snapshots.vector)
     error = jnp.where(_is_sound(request) & ~jnp.isnan(records.error), records.error, np.inf)
     records = records._replace(error=jax.lax.stop_gradient(error))
-    return request.result(
-        records, settings.ansatz, settings.tol, converged=None, _vectors=snapshots.vector
-    )
+    return request.result(records, spec.ansatz, spec.tol, converged=None, _vectors=snapshots.vector)
 
 
 def _is_sound(request: Request) -> Array:
-    """The checks of the input that could not be made without its values."""
+    """The checks that need the input's values. Their margins allow for single precision."""
     model = request.model
     times = request.times
     sound = jnp.all(jnp.diff(times) >= 0)
-    samples = jnp.linspace(times[0], times[-1], _CHECKED_TIMES)
+    samples = jnp.linspace(times[0], times[-1], 65)
 
     def sampled(drive: Any) -> Array:
         return jnp.ones(len(samples)) if drive is None else jax.vmap(drive)(samples)
 
     for jump in model.jumps:
         rates = jump.rate * sampled(jump.drive).real
-        sound &= rates.min() >= -_NEGATIVE_RATE * jnp.abs(rates).max()
+        sound &= rates.min() >= -1e-6 * jnp.abs(rates).max()
 
     # H is Hermitian if the coefficient of each Pauli word, summed over the terms, is real.
     words = dict.fromkeys(word for term in model.hamiltonian_terms for word in term.operator.words)
@@ -256,4 +253,4 @@ def _is_sound(request: Request) -> Array:
     for term in model.hamiltonian_terms:
         columns = np.array([column_of[word] for word in term.operator.words], int)
         coeffs = coeffs.at[:, columns].add(sampled(term.drive)[:, None] * term.operator.coeffs)
-    return sound & (jnp.linalg.norm(coeffs.imag) <= _NON_HERMITIAN * jnp.linalg.norm(coeffs))
+    return sound & (jnp.linalg.norm(coeffs.imag) <= 1e-5 * jnp.linalg.norm(coeffs))

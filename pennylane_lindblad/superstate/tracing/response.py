@@ -8,6 +8,7 @@ a symmetry along which parameters are shared, so the tangent space here is a wid
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,27 +20,13 @@ from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.ansatz.gates import Generator, Rotation, is_movable
 from pennylane_lindblad.superstate.simulator import kernel, tables
 from pennylane_lindblad.superstate.simulator.estimator import SimulatedCircuit
+from pennylane_lindblad.superstate.simulator.fit import damped_solver
 from pennylane_lindblad.system.algebra.pauli import words_up_to
 from pennylane_lindblad.system.algebra.superstate import Superstate
 from pennylane_lindblad.utils.arrays import Array
 
-_MAX_UNTIED = 1000
-"""The most parameters of the wider circuit, whose tangents are taken at every step."""
-
-_RIDGE = 1e-12
-"""Keeps a singular Gram matrix positive."""
-
-_GATES_PER_PAIR = 120
-"""The generators on two sites: one for each pair of the 16 Pauli words."""
-
-_MOST_SUBSTEPS = 10**6
-
 _RK4_NODES = np.array([0, 0.5, 0.5, 1])
-
 _RK4_WEIGHTS = np.array([1, 2, 2, 1]) / 6
-
-_ROUNDING = 1e-14
-"""A direction whose square is this share of the initial derivative's is only rounding error."""
 
 
 class Response(NamedTuple):
@@ -65,7 +52,8 @@ def _untie(ansatz: Ansatz) -> tuple[Ansatz, np.ndarray]:
     sources = [gate.param for gate in ansatz.rotations if is_movable(gate)]
     sources += [gate.param for gate in ansatz.dampings]
     most = tables.max_parameters(ansatz.num_spins) // (1 if ansatz.is_real else 2)
-    room = min(_MAX_UNTIED, most) - len(sources)
+    # The tangents of this circuit are taken at every step, so their number is limited.
+    room = min(1000, most) - len(sources)
     if room < 0:
         return ansatz, np.arange(ansatz.num_params)
     numbers = itertools.count()
@@ -77,7 +65,7 @@ def _untie(ansatz: Ansatz) -> tuple[Ansatz, np.ndarray]:
     pairs = sorted({block.sites for block in ansatz.blocks if len(block.sites) == 2})
     words = words_up_to(2, 2)
     spare: dict[Generator, None] = {}
-    for first, second in pairs[: room // _GATES_PER_PAIR]:
+    for first, second in pairs[: room // math.comb(len(words), 2)]:
         for left, right in itertools.combinations(words, 2):
             letters = {first: (left[0], right[0]), second: (left[1], right[1])}
             generator, _ = Generator.ordered(letters)
@@ -89,13 +77,9 @@ def _untie(ansatz: Ansatz) -> tuple[Ansatz, np.ndarray]:
 
 
 def _least_squares(basis: Array, rows: Array) -> Array:
-    """Each row's coefficients in the columns of `basis`, through the smaller Gram matrix."""
-    is_wide = basis.shape[1] > basis.shape[0]
-    gram = basis @ basis.T if is_wide else basis.T @ basis
-    gram += _RIDGE * (1 + jnp.trace(gram) / 100) * jnp.eye(len(gram))
-    if is_wide:
-        return jax.scipy.linalg.solve(gram, rows.T, assume_a="pos").T @ basis
-    return jax.scipy.linalg.solve(gram, basis.T @ rows.T, assume_a="pos").T
+    """Each row's coefficients in the columns of `basis`, which may depend on each other."""
+    ridge = 1e-12 * (1 + jnp.sum(basis**2) / 100)
+    return damped_solver(basis, ridge)(rows.T).T
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,7 +150,7 @@ class Linearization:
         sizes = jnp.abs(self.amplitudes(start + (end - start) * np.array([0, 0.5, 1]))[0])
         rate = sizes.max(axis=0)[self.table.components] @ jnp.abs(self.table.diagonals).max(axis=1)
         count = jnp.ceil((end - start) * jnp.maximum(2 * rate, 1 / self.longest))
-        count = jnp.clip(jnp.nan_to_num(count), 1, _MOST_SUBSTEPS).astype(int)
+        count = jnp.clip(jnp.nan_to_num(count), 1, 10**6).astype(int)
         dt = (end - start) / count
 
         def step(k: Array, stack: Array) -> Array:
@@ -194,7 +178,7 @@ class Linearization:
         rest = rows - _least_squares(basis, rows) @ basis.T
         if self.moves_state:  # A change of the initial state brings a direction of its own.
             rest, own = jnp.split(rest, 2)
-            size = (own**2).sum(axis=1) + _ROUNDING * (self.initial**2).sum(axis=1) + 1e-300
+            size = (own**2).sum(axis=1) + 1e-14 * (self.initial**2).sum(axis=1) + 1e-300
             rest -= own * ((own * rest).sum(axis=1) / size)[:, None]
         lost = response.lost + jnp.linalg.norm(rest, axis=1)
         peak = jnp.maximum(response.peak, jnp.linalg.norm(wanted, axis=1))

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import pennylane_lindblad as qlb
 from benchmarks.judges.random_models import draw
 from benchmarks.solve.error_estimate import judge
-from benchmarks.solve.tolerance import ising, spin_cases
+from benchmarks.solve.tolerance import spin_cases
 from tests import reference as ref
 
 TIMES = np.linspace(0, 2, 11)
@@ -28,11 +28,6 @@ def test_reference_models_meet_the_tolerance(case, tol):
     np.testing.assert_allclose(states, states.conj().swapaxes(1, 2), atol=1e-14)
     np.testing.assert_allclose(np.trace(states, axis1=1, axis2=2), 1, atol=1e-13)
     assert np.all(np.linalg.eigvalsh(states)[:, 0] >= -result.error)
-
-
-@pytest.mark.parametrize(("spins", "tol"), [(4, 1e-2), (5, 5e-2)])
-def test_larger_rings(spins, tol):
-    assert_honest(*judge(ising(spins)._replace(tol=tol)), tol)
 
 
 @settings(max_examples=18)

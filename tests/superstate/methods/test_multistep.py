@@ -48,6 +48,8 @@ def test_the_estimate_sees_steps_that_are_too_long(dt, shots):
     result = sampled(reference.ising(1), "0", times, method=qlb.TDVA(dt=dt), shots=shots)
     distance = reference.distance(result.states, reference.ising_states(1, times))
     assert np.all(distance <= result.error)
+    assert result.error.max() < 20 * distance.max()
+    assert result.converged == (dt == 0.1 and shots > 300)
 
 
 def test_uneven_times_do_not_magnify_the_noise():
@@ -74,3 +76,4 @@ def test_the_estimate_is_above_the_truth_on_random_qubits(seed, shots):
     result = sampled(qlb.Lindbladian(hamiltonian, jumps), state, times, shots=shots, seed=seed)
     exact = reference.evolve(hamiltonian, jumps, state, times)
     assert np.all(reference.distance(result.states, exact) <= result.error + 1e-9)
+    assert result.error.max() < 15 / shots**0.5 + 0.05

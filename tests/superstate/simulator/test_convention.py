@@ -14,6 +14,13 @@ def test_the_installed_header_is_known():
     assert convention.read_version(HEADER) in convention.KNOWN_VERSIONS
 
 
+def test_the_names_of_later_versions_are_known():
+    renamed = HEADER.replace("Extension_Base", "InternalExtension")
+    renamed = renamed.replace("FFI_Extension_Type", "FFI_InternalExtension_Type")
+    renamed = renamed.replace("ExecutionContext", "InvokeContext")
+    assert convention.read_version(renamed) == convention.read_version(HEADER)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "reason"),
     [

@@ -54,6 +54,10 @@ def test_each_loop_is_the_native_one(spins, build):
             native, own = (getattr(module, name)(*given) for module in (kernel, plain))
             assert np.abs(native).max() > 0.01
             np.testing.assert_allclose(own, native, atol=1e-12, err_msg=name)
+        block = kernel.tangents(*arguments, circuit.initial)
+        given = circuit.program, block, vector, rng.random(circuit.width) < 0.7
+        for own, native in zip(plain.geometry(*given), kernel.geometry(*given), strict=True):
+            np.testing.assert_allclose(own, native, atol=1e-10)
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import re
 import jax
 import jaxlib.version
 
-KNOWN_VERSIONS = ((0, 1), (0, 2), (0, 3))
+KNOWN_VERSIONS = ((0, 1), (0, 2), (0, 3), (0, 4), (0, 5))
 
 _HEAD = ["size_t struct_size", "Extension_Base* extension_start"]
 _LAYOUT = {
@@ -45,6 +45,10 @@ def installed_version() -> tuple[int, int]:
 def read_version(header: str) -> tuple[int, int]:
     """The version that a header declares. An unknown version or layout is refused."""
     text = re.sub(r"//.*|XLA_FFI_|\bconst ", "", header)
+    # Later versions have other names for two structures.
+    text = text.replace("InternalExtension_Type", "Extension_Type")
+    text = text.replace("InternalExtension", "Extension_Base")
+    text = text.replace("InvokeContext", "ExecutionContext")
     version = tuple(map(int, re.findall(r"#define API_M(?:AJ|IN)OR (\d+)", text)))
     if version not in KNOWN_VERSIONS:
         raise _unknown(f"its interface has the version {'.'.join(map(str, version)) or '?'}")
@@ -71,5 +75,5 @@ def _fields_of(name: str, text: str) -> list[str]:
 def _unknown(reason: str) -> RuntimeError:
     return RuntimeError(
         f"The simulator does not know the calling convention of jaxlib {jaxlib.version.__version__}"
-        f': {reason}. Install one that it knows: pip install "jax>=0.7.1,<0.11"'
+        f': {reason}. Install one that it knows: pip install "jax>=0.7.1,<0.13"'
     )

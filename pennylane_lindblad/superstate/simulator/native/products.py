@@ -1,4 +1,4 @@
-"""McLachlan's equation from a block so small that XLA's matrix product starts too slowly."""
+"""McLachlan's equation from the tangents. Only half of the symmetric TᵀT is computed."""
 
 import numpy as np
 
@@ -7,9 +7,9 @@ from pennylane_lindblad.superstate.simulator.native.machine import (
     data,
     length,
     load,
+    moved,
     plus,
     store,
-    times,
 )
 
 
@@ -37,34 +37,45 @@ def handler(frame: int) -> int:
     data(frame, -3, np.float64)[0] = mean
     data(frame, -4, np.float64)[0] = variance
 
+    # The scratch space holds TᵀT, a row for Tᵀb, and a row that marks the groups of four columns
+    # in which there is an active one.
     count = length(frame, 3, 0)
-    last_column = 0
+    is_used = moved(gram, (width + 1) * width)
+    for k in range((width + 2) * width):
+        gram[k] = 0
     for i in range(count):
-        if active[i] and places[i] > last_column:
-            last_column = places[i]
+        if active[i]:
+            is_used[places[i] & -4] = 1
 
-    # The upper triangle, in tiles of 4 × 4, and then one more row for the products with b.
-    for j in range(0, last_column + 1, 4):
-        zero = times(0.0, load(block, j))
-        for i in range(0, j + 4, 4):
-            a = zero
-            b = zero
-            c = zero
-            d = zero
-            for at in range(0, size * width, width):
-                x = load(block, at + j)
-                a = plus(a, block[at + i], x)
-                b = plus(b, block[at + i + 1], x)
-                c = plus(c, block[at + i + 2], x)
-                d = plus(d, block[at + i + 3], x)
-            store(gram, i * width + j, a)
-            store(gram, (i + 1) * width + j, b)
-            store(gram, (i + 2) * width + j, c)
-            store(gram, (i + 3) * width + j, d)
-        total = zero
-        for row in range(size):
-            total = plus(total, flow[row] - mean * block[row * width], load(block, row * width + j))
-        store(gram, width * width + j, total)
+    # The upper triangle is summed in tiles of 4 × 4, over 64 rows at a time, which fit the cache.
+    for first in range(0, size, 64):
+        stop = min(first + 64, size)
+        for j in range(0, width, 4):
+            if not is_used[j]:
+                continue
+            for i in range(0, j + 4, 4):
+                if not is_used[i]:
+                    continue
+                tile = moved(gram, i * width + j)
+                a = load(tile, 0)
+                b = load(tile, width)
+                c = load(tile, 2 * width)
+                d = load(tile, 3 * width)
+                for at in range(first * width, stop * width, width):
+                    x = load(block, at + j)
+                    a = plus(a, block[at + i], x)
+                    b = plus(b, block[at + i + 1], x)
+                    c = plus(c, block[at + i + 2], x)
+                    d = plus(d, block[at + i + 3], x)
+                store(tile, 0, a)
+                store(tile, width, b)
+                store(tile, 2 * width, c)
+                store(tile, 3 * width, d)
+            total = load(gram, width * width + j)
+            for row in range(first, stop):
+                deviation = flow[row] - mean * block[row * width]
+                total = plus(total, deviation, load(block, row * width + j))
+            store(gram, width * width + j, total)
 
     for i in range(count):
         force[i] = gram[width * width + places[i]] if active[i] else 0.0

@@ -1,12 +1,11 @@
-"""Choosing a subspace and a rotating frame for a request, where they help."""
+"""The subspaces and the rotating frames in which a request could be solved."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pennylane_lindblad.superstate.ansatz.embedded import EmbeddedAnsatz, Encoding, binary_digits
-from pennylane_lindblad.superstate.evolution.options import Options
-from pennylane_lindblad.superstate.reduction.reduced import FAINT, Restriction, with_model
+from pennylane_lindblad.superstate.ansatz.embedded import Encoding, binary_digits
+from pennylane_lindblad.superstate.reduction.reduced import FAINT, Restriction
 from pennylane_lindblad.superstate.request import Request
 from pennylane_lindblad.synthesis import subspaces
 from pennylane_lindblad.synthesis.builder import Gate
@@ -14,65 +13,9 @@ from pennylane_lindblad.synthesis.unitaries import rotation
 from pennylane_lindblad.system import frames, reach
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.space import qubits_for
-from pennylane_lindblad.system.algebra.symmetry import symmetries
-from pennylane_lindblad.system.lindbladian import Lindbladian
-from pennylane_lindblad.utils import limits
-
-_EASY_SPINS = 3
-"""On this many spins any model is quick, however much structure it has lost."""
-
-_MOST_MIXED_SPINS = 5
-"""The most spins that may remain after an encoding has mixed them."""
-
-_GENERAL_SPINS = 4
-"""A subspace that is not made of basis states takes about 4^n / 2 CNOTs to embed on n spins."""
-
-_FRAME_LEVELS = 256
-"""The most levels on which a frame is sought, which takes dense matrices."""
-
-_FAST = 30
-"""The angle by which the one-spin terms must rotate the state before a frame is sought."""
-
-_PURE = 1e-12
-_SAME_AXIS = 1e-14
 
 
-def choose(
-    requests: Sequence[Request], options: Options, wider: Lindbladian | None = None
-) -> Encoding | None:
-    """The encoding for one request or the two parts of one, if any is worth its gates.
-
-    A given ansatz brings its own. If a `wider` model is given, it must stay within the subspace
-    too. It has the request's terms.
-    """
-    if options.ansatz is not None:
-        return options.ansatz.encoding if isinstance(options.ansatz, EmbeddedAnsatz) else None
-    tol = options.tol
-    first = requests[0]
-    spins = first.model.num_spins
-    if spins > limits.SIMULATOR_SPINS or first.times[-1] == first.times[0]:
-        return None
-    widened = with_model(requests, wider)
-    whole = Encoding(spins, tuple(range(spins)))
-    offers = []
-    if spins > 1:
-        offers = [offer for offer in _subspaces(widened, tol) if _pays(offer, first)]
-    if options.max_cnots is not None:
-        offers = [offer for offer in offers if offer.cnots <= options.max_cnots]
-    encoding = whole
-    restriction = None
-    for offer in sorted(offers, key=lambda offer: (len(offer.active), offer.cnots)):
-        if restriction := Restriction.of(offer, widened, tol):
-            encoding = offer
-            break
-    if _rotates_fast(first):
-        restriction = restriction or Restriction.of(whole, widened, tol)
-        if restriction:
-            encoding = encoding._replace(frame=_frame(first, restriction))
-    return None if encoding == whole else encoding
-
-
-def _subspaces(requests: Sequence[Request], tol: float) -> Iterator[Encoding]:
+def subspaces_of(requests: Sequence[Request], tol: float) -> Iterator[Encoding]:
     """Encodings of the reached basis states, in two bases, and of the reached span itself."""
     first = requests[0]
     spins = first.model.num_spins
@@ -89,7 +32,8 @@ def _subspaces(requests: Sequence[Request], tol: float) -> Iterator[Encoding]:
         by_levels = Encoding(spins, tuple(active), tuple(subspaces.inverse(gates)))
         if len(active) < spins:
             yield by_levels._replace(gates=(*by_levels.gates, *basis_change))
-        if basis_change or not first.model.jumps or not 1 < len(active) <= _GENERAL_SPINS:
+        # A subspace that is not made of basis states takes about 4^n / 2 CNOTs on n spins.
+        if basis_change or not first.model.jumps or not 1 < len(active) <= 4:
             continue
         # The span itself is of use if it saves one more spin.
         columns = by_levels.isometry()
@@ -114,7 +58,7 @@ def _inverse_unitaries(gates: list[Gate], num_spins: int) -> list[np.ndarray]:
 
 def _is_pure_spin(factor: np.ndarray) -> bool:
     """A pure spin's unit superstate has half of its weight on the identity."""
-    return len(factor) == 4 and abs(factor[0] ** 2 - 0.5) < _PURE
+    return len(factor) == 4 and abs(factor[0] ** 2 - 0.5) < 1e-12
 
 
 def _bases(request: Request) -> Iterator[list[Gate]]:
@@ -129,20 +73,7 @@ def _bases(request: Request) -> Iterator[list[Gate]]:
             yield gates
 
 
-def _pays(encoding: Encoding, request: Request) -> bool:
-    """Dropping idle spins always does. Mixing spins costs the model's locality and symmetry."""
-    if not encoding.cnots:
-        return True
-    liouvillian = request.model.liouvillian()
-    kept = len(encoding.active)
-    if not liouvillian.couples_spins:
-        return False
-    if kept < _EASY_SPINS or encoding.num_spins - kept > 1:
-        return kept <= _MOST_MIXED_SPINS
-    return kept == _EASY_SPINS and not symmetries(liouvillian, request.initial)
-
-
-def _fields(request: Request) -> np.ndarray:
+def fields_of(request: Request) -> np.ndarray:
     """The one-spin part of the constant Hamiltonian, as each spin's X, Y and Z."""
     fields = np.zeros((request.model.num_spins, 4))
     for operator, drive in request.model.hamiltonian_terms:
@@ -153,15 +84,13 @@ def _fields(request: Request) -> np.ndarray:
     return fields[:, 1:]
 
 
-def _rotates_fast(request: Request) -> bool:
-    return bool(2 * np.linalg.norm(_fields(request)) * np.ptp(request.times) > _FAST)
-
-
-def _frame(request: Request, restriction: Restriction) -> tuple[tuple[float, float, float], ...]:
+def best_frame(
+    request: Request, restriction: Restriction
+) -> tuple[tuple[float, float, float], ...]:
     """The best frame along the spins' own fields, or else along Z."""
     basis = restriction.basis
-    fields = _fields(request)
-    if basis.shape[1] > _FRAME_LEVELS:
+    fields = fields_of(request)
+    if basis.shape[1] > 256:  # The search takes dense matrices.
         return ()
     sizes = np.linalg.norm(fields, axis=1, keepdims=True)
     along_z = np.tile([0.0, 0.0, 1.0], (len(fields), 1))
@@ -172,7 +101,7 @@ def _frame(request: Request, restriction: Restriction) -> tuple[tuple[float, flo
     populations = np.linalg.norm(start[restriction.levels], axis=1) ** 2
     populations /= populations.sum()
     choices = [along_z]
-    if not np.allclose(np.abs(own), along_z, 0, _SAME_AXIS):
+    if not np.allclose(np.abs(own), along_z, 0, 1e-14):
         choices.append(own)
     for axes in choices:
         # Each spin's Pauli operator along its axis: within the reached levels, and out of them.

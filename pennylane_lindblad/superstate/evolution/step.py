@@ -1,0 +1,244 @@
+"""One step of a run. The loop in Python, the compiled one and the traced one all call `advance`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
+from pennylane_lindblad.superstate.estimator import Estimator
+from pennylane_lindblad.superstate.evolution import control
+from pennylane_lindblad.superstate.evolution.control import SAFETY, ErrorBudget
+from pennylane_lindblad.superstate.methods import noise
+from pennylane_lindblad.superstate.methods.base import Method, StepContext, StepResult
+from pennylane_lindblad.superstate.simulator.estimator import Simulator
+from pennylane_lindblad.system.time_dependence.time_grid import TimeGrid
+from pennylane_lindblad.utils.arrays import TINY, Array, is_traced, namespace, to_host
+
+
+class LoopState(NamedTuple):
+    """The fields of a `Progress` that change at each step, as a loop carries them."""
+
+    now: Array
+    dt: Array
+    attempts: Array
+    params: Array
+    trend: Array
+    error_budget: ErrorBudget
+    misfit: Array
+    shift: Array
+    step_errors: Array
+    unsettled: Array
+    noise_level: Array
+
+
+class Integrator(NamedTuple):
+    """What stays the same from one step of a run to the next. `Plan.integrator` decides it.
+
+    Attributes:
+        method: The method, with no choice left open.
+        estimator: The source of all numbers.
+        time_grid: The amplitudes of 𝓛's components, and the times at which a step must end.
+        starts: When each parameter may begin to move, padded with infinity.
+        strength: The regularisation λ.
+        duration: The length of the run.
+        step_budget: The error that all steps together may make through their length.
+        usual_steps: The default of `max_steps`, far more than a sound run of this length takes.
+        most_attempts: The steps that may be tried.
+        fixed_dt: The step, if it does not adapt.
+        drive_sizes: If the fixed step is to shorten within pulses, the size of each component.
+    """
+
+    method: Method
+    estimator: Estimator
+    time_grid: TimeGrid
+    starts: Array
+    strength: Array
+    duration: Array
+    step_budget: Array
+    usual_steps: Array
+    most_attempts: Array
+    fixed_dt: Array | None
+    drive_sizes: Array | None
+
+    def with_circuit(self, estimator: Estimator, ansatz: Ansatz) -> "Integrator":
+        """The same run with this circuit, which `estimator` measures."""
+        spare = estimator.width - ansatz.num_params
+        starts = np.pad(np.array(ansatz.starts, float), (0, spare), constant_values=np.inf)
+        return self._replace(estimator=estimator, starts=starts)
+
+    def first_step(self) -> Array:
+        """At most 1/(100 |𝓛|), since the metric changes fastest near θ = 0."""
+        return self.fixed_dt or self.duration / (1 + 100 * self.time_grid.rate * self.duration)
+
+    def next_switch(self, now: Array) -> Array:
+        """When parameters are next switched on. The method's memory does not hold past that."""
+        xp = namespace(now, self.starts)
+        return xp.where(self.starts > now, self.starts, np.inf).min(initial=np.inf)
+
+    def context(self, now: Array) -> StepContext:
+        """What the method is told in a step that starts now."""
+        return StepContext(self.estimator, self.starts <= now, self.strength)
+
+    def begin(self, state: LoopState) -> Any:
+        """The method's memory for a first step from here."""
+        amplitudes = self.time_grid.amplitudes(state.now + np.zeros(1))[0]
+        return self.method.begin(self.context(state.now), state.params, amplitudes, state.trend)
+
+    def may_go_on(self, state: LoopState, target: Array) -> Array:
+        """Whether another step towards `target` is needed, allowed, and long enough to count."""
+        is_allowed = state.attempts < self.most_attempts
+        return (state.now < target) & is_allowed & (state.now + state.dt > state.now)
+
+    def step_end(self, now: Array, dt: Array, target: Array) -> Array:
+        """The end of a step of about `dt` that crosses no returned time, switch or pulse."""
+        switch = self.next_switch(now)
+        pulse = self.time_grid.next_stop(now)
+        xp = namespace(target, switch, pulse)
+        end = control.step_end(now, dt, xp.minimum(xp.minimum(target, switch), pulse))
+        if self.drive_sizes is not None:
+            # The fixed step suits the mean size of 𝓛, and would cross a strong pulse at once.
+            middle = self.time_grid.amplitudes(np.array([(now + end) / 2]))[0]
+            size = np.abs(middle) @ self.drive_sizes
+            if size > 1.5 * self.time_grid.rate:
+                end = control.step_end(now, dt * max(self.time_grid.rate, 1e-300) / size, end)
+        return end
+
+    def step_goal(self, dt: Array, norm: Array) -> Array:
+        """A step's part of `step_budget`, as a distance between unit superstates.
+
+        The part goes with δt. A very short step has a least part, so that it can cross a jump.
+        """
+        xp = namespace(dt, norm, self.duration, self.usual_steps)
+        share = xp.maximum(dt / self.duration, 4 / self.usual_steps)
+        return self.step_budget * share / xp.maximum(norm, TINY)
+
+
+class GrowthSchedule(NamedTuple):
+    """When a circuit must grow. The error is kept below a line that rises towards `tol`.
+
+    Attributes:
+        tol: The tolerance.
+        duration: The length of the run.
+        grows: Whether the circuit may still grow.
+        stalled_at: The residual at which growth last failed, or 0. It then waits for twice that.
+        least_line: An error up to which the circuit does not grow, wherever the line is.
+        is_density: Whether the state is scaled to trace 1 when it is read, which adds an error.
+    """
+
+    tol: Array
+    duration: Array
+    grows: Array
+    stalled_at: Array
+    least_line: Array
+    is_density: Array
+
+    def slack(self, state: LoopState, now: Array) -> Array:
+        """How far the error is below the line, which rises from 0.25 to 0.85 of `tol`."""
+        line = self.tol * (0.25 + 0.6 * now / self.duration)
+        line = namespace(line, self.least_line).maximum(line, self.least_line)
+        return line - state.error_budget.error() - state.shift
+
+    def misfit_limit(self, state: LoopState) -> Array:
+        """The residual which, kept up to the end of the run, would bring the error near `tol`."""
+        xp = namespace(state.now)
+        error_left = 0.95 * self.tol - state.error_budget.error() - state.shift
+        time_left = xp.maximum(self.duration - state.now, 1e-300)
+        # The margin allows for a residual that rises. The floor lets growth come to an end.
+        rate = xp.maximum(0.8 * error_left / time_left, 0.3 * self.tol / self.duration)
+        return rate / (SAFETY * xp.maximum(state.error_budget.norm, TINY))
+
+    def wants_gates(self, state: LoopState) -> Array:
+        """Whether the residual is above its limit, and the next step would cross the line."""
+        limit = namespace(state.now).maximum(self.misfit_limit(state), 2 * self.stalled_at)
+        crosses = self.slack(state, state.now) <= state.misfit * state.error_budget.norm * state.dt
+        return self.grows & (state.misfit > limit) & crosses
+
+    def overshoots(self, state: LoopState, step: StepResult, dt: Array) -> Array:
+        """Whether a step passes both the line and the limit by so much that gates came too late."""
+        xp = namespace(state.now)
+        spare = xp.maximum(self.slack(state, state.now + dt), 0) + 0.02 * self.tol
+        allowed = xp.maximum(1.2 * self.misfit_limit(state) * dt, spare / state.error_budget.norm)
+        return self.grows & (self.stalled_at == 0) & (step.defect > allowed) & step.settled
+
+
+def advance(
+    integrator: Integrator,
+    state: LoopState,
+    memory: Any,
+    target: Array,
+    schedule: GrowthSchedule | None = None,
+) -> tuple[LoopState, Any]:
+    """Attempt one step towards `target`, and return the state and the method's memory after it.
+
+    A rejected step changes only `dt` and `attempts`. If a fixed step fails, `dt` becomes zero.
+    """
+    method = integrator.method
+    time_grid = integrator.time_grid
+    end = integrator.step_end(state.now, state.dt, target)
+    dt = end - state.now
+    amplitudes = time_grid.amplitudes(state.now + dt * method.nodes())
+    goal = integrator.step_goal(dt, state.error_budget.norm)
+    step = method.step(integrator.context(state.now), state.params, memory, dt, amplitudes, goal)
+    if time_grid.scan is not None:
+        # What the drives do between the nodes is an error that the method cannot see.
+        unseen = time_grid.scan.roughness(state.now, end, method.nodes(), amplitudes)
+        step = step._replace(defect=step.defect + unseen, step_error=step.step_error + unseen)
+
+    xp = namespace(dt, step.defect)
+    if integrator.fixed_dt is not None:
+        keep = xp.isfinite(step.defect + xp.exp(step.log_gain))
+        next_dt = xp.where(keep, state.dt, 0.0)
+    else:
+        keep, next_dt = control.judge(step, dt, state.dt, goal, method.error_order())
+        if schedule is not None:
+            overshoots = keep & schedule.overshoots(state, step, dt)
+            keep = keep & ~overshoots
+            next_dt = xp.where(overshoots, dt / 2, next_dt)
+    tried = state._replace(dt=next_dt, attempts=state.attempts + 1)
+
+    def moved() -> tuple[LoopState, Any]:
+        return _after(integrator, tried, step, end, schedule), step.memory
+
+    return _either(keep & (dt > 0), moved, (tried, memory))
+
+
+def _either(condition: Array, first: Callable[[], Any], second: Any) -> Any:
+    """`first()` if the condition holds, and else `second`. A device measures only if it holds."""
+    if is_traced(condition):
+        return jax.lax.cond(condition, first, lambda: second)
+    return first() if condition else second
+
+
+def _after(
+    integrator: Integrator,
+    state: LoopState,
+    step: StepResult,
+    end: Array,
+    schedule: GrowthSchedule | None,
+) -> LoopState:
+    """The state once a step is kept."""
+    xp = namespace(end, step.defect)
+    estimator = integrator.estimator
+    dt = end - state.now
+    if level := estimator.noise_level(step.params):
+        by_overlaps = integrator.method.overlap_circuit is not None
+        bias = noise.device_bias(level, dt * step.speed, by_overlaps)
+        step = step._replace(defect=step.defect + bias)
+        state = state._replace(noise_level=max(state.noise_level, level))
+    budget = state.error_budget.after(step)
+    if schedule is not None and isinstance(estimator, Simulator):
+        # On a device ψ_I costs circuits, so there the shift is renewed only at returned times.
+        identity = to_host(estimator.circuit.state(step.params))[0]
+        shift = control.trace_shift(budget.norm, identity, estimator.num_spins)
+        state = state._replace(shift=xp.where(schedule.is_density, shift, 0.0))
+    return state._replace(
+        now=end,
+        params=step.params,
+        trend=(step.params - state.params) / dt,
+        error_budget=budget,
+        misfit=step.misfit,
+        step_errors=state.step_errors + budget.norm * step.step_error,
+        unsettled=state.unsettled + xp.where(step.settled, 0, 1),
+    )
