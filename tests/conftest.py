@@ -1,8 +1,16 @@
+import os
 import pathlib
 
 import jax
 import pytest
 from hypothesis import settings
+
+# Most programs here run once, so compiling is their cost, and these flags halve it. The notebooks
+# and the benchmarks run without them. XLA aborts on a flag that it does not know.
+_FLAGS = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
+if jax.__version_info__ < (0, 11):
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=10, database=None)
 settings.load_profile("seeded")
@@ -36,6 +44,7 @@ SLOW = {
     "test_own_circuits.py": ["test_the_transform_takes_a_users_circuit_in_basic_gates"],
     "test_inputs.py": [],
     "test_placement.py": [],
+    "test_plan.py": ["test_more_layers_leave_the_state_as_it_is"],
     "test_checkpoint.py": ["test_a_checkpoint_of_format_1_goes_on"],
     "test_correlations_and_sweeps.py": ["test_correlation_in_the_steady_state"],
     "test_qutip_forms.py": ["test_refusals"],
