@@ -75,5 +75,5 @@ def _fields_of(name: str, text: str) -> list[str]:
 def _unknown(reason: str) -> RuntimeError:
     return RuntimeError(
         f"The simulator does not know the calling convention of jaxlib {jaxlib.version.__version__}"
-        f': {reason}. Install one that it knows: pip install "jax>=0.7.1,<0.13"'
+        f': {reason}. Install one that it knows: pip install "jax>=0.7.1,<0.11"'
     )
