@@ -183,8 +183,7 @@ class Pool:
 
         present = {gate.generator for gate in rotations}
         site_groups = [group for group in self._site_groups if _first(group) in present]
-        whole_layers = sum(span.stop - span.start for span in spans) // self._couplings_per_layer
-        if not spans or not site_groups or whole_layers >= self.layers_for(np.inf):
+        if not spans or not site_groups or self.spans_all(ansatz):
             return None
         chosen = sorted(spans, key=total_angle, reverse=True)[: math.ceil(len(spans) / 2)]
         count = ansatz.num_params
@@ -196,9 +195,12 @@ class Pool:
         starts = ansatz.starts + (start,) * (count - ansatz.num_params)
         return Ansatz(ansatz.num_spins, tuple(rotations), starts, ansatz.dampings)
 
-    @property
-    def _couplings_per_layer(self) -> int:
-        return max(sum(map(len, self.couplings)), 1)
+    def spans_all(self, ansatz: Ansatz) -> bool:
+        """Whether a circuit has so many layers of couplings that more would add no direction."""
+        spans = self._coupling_layers(ansatz.plain_rotations)
+        gates_per_layer = max(sum(map(len, self.couplings)), 1)
+        count = sum(span.stop - span.start for span in spans) // gates_per_layer
+        return count >= self.layers_for(np.inf)
 
     def _coupling_layers(self, rotations: Sequence[Rotation]) -> list[slice]:
         """The stretches of a circuit that hold only commuting couplings of the model."""

@@ -123,7 +123,9 @@ class GrowthSchedule(NamedTuple):
         duration: The length of the run.
         grows: Whether the circuit may still grow.
         stalled_at: The residual at which growth last failed, or 0. It then waits for twice that.
-        least_line: An error up to which the circuit does not grow, wherever the line is.
+        least_line: An error up to which the circuit does not grow, wherever the line is. It is
+            zero until the circuit gets new layers.
+        grows_early: Whether the line starts from zero, as a parabola.
         is_density: Whether the state is scaled to trace 1 when it is read, which adds an error.
     """
 
@@ -132,12 +134,15 @@ class GrowthSchedule(NamedTuple):
     grows: Array
     stalled_at: Array
     least_line: Array
+    grows_early: Array
     is_density: Array
 
     def slack(self, state: LoopState, now: Array) -> Array:
-        """How far the error is below the line, which rises from 0.25 to 0.85 of `tol`."""
-        line = self.tol * (0.25 + 0.6 * now / self.duration)
-        line = namespace(line, self.least_line).maximum(line, self.least_line)
+        """How far the error is below the line, which rises to 0.85 of `tol`."""
+        xp = namespace(now, self.tol)
+        done = now / self.duration
+        share = xp.where(self.grows_early, 0.85 * done**2, 0.25 + 0.6 * done)
+        line = xp.maximum(share * self.tol, self.least_line)
         return line - state.error_budget.error() - state.shift
 
     def misfit_limit(self, state: LoopState) -> Array:
@@ -145,8 +150,10 @@ class GrowthSchedule(NamedTuple):
         xp = namespace(state.now)
         error_left = 0.95 * self.tol - state.error_budget.error() - state.shift
         time_left = xp.maximum(self.duration - state.now, 1e-300)
-        # The margin allows for a residual that rises. The floor lets growth come to an end.
-        rate = xp.maximum(0.8 * error_left / time_left, 0.3 * self.tol / self.duration)
+        # The margin allows for a residual that rises, as it does not after new layers. The floor
+        # lets growth come to an end.
+        margin = xp.where(self.least_line > 0, 1.0, 0.8)
+        rate = xp.maximum(margin * error_left / time_left, 0.3 * self.tol / self.duration)
         return rate / (SAFETY * xp.maximum(state.error_budget.norm, TINY))
 
     def wants_gates(self, state: LoopState) -> Array:

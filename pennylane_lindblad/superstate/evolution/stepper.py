@@ -161,9 +161,11 @@ class Stepper:
         # Growth that has failed is tried again when the residual has doubled, or is far too large.
         self._stalled_at = 0.0 if obstacle is None else min(progress.misfit, 8 * limit)
         if has_new_layers:
-            # Their tangents are faint at first, so they are given time before gates are added.
+            # Their tangents are small at first, so they get time before the circuit grows again.
+            # Layers that span all directions get all the time there is.
             error = float(progress.error_budget.error()) + progress.shift
-            self._least_line = error + 0.75 * (0.85 * self.trial.tol - error)
+            share = 1.0 if growth.pool.spans_all(ansatz) else 0.5
+            self._least_line = error + share * (0.85 * self.trial.tol - error)
         if is_budget(obstacle):
             self.growth = None
         if added:
@@ -213,6 +215,7 @@ class Stepper:
             grows=np.bool_(self.growth is not None),
             stalled_at=np.float64(self._stalled_at),
             least_line=np.float64(self._least_line),
+            grows_early=np.bool_(self.growth is not None and self.growth.is_early),
             is_density=np.bool_(self.problem.is_density),
         )
 

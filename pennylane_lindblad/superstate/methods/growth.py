@@ -9,6 +9,7 @@ CNOT. On many spins a gate gains little, so there the circuit may get more of th
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -77,7 +78,18 @@ class Growth:
     state: Superstate
     max_params: int
     max_cnots: int | None
-    _single_gates: int = 0
+    _gate_cnots: int = 0
+    _has_deepened: bool = False
+
+    @functools.cached_property
+    def is_early(self) -> bool:
+        """Whether to grow early, since the layers can never span all directions.
+
+        A residual then stays to the end of the run, and needs most of the error that is allowed.
+        """
+        pool = self.pool
+        spanning = pool.layers_for(np.inf) * len(pool.layer)
+        return pool.num_spins > 4 and spanning > 0.7 * self.max_params
 
     def affordable_layers(self, most: int) -> int:
         """The largest number of the model's layers, up to `most`, that the budgets allow."""
@@ -101,22 +113,24 @@ class Growth:
         obstacle = None
         while span.residual_norm > goal and obstacle is None:
             span, obstacle = self.add_gates(scores, ansatz, span, additions, goal)
-            # On Ising rings and chains, layers gave fewer CNOTs once eight gates were needed.
-            if deeper and self._single_gates + len(additions) >= 8:
-                self._single_gates = 0
+            added = sum(gate_pool.cnots(group) for _, group in additions)
+            # A layer has many parameters for its CNOTs, so single gates may add only a quarter.
+            if deeper and self._gate_cnots + added > gate_pool.rough_cnots(ansatz) / 4:
+                self._gate_cnots = 0
+                self._has_deepened = True
                 return GrowthResult(deeper, None, has_new_layers=True)
-        self._single_gates += len(additions)
+        self._gate_cnots += sum(gate_pool.cnots(group) for _, group in additions)
         return GrowthResult(gate_pool.insert(ansatz, additions, now), obstacle)
 
     def _deeper(self, ansatz: Ansatz, params: np.ndarray, now: float) -> Ansatz | None:
-        """The circuit with up to three times the layers, if that is worth a try.
+        """The circuit with more layers, if that is worth a try: at first three times as many.
 
         Up to four spins, single gates gain enough. The layers leave 30% of `max_params` for those.
         """
         if self.pool.num_spins <= 4:
             return None
         deeper = None
-        for _ in range(3):  # Each adds half as many layers again.
+        for _ in range(1 if self._has_deepened else 3):  # Each adds half as many layers again.
             wider = self.pool.deepened(deeper or ansatz, params, now)
             if not wider or wider.num_params > 0.7 * self.max_params or self.over_budget(wider):
                 break

@@ -37,6 +37,8 @@ class MeasuredGrowth(Growth):
     The batches come from ever wider subpools, until the residual is small enough.
     """
 
+    is_early = False  # Each gate adds to the cost of all later steps.
+
     def grow(self, request: GrowthRequest) -> GrowthResult:
         ansatz = request.ansatz
         # The seed differs from one round to the next, and is the same in a resumed run.
