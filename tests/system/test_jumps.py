@@ -109,3 +109,8 @@ def test_a_traced_rate_matrix_that_is_not_positive_warns():
 
     with pytest.warns(qlb.AccuracyWarning, match="unsound"):
         assert np.isinf(jax.jit(error)(jnp.array([[1.0, 2], [2, 1]]))[-1])
+
+
+def test_a_rate_that_varies_on_a_jump_that_is_zero_does_nothing():
+    model = Lindbladian(qp.X(0), [0], rates=np.exp)
+    assert qlb.trotter(model, "0", [0, 1]).steps[-1] == 1

@@ -157,6 +157,8 @@ def missing_argument(error: KeyError | NameError, name: str) -> ValueError:
 def evaluate(drive: Drive, t: Any, name: str) -> Array:
     """Call a drive at one time, and check what it returns."""
     value = call(drive, t, name)
+    if isinstance(value, (float, int, complex)):  # A scan may come here a million times.
+        return value
     if is_foreign(value):
         raise TypeError(
             f"The function in {name} holds a value that qp.grad or Torch traces, whose derivative "

@@ -142,41 +142,42 @@ def find_stops(grid: Array, values: Array, tol: float) -> Array:
     """
     xp = namespace(grid, values)
     num_cells = len(grid) - 1
-    index = np.arange(num_cells + 1)
-    is_stop = xp.zeros(num_cells + 1, dtype=bool)
+    curves = values.T.copy()  # NumPy is several times quicker with the time as the last axis.
+    is_stop = xp.zeros(num_cells, dtype=bool)
     # This goes from the smallest pieces up, since JAX cannot trace a recursion that depends on the
     # values. A piece is halved if it is rough, or if either of its halves is halved.
     is_halved = xp.zeros(num_cells // 2, dtype=bool)
     piece_cells = 2
     while piece_cells <= num_cells:
-        is_halved |= _parabola_errors(grid, values, piece_cells) > tol / 20
-        piece = np.minimum(index // piece_cells, len(is_halved) - 1)
-        is_middle = index % piece_cells == piece_cells // 2
-        is_stop |= is_middle & is_halved[piece]
+        is_halved |= _parabola_errors(grid, curves, piece_cells) > tol / 20
+        is_middle = np.arange(piece_cells) == piece_cells // 2
+        is_stop |= (is_halved[:, None] & is_middle).ravel()
         if piece_cells < num_cells:
             is_halved = is_halved[::2] | is_halved[1::2]
         piece_cells *= 2
-    return xp.sort(xp.where(is_stop | _beside_jumps(grid, values, tol), grid, np.inf))
+    is_stop = xp.pad(is_stop, (0, 1)) | _beside_jumps(grid, values, tol)
+    return xp.sort(xp.where(is_stop, grid, np.inf))
 
 
-def _parabola_errors(grid: Array, values: Array, cells: int) -> Array:
-    """For each piece of so many cells, ∫ |values − the parabola through its ends and middle| dt."""
-    xp = namespace(grid, values)
+def _parabola_errors(grid: Array, curves: Array, cells: int) -> Array:
+    """For each piece of so many cells, ∫ |f − the parabola through its ends and middle| dt.
+
+    It is summed over the rows f of `curves`.
+    """
+    xp = namespace(grid, curves)
     middle = cells // 2
     starts = grid[:-1:cells]
     spans = grid[cells::cells] - starts
     x = (grid[:-1].reshape(-1, cells) - starts[:, None]) / xp.where(spans > 0, spans, 1)[:, None]
 
     # The parabola is the line between the ends, plus a multiple of x (1 − x).
-    at_start = values[:-1:cells]
-    at_middle = values[middle::cells]
-    at_end = values[cells::cells]
-    line = at_start[:, None] + x[..., None] * (at_end - at_start)[:, None]
+    pieces = curves[:, :-1].reshape(len(curves), *x.shape)
+    at_start = pieces[..., :1]
+    off_line = pieces - at_start - x * (curves[:, cells::cells, None] - at_start)
     x_middle = xp.clip(x[:, middle, None], 0.01, 0.99)  # This keeps the parabola finite.
-    unit_bump = x * (1 - x) / (x_middle * (1 - x_middle))
-    bump = unit_bump[..., None] * (at_middle - line[:, middle])[:, None]
-    distances = xp.abs(values[:-1].reshape(line.shape) - line - bump).sum(axis=2)
-    return (distances * xp.diff(grid).reshape(-1, cells)).sum(axis=1)
+    height = off_line[..., middle, None] / (x_middle * (1 - x_middle))
+    distances = xp.abs(off_line - height * (x * (1 - x))).sum(axis=0)
+    return xp.einsum("pc,pc->p", distances, xp.diff(grid).reshape(-1, cells))
 
 
 def _beside_jumps(grid: Array, values: Array, tol: float) -> Array:
@@ -212,14 +213,7 @@ def make_time_grid(
     scanned = amplitudes(grid)
     if is_traced(scanned):
         scanned = jax.lax.stop_gradient(scanned)
-    values = scanned * strengths
-    xp = namespace(values, slopes)
-    weights = xp.gradient(grid) + 1e-300  # Not all zero, even in a run of no length.
-    rate = xp.average(xp.abs(values).sum(axis=1), weights=weights)
-    if slopes is not None:
-        # Their shapes are resolved to 4e-3, whatever `tol` is.
-        values = xp.concatenate([values, tol * shapes(grid, slopes) / 4e-3], axis=1)
-    return TimeGrid(amplitudes, find_stops(grid, values, tol), rate, Scan(grid, scanned, strengths))
+    return _with_stops(amplitudes, Scan(grid, scanned, strengths), tol, slopes)
 
 
 def sharpened_time_grid(
@@ -230,16 +224,30 @@ def sharpened_time_grid(
     tol: float,
 ) -> TimeGrid:
     """`make_time_grid` for concrete functions, with their discontinuities added to `grid`."""
-    time_grid = make_time_grid(liouvillian, amplitudes, grid, tol)
-    if time_grid.scan is None:
-        return time_grid
-    _, scanned, strengths = time_grid.scan
+    if not liouvillian.drives:
+        return make_time_grid(liouvillian, amplitudes, grid, tol)
+    strengths = liouvillian.strengths()
+    scanned = amplitudes(grid)
+    values = scanned * strengths
+    finer = _with_edges(grid, values, lambda t: amplitudes(t) * strengths, returned, 1e-7 * tol)
+    if finer is not grid:
+        scanned = amplitudes(finer)
+    return _with_stops(amplitudes, Scan(finer, scanned, strengths), tol)
 
-    def values_at(elapsed: np.ndarray) -> np.ndarray:
-        return amplitudes(elapsed) * strengths
 
-    finer = _with_edges(grid, scanned * strengths, values_at, returned, 1e-7 * tol)
-    return time_grid if finer is grid else make_time_grid(liouvillian, amplitudes, finer, tol)
+def _with_stops(
+    amplitudes: Callable[[Array], Array], scan: Scan, tol: float, slopes: Array | None = None
+) -> TimeGrid:
+    grid = scan.grid
+    values = scan.amplitudes * scan.strengths
+    xp = namespace(values, slopes)
+    weights = xp.gradient(grid) + 1e-300  # Not all zero, even in a run of no length.
+    rate = xp.average(xp.abs(values).sum(axis=1), weights=weights)
+    values = values[:, 1:]  # Component 0 is constant.
+    if slopes is not None:
+        # Their shapes are resolved to 4e-3, whatever `tol` is.
+        values = xp.concatenate([values, tol * shapes(grid, slopes) / 4e-3], axis=1)
+    return TimeGrid(amplitudes, find_stops(grid, values, tol), rate, scan)
 
 
 def _changes_by_cell(values: Array) -> tuple[Array, list[Array]]:
