@@ -21,13 +21,19 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from pennylane_lindblad.devices.chips import submission
 
 
-class SmallJobs(FakeManilaV2):
+class Manila(FakeManilaV2):
+    def __deepcopy__(self, memo):
+        """IBM's sampler copies its backend for each job, and a copy builds its noise model anew."""
+        return self
+
+
+class SmallJobs(Manila):
     """Takes four circuits in a job."""
 
     max_circuits = 4
 
 
-class FewShots(FakeManilaV2):
+class FewShots(Manila):
     """Takes 300 shots for a circuit."""
 
     def configuration(self):
@@ -149,7 +155,7 @@ def waiting(kind):
 
 
 @functools.cache
-def manila(kind=FakeManilaV2):
+def manila(kind=Manila):
     return kind()
 
 

@@ -9,12 +9,12 @@ import pytest
 import qutip
 from qiskit.circuit import Gate, Instruction
 from qiskit.transpiler import InstructionProperties
-from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend, FakeManilaV2
+from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend
 
 import pennylane_lindblad as qlb
 from pennylane_lindblad.devices.chips import access, submission
 from tests import channel_cases
-from tests.chip_cases import Cloud, CloudJob, SmallJobs, Spy, manila
+from tests.chip_cases import Cloud, CloudJob, Manila, SmallJobs, Spy, manila
 
 pytestmark = pytest.mark.filterwarnings("ignore:The measured values may miss")
 
@@ -52,7 +52,7 @@ def test_fractional_gates_are_not_sent(monkeypatch):
     assert not {"rzz", "rx"} & {name for circuit in spy.jobs[0] for name in circuit.count_ops()}
 
 
-class NoStatedLimit(FakeManilaV2):
+class NoStatedLimit(Manila):
     def configuration(self):
         configuration = copy.copy(super().configuration())
         configuration.max_shots = None

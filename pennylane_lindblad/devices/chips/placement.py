@@ -97,9 +97,8 @@ class _BeamSearch:
             if is_ancilla:
                 if partial.ancillas.count(qubit) == sharing:
                     cost += self._sharing_cost
-                yield partial._replace(
-                    cost=cost, qubits=qubits, ancillas=(*partial.ancillas, qubit)
-                )
+                ancillas = (*partial.ancillas, qubit)
+                yield _PartialPlacement(cost, qubits, partial.last, partial.state, ancillas)
             else:
                 cost += topology.readout_cost[qubit] + topology.pulse_error[qubit]
                 cost += self._waiting * topology.decay_rate[qubit]
