@@ -62,7 +62,7 @@ class Measurement(Protocol):
 
     readings: list[Readings]
 
-    def judge(self, samples: list[list[Sampled]]) -> list[Judged]:
+    def judge(self, samples: Sequence[Sequence[Sampled]]) -> list[Judged]:
         """For each time, the values and their errors, from what each of the readings gave."""
 
 

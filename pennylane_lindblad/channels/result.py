@@ -157,7 +157,7 @@ class _FitMeasurement:
         circuits = [result._gates(i) for i in range(len(result.times))]
         self.readings = [Readings(circuits, observables)]
 
-    def judge(self, samples: list[list[Sampled]]) -> list[Judged]:
+    def judge(self, samples: Sequence[Sequence[Sampled]]) -> list[Judged]:
         result = self._result
         observables = self._observables
         weights = np.array([bias.weight_of(op) for op in observables])

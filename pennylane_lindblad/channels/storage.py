@@ -38,14 +38,13 @@ def describe_entries(entries: Sequence[Entry], rows: int) -> tuple[dict[str, Any
     kinds = list(PATTERNS)
     blocks = [block for entry in entries for block in entry.circuit.blocks]
     table = [(kinds.index(kind), sites[0], sites[-1]) for kind, sites, _ in blocks]
-    angles = np.zeros((len(blocks), MAX_ANGLES))
-    for row, block in zip(angles, blocks, strict=True):
-        row[: len(block.angles)] = block.angles
     sizes = [(len(entry.circuit.fixed), len(entry.circuit.free), entry.depth) for entry in entries]
     shape = len(entries), rows
     arrays: Arrays = {
         "blocks": np.array(table, dtype=np.int16).reshape(-1, 3),
-        "angles": angles,
+        "angles": np.array([block.padded_angles for block in blocks], float).reshape(
+            -1, MAX_ANGLES
+        ),
         "sizes": np.array(sizes, dtype=np.int64).reshape(-1, 3),
         "error": np.array([entry.error for entry in entries], dtype=float),
         "expect": np.array([entry.expect for entry in entries]).reshape(shape),

@@ -1,7 +1,7 @@
 """What comes back from a device, and what it cost."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from typing import Any, NamedTuple
 
 from pennylane.tape import QuantumScript as Tape
@@ -57,7 +57,7 @@ class Usage(NamedTuple):
         return Usage(sum(circuits), sum(shots), sum(jobs), max(durations))
 
 
-def regrouped(results: Iterable[Any], batches: Iterable[Sequence[Tape]]) -> list[tuple[Any, ...]]:
-    """The results of each batch of tapes, from those of all batches in one list."""
+def regrouped(results: Iterable[Any], batches: Iterable[Sized]) -> list[tuple[Any, ...]]:
+    """The results of each batch, from those of all batches in one list."""
     remaining = iter(results)
     return [tuple(itertools.islice(remaining, len(batch))) for batch in batches]

@@ -4,7 +4,6 @@ It is the expectation value of every Pauli word: an array with an axis of length
 and a last axis for a batch. It is an array of whichever library is differentiating.
 """
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -85,12 +84,6 @@ def density_matrices(state: Array) -> Array:
     return qp.math.reshape(tensor, (-1, 2**spins, 2**spins))
 
 
-@functools.cache
-def _word_matrices(num_spins: int) -> np.ndarray:
-    """A row with the entries of each Pauli word."""
-    return np.array([pauli.coeffs_to_matrix(row).ravel() for row in np.eye(4**num_spins)])
-
-
 def transfer_matrices(op: qp.operation.Operator) -> Array:
     """R[P, Q] = Tr(P Λ(Q)) / 2ⁿ, with a first axis for a batch."""
     advice = "Write it with smaller operations, or use default.mixed."
@@ -103,7 +96,7 @@ def transfer_matrices(op: qp.operation.Operator) -> Array:
     # This matrix takes the entries of ρ to those of Σ K ρ K†.
     on_entries = qp.math.einsum("nbik,nbjl->bijkl", kraus, qp.math.conj(kraus))
     on_entries = qp.math.reshape(on_entries, (-1, size**2, size**2))
-    words = like(_word_matrices(len(op.wires)), on_entries)
+    words = like(pauli.word_matrices(size**2).reshape(size**2, -1), on_entries)
     return qp.math.real(qp.math.conj(words) @ on_entries @ words.T) / size
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from pennylane_lindblad.channels.circuits.blocks import ANCILLA, Block
 from pennylane_lindblad.channels.circuits.dense_pass import DensePass
 from pennylane_lindblad.channels.circuits.rewriting import merge_rotations
-from pennylane_lindblad.channels.circuits.tensors import MAX_ANGLES, NOISELESS
+from pennylane_lindblad.channels.circuits.tensors import NOISELESS
 from pennylane_lindblad.channels.circuits.transfer import (
     ABSENT,
     Step,
@@ -37,7 +37,7 @@ def _block_matrices(blocks: Sequence[Block], size: int) -> Array:
     """The transfer matrix of each block, and then the identity for the index `ABSENT`."""
     if not blocks:
         return jnp.eye(size)[None]
-    padded = [(*block.angles, 0.0, 0.0, 0.0)[:MAX_ANGLES] for block in blocks]
+    padded = [block.padded_angles for block in blocks]
     traced = {id(angle): angle for row in padded for angle in row if is_traced(angle)}
     angles = np.array([[0.0 if id(angle) in traced else angle for angle in row] for row in padded])
     if traced:

@@ -82,6 +82,12 @@ def count_up_to(ascending: Array, values: Array) -> Array:
     return first[..., 0] + found.sum(axis=-1)
 
 
+def nearest_distribution(weights: np.ndarray) -> np.ndarray:
+    """The projection on the probability simplex, which is max(w − shift, 0) for one shift."""
+    shifts = (np.cumsum(np.sort(weights)[::-1]) - 1) / np.arange(1, len(weights) + 1)
+    return np.maximum(weights - shifts.max(), 0)
+
+
 def padded_size(size: int, least: int) -> int:
     """Round up to `least` times a power of two, so that few shapes get compiled."""
     padded = least

@@ -53,9 +53,7 @@ def starting_circuit(state: Superstate | PreparedState, chain: Chain) -> Circuit
         limits.check_limit(cnots, most_bonds, "The state takes about {} CNOTs", advice)
         blocks = tuple(preparation.product_of(mixtures))
     # A gate between distant spins is simulated by swaps across each bond between them.
-    place_of = chain.places()
-    runs = [chain.run_of(map(place_of.__getitem__, block.sites)) for block in blocks]
-    num_bonds = sum(length - 1 for _, length in runs)
+    num_bonds = sum(span - 1 for span in chain.spans(block.sites for block in blocks))
     limits.check_limit(num_bonds, most_bonds, "The state's gates cross {} bonds", advice)
     return Circuit(blocks)
 

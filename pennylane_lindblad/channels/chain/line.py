@@ -63,11 +63,13 @@ class Chain(NamedTuple):
         k = gaps.index(max(gaps)) if self.is_ring else 0
         return ordered[k], num_spins - gaps[k] + 1
 
-    def widest(self, supports: Iterable[Iterable[int]]) -> int:
-        """The longest run that any of these sets of spins takes."""
+    def spans(self, supports: Iterable[Iterable[int]]) -> list[int]:
+        """The length of the run that each of these sets of spins takes."""
         place_of = self.places()
-        runs = (self.run_of(map(place_of.__getitem__, sites)) for sites in supports)
-        return max((length for _, length in runs), default=1)
+        return [self.run_of(map(place_of.__getitem__, sites))[1] for sites in supports]
+
+    def widest(self, supports: Iterable[Iterable[int]]) -> int:
+        return max(self.spans(supports), default=1)
 
     def arc(self, word: np.ndarray) -> tuple[int, np.ndarray]:
         """The shortest run of spins that holds a word: its first place, and the letters on it."""

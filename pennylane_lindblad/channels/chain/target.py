@@ -6,7 +6,6 @@ truncate more, which gives the error of truncation. The first cutoff and step ar
 """
 
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -74,12 +73,6 @@ class ChainTarget:
             if num_done == len(times):
                 return
 
-    def _longest_steps(self, start: float, end: float) -> np.ndarray:
-        """The times between the longest steps, which include the edges of all pulses."""
-        edges = np.unique(self._terms.timeline.edges(start, end))
-        angles = [self._terms.rotation_angle(*span) for span in itertools.pairwise(edges)]
-        return subdivided(edges, [math.ceil(angle / self._step_angle) or 1 for angle in angles])
-
     def _attempt(self, times: np.ndarray, is_last: bool) -> Iterator[Expectations]:
         """The target at each time. This ends early, with finer settings, if those would help."""
         fine, *coarser = self.accuracy.with_checks(self._chain)
@@ -100,7 +93,8 @@ class ChainTarget:
             yield target.with_added_error(unseen_error)
 
         for start, end in itertools.pairwise(times):
-            grid = self._longest_steps(start, end)
+            edges = np.unique(self._terms.timeline.edges(start, end))
+            grid = self._terms.steps_within(edges, self._step_angle)
             # The errors are checked after every eight steps, so that a poor attempt ends soon.
             for first in range(0, len(grid) - 1, 8):
                 segment = grid[first : first + 9]

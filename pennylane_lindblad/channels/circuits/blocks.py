@@ -38,6 +38,11 @@ class Block(NamedTuple):
         """The same block with each site k at `places[k]`."""
         return self._replace(sites=tuple(places[site] for site in self.sites))
 
+    @property
+    def padded_angles(self) -> tuple[Any, ...]:
+        """Three angles, with zeros for those that it lacks."""
+        return (*self.angles, 0.0, 0.0, 0.0)[:3]
+
 
 class Circuit(NamedTuple):
     """From |0…0⟩, the `fixed` blocks, which a fit leaves alone, and then the `free` ones."""

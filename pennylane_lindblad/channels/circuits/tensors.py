@@ -9,7 +9,6 @@ block's tensor, which is computed once for each kind of block and each noise.
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -17,7 +16,7 @@ import numpy as np
 from pennylane_lindblad.channels.circuits import block_noise
 from pennylane_lindblad.channels.circuits.blocks import ANCILLA, CHANNELS, CNOTS, PATTERNS, Block
 from pennylane_lindblad.synthesis.unitaries import rotation
-from pennylane_lindblad.system.algebra.pauli import MATRICES
+from pennylane_lindblad.system.algebra.pauli import word_matrices
 
 Noise = Mapping[tuple[str, tuple[int, ...]], np.ndarray]
 """For a gate's name and sites, the transfer matrix of what happens to those sites after it."""
@@ -31,34 +30,26 @@ MAX_ANGLES = 3
 NUM_FEATURES = 3**MAX_ANGLES
 
 
-def _words_of(num_spins: int) -> np.ndarray:
-    products = itertools.product(MATRICES, repeat=num_spins)
-    return np.array([functools.reduce(np.kron, letters) for letters in products])
-
-
-_WORDS = {4**num_spins: _words_of(num_spins) for num_spins in (1, 2, 3)}
-"""The matrices of the 4 Pauli words of one spin, the 16 of two, and the 64 of three."""
-
 _SAMPLES_TO_COEFFS = np.linalg.inv([[1, 1, 0], [1, 0, 1], [1, -1, 0]])
 """Turns a function's values at 0, π/2 and π into its coefficients of 1, cos and sin."""
 
 
 def transfer_matrix(kraus: Sequence[np.ndarray]) -> np.ndarray:
     """The transfer matrix of a channel on one or two spins, from its Kraus operators."""
-    words = _WORDS[kraus[0].size]
+    words = word_matrices(kraus[0].size)
     return _pauli_columns(np.sum([k @ words @ k.conj().T for k in kraus], axis=0))
 
 
 def commutator(coeffs: np.ndarray) -> np.ndarray:
     """The transfer matrix of ρ → −i[H, ρ], from the Pauli coefficients of H."""
-    words = _WORDS[len(coeffs)]
+    words = word_matrices(len(coeffs))
     # −i[H, P] is the Hermitian part of −2i H P.
     return _pauli_columns(-2j * np.tensordot(coeffs, words, 1) @ words)
 
 
 def dissipator(coeffs: np.ndarray) -> np.ndarray:
     """The transfer matrix of ρ → LρL† − ½{L†L, ρ}, from the Pauli coefficients of L."""
-    words = _WORDS[len(coeffs)]
+    words = word_matrices(len(coeffs))
     jump = np.tensordot(coeffs, words, 1)
     # ½{L†L, P} is the Hermitian part of L†L P.
     return _pauli_columns(jump @ words @ jump.conj().T - jump.conj().T @ jump @ words)
@@ -67,7 +58,7 @@ def dissipator(coeffs: np.ndarray) -> np.ndarray:
 def _pauli_columns(images: np.ndarray) -> np.ndarray:
     """The Pauli coefficients of the Hermitian part of each word's image, as columns."""
     count = len(images)
-    traces = _WORDS[count].reshape(count, -1).conj() @ images.reshape(count, -1).T
+    traces = word_matrices(count).reshape(count, -1).conj() @ images.reshape(count, -1).T
     return traces.real / count**0.5
 
 
@@ -153,8 +144,7 @@ def _with_block_noise(block: Block, row: np.ndarray) -> np.ndarray:
 
 def matrix_of(block: Block) -> np.ndarray:
     """The transfer matrix of one block without noise."""
-    angles = np.zeros((1, MAX_ANGLES))
-    angles[0, : len(block.angles)] = block.angles
+    angles = np.array([block.padded_angles])
     entries = features(angles)[0, 0] @ _ideal_tensor(block.kind, len(block.sites))
     return entries.reshape(4 ** len(block.sites), -1)
 

@@ -1,7 +1,6 @@
 """One batch with a circuit for each state and group of words, and the values that it gives."""
 
 import collections
-import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,12 +15,13 @@ from pennylane_lindblad.channels.measuring.result import MeasuredResources
 from pennylane_lindblad.devices import resets
 from pennylane_lindblad.devices.backend import cost_of, is_plain_mixed
 from pennylane_lindblad.devices.needs import Needs, Places
-from pennylane_lindblad.devices.outcome import Outcome, Run, Usage
+from pennylane_lindblad.devices.outcome import Outcome, Run, Usage, regrouped
 from pennylane_lindblad.devices.readout_errors import tabulate
 from pennylane_lindblad.devices.runner import Runner
 from pennylane_lindblad.synthesis.builder import Gate
 from pennylane_lindblad.system.algebra.pauli import PauliSum, unique_rows
 from pennylane_lindblad.utils import limits
+from pennylane_lindblad.utils.arrays import nearest_distribution
 
 _MOST_TABULATED_WIRES = 12
 """Up to this many measured wires, a circuit returns probabilities, and beyond it samples."""
@@ -88,7 +88,7 @@ class Batch:
         places: Places | None = None,
         device: Any = None,
     ) -> None:
-        self._circuits_per_reading = [len(reading.circuits) for reading in readings]
+        self._readings = readings
         self._circuits = [gates for reading in readings for gates in reading.circuits]
         # For each circuit, the constants and the groups of its observables.
         self._groupings = []
@@ -138,7 +138,7 @@ class Batch:
             for gate in template.with_ancillas(gates, spins, spins)
         ]
 
-    def run(self, runner: Runner) -> tuple[list[list[Sampled]], MeasuredResources]:
+    def run(self, runner: Runner) -> tuple[Sequence[Sequence[Sampled]], MeasuredResources]:
         """For each of the readings, what each of its circuits gave. Then what they took."""
         _check_size(runner)
 
@@ -147,14 +147,14 @@ class Batch:
 
         tapes = self.tapes(runner)
         outcomes = runner.run(tapes, native=False, value=mean)
-        by_circuit = _split(outcomes, [len(groups) for _, groups in self._groupings])
+        by_circuit = regrouped(outcomes, (groups for _, groups in self._groupings))
         samples = [
             _sampled(constants, groups, own_outcomes, runner.shots)
             for (constants, groups), own_outcomes in zip(self._groupings, by_circuit, strict=True)
         ]
         size = runner.compiled or _size(runner.expand(tapes)[0])
         resources = MeasuredResources(*size, **_usage(runner)._asdict())
-        return _split(samples, self._circuits_per_reading), resources
+        return regrouped(samples, (reading.circuits for reading in self._readings)), resources
 
     def forecast(self, runner: Runner) -> MeasuredResources:
         """What `run` would take, before any routing."""
@@ -186,14 +186,8 @@ def _couplings(circuits: Sequence[Sequence[Gate]], spins: int) -> collections.Co
     return most
 
 
-def _split(items: Sequence[Any], sizes: Sequence[int]) -> list[list[Any]]:
-    """Cut a list into consecutive parts of these sizes."""
-    remaining = iter(items)
-    return [list(itertools.islice(remaining, size)) for size in sizes]
-
-
 def _sampled(
-    constants: np.ndarray, groups: list[Group], outcomes: list[Outcome], shots: int | None
+    constants: np.ndarray, groups: list[Group], outcomes: Sequence[Outcome], shots: int | None
 ) -> Sampled:
     """One circuit's observables, from the outcome of each of its groups."""
     mean = constants + sum(outcome.result for outcome in outcomes)
@@ -237,21 +231,13 @@ def _size(tapes: Sequence[Tape]) -> tuple[int, int, int]:
 def _to_counts(result: np.ndarray, columns: Sequence[int], shots: int) -> dict[str, int]:
     """Samples or probabilities as whole counts, with the bits of each key in this order."""
     if np.ndim(result) == 1:
-        result = _nearest_distribution(result)
+        result = nearest_distribution(result)  # Mitigation can leave negative weights.
     bits, frequencies = tabulate(result)
     bits = bits[:, columns]
     first, inverse = unique_rows(bits)
     counts = _rounded(np.bincount(inverse, frequencies), shots)
     keys = ("".join(map(str, row)) for row in bits[first].tolist())
     return {key: count for key, count in sorted(zip(keys, counts, strict=True)) if count}
-
-
-def _nearest_distribution(weights: np.ndarray) -> np.ndarray:
-    """Mitigation can leave negative weights. The nearest probabilities are max(w − shift, 0)."""
-    descending = np.sort(weights)[::-1]
-    shifts = (np.cumsum(descending) - 1) / np.arange(1, len(weights) + 1)
-    shift = shifts[descending > shifts][-1]
-    return np.maximum(weights - shift, 0)
 
 
 def _rounded(frequencies: np.ndarray, shots: int) -> list[int]:

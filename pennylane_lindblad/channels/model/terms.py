@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +11,7 @@ import jax
 import networkx as nx
 import numpy as np
 
-from pennylane_lindblad.channels.model.timeline import Timeline
+from pennylane_lindblad.channels.model.timeline import Timeline, subdivided
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.liouvillian import Term
 from pennylane_lindblad.system.lindbladian import Lindbladian
@@ -163,11 +165,10 @@ class Terms:
             angles[sites] = np.hypot(angles[sites], part.strength(self.timeline, start, end))
         return float(angles.max())
 
-    def restricted(self, spins: Sequence[int]) -> "Terms":
-        """The terms that act within these spins, which are numbered anew."""
-        places = {spin: k for k, spin in enumerate(spins)}
-        inside = [part.moved(places) for part in self.parts if places.keys() >= set(part.sites)]
-        return Terms(self.timeline, len(spins), inside)
+    def steps_within(self, edges: np.ndarray, angle: float) -> np.ndarray:
+        """The edges, with equal steps between them that each turn a spin by about this angle."""
+        angles = [self.rotation_angle(*span) for span in itertools.pairwise(edges)]
+        return subdivided(edges, [math.ceil(own / angle) or 1 for own in angles])
 
 
 def refuse_tracers(caller: str, *values: Any) -> None:

@@ -22,12 +22,13 @@ _LIMIT_SHARE = 0.05
 """The share of `tol`, or of a larger error, to which the limit must be known."""
 
 
-class Estimate:
-    """Estimates errors at the distinct `times`, which start at the first of them.
+def _rounding(patch: Patch, tol: float) -> float:
+    """The rounding error that is allowed for the speed of single precision."""
+    return 0.01 * tol if patch.start is None and patch.num_spins > 4 else 0.0
 
-    Attributes:
-        patches: The model's distinct patches.
-    """
+
+class Estimate:
+    """Estimates errors at the distinct `times`, from the model's distinct `patches`."""
 
     def __init__(
         self, splitting: Splitting, start: Start | None, times: np.ndarray, tol: float
@@ -37,10 +38,17 @@ class Estimate:
         self._tol = tol
         edges, unresolved = CoarseGrid.of(self._terms, times, _LIMIT_SHARE * tol)
         places = np.searchsorted(edges, times)
-        self._grids = [edges[first : last + 1] for first, last in itertools.pairwise(places)]
+        grids = [edges[first : last + 1] for first, last in itertools.pairwise(places)]
+        self._grids = grids
         self._unresolved = unresolved[places]
-        self._limits: dict[Patch, Limit] = {}
         self.patches = patches_of(splitting, start, (times[0], times[-1]))
+
+        # Few are kept, since a limit for any state on eight spins takes about 30 MB.
+        @functools.lru_cache(maxsize=12)
+        def limit(patch: Patch) -> Limit:
+            return Limit(patch, grids, lowest_power(splitting.terms), _rounding(patch, tol))
+
+        self._limit = limit
 
     def monotonic_from(self, index: int) -> float:
         """With more steps than this, none is resonant, so more of them only lower the error."""
@@ -53,19 +61,6 @@ class Estimate:
         unseen = self._terms.timeline.unseen(self._times[0], self._times[index])
         return unseen + float(self._unresolved[index])
 
-    def _rounding(self, patch: Patch) -> float:
-        """The rounding error that is allowed for the speed of single precision."""
-        return 0.01 * self._tol if patch.start is None and patch.num_spins > 4 else 0.0
-
-    def _limit(self, patch: Patch) -> Limit:
-        limit = self._limits.pop(patch, None)
-        power = lowest_power(self._terms)
-        self._limits[patch] = limit or Limit(patch, self._grids, power, self._rounding(patch))
-        # Few are kept, since a limit for any state on eight spins takes about 30 MB.
-        if len(self._limits) > 12:
-            del self._limits[next(iter(self._limits))]
-        return self._limits[patch]
-
     def of_steps(self, grid: np.ndarray) -> float:
         """The estimate at the last time, for Strang's steps between the times of `grid`."""
         index = len(self._times) - 1
@@ -75,7 +70,7 @@ class Estimate:
 
     def of_patch(self, patch: Patch, index: int, circuits: Combination) -> tuple[float, float]:
         """One patch's estimate at a time, and the part of it that is the limit's own error."""
-        rounding = self._rounding(patch)
+        rounding = _rounding(patch, self._tol)
         runs = [patch.values(blocks(patch.splitting), rounding) for _, blocks in circuits]
         values = np.tensordot([weight for weight, _ in circuits], runs, 1)
         limit = self._limit(patch)

@@ -39,9 +39,8 @@ class CoarseGrid(NamedTuple):
     def of(cls, terms: Terms, times: np.ndarray, allowed: float) -> "CoarseGrid":
         """Steps in which no spin turns far, and which leave no more than `allowed` unresolved."""
         edges = np.union1d(times, pulse_edges(terms, times[0], times[-1]))
-        angles = [terms.rotation_angle(*span) for span in itertools.pairwise(edges)]
         # A step turns a spin by at most 1.2 radians, well below the first resonance at 2π.
-        edges = subdivided(edges, [math.ceil(angle / 1.2) or 1 for angle in angles])
+        edges = terms.steps_within(edges, 1.2)
         strengths = _drive_strengths(terms, times[0], times[-1])
         if not strengths.any():
             return cls(edges, np.zeros(len(edges)))

@@ -82,7 +82,7 @@ class StepMeasurement:
         words = ("I" * k + letter + "I" * (count - k - 1) for k in range(count) for letter in "XYZ")
         return [PauliSum((word,), np.ones(1), count) for word in words]
 
-    def judge(self, samples: list[list[Sampled]]) -> list[Judged]:
+    def judge(self, samples: Sequence[Sequence[Sampled]]) -> list[Judged]:
         """For each time, the values and their errors."""
         of_circuits = iter(samples[0])
         of_cuts = iter(samples[-1])

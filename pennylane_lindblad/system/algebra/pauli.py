@@ -66,6 +66,12 @@ def words_up_to(weight: int, num_spins: int) -> tuple[str, ...]:
     return tuple(words)
 
 
+@functools.cache
+def word_matrices(num_words: int) -> np.ndarray:
+    """The matrices of the 4 words of one spin, the 16 of two, and so on."""
+    return np.array([coeffs_to_matrix(row) for row in np.eye(num_words)], dtype=complex)
+
+
 def product_phase(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The phase in `first · second = phase · (first XOR second)`."""
     return _PHASE[_POWER[first, second].sum(axis=-1, dtype=np.int64) % 4]

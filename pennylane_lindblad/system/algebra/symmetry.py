@@ -2,6 +2,7 @@
 
 import collections
 
+import networkx as nx
 import numpy as np
 
 from pennylane_lindblad.system.algebra.liouvillian import Liouvillian
@@ -99,9 +100,7 @@ def _coefficients(liouvillian: Liouvillian) -> dict[_Term, complex]:
 
 def site_orbits(permutations: list[Permutation], num_spins: int) -> list[list[int]]:
     """The classes of spins that the permutations carry into each other."""
-    label = list(range(num_spins))
+    graph = nx.empty_graph(num_spins)
     for permutation in permutations:
-        for site, image in enumerate(permutation):
-            kept, merged = sorted((label[site], label[image]))
-            label = [kept if value == merged else value for value in label]
-    return [[j for j in range(num_spins) if label[j] == value] for value in sorted(set(label))]
+        graph.add_edges_from(enumerate(permutation))
+    return sorted(map(sorted, nx.connected_components(graph)))

@@ -14,7 +14,7 @@ from pennylane_lindblad.system.algebra.superstate import Superstate
 from pennylane_lindblad.system.kinds import is_number, is_operator, is_qutip, num_axes
 from pennylane_lindblad.system.reading import operators
 from pennylane_lindblad.utils import limits
-from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
+from pennylane_lindblad.utils.arrays import Array, is_traced, namespace, nearest_distribution
 
 _FORMS = (
     "a bit string, a ket, a density matrix, a Qobj, a list of one state per spin, or PennyLane "
@@ -195,9 +195,7 @@ def _repaired(matrix: Array, name: str) -> tuple[Array, float]:
     if is_traced(matrix) or np.linalg.eigvalsh(matrix)[0] >= -_SLACK:
         return matrix, 0.0
     values, vectors = np.linalg.eigh((matrix + matrix.conj().T) / 2)
-    # The eigenvalues are projected on the probability simplex: lowered alike, and cut off at zero.
-    shifts = (np.cumsum(values[::-1]) - 1) / np.arange(1, len(values) + 1)
-    weights = np.maximum(values - shifts.max(), 0)
+    weights = nearest_distribution(values)
     if np.linalg.norm(weights - values) > 0.1:  # This is too far for a merely inexact state.
         raise ValueError(
             f"{name} is not a density matrix: it has the negative eigenvalue {values[0]:.3g}."
