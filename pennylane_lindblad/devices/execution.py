@@ -8,8 +8,6 @@ from pennylane_lindblad.devices import cluster
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.utils import checks
 
-MEASUREMENTS = ("grouped", "simplified", "standard", "shadows", "stock")
-
 _Mitigation = str | Callable[..., Any]
 
 
@@ -43,7 +41,8 @@ class Execution:
     growth: str | None = None
 
     def __post_init__(self) -> None:
-        checks.one_of(self.measurement, "measurement", MEASUREMENTS)
+        routes = "grouped", "simplified", "standard", "shadows", "stock"
+        checks.one_of(self.measurement, "measurement", routes)
         if self.growth is not None:
             checks.one_of(self.growth, "growth", ("simulator", "device"))
         object.__setattr__(self, "mitigation", _read_mitigation(self.mitigation))

@@ -58,7 +58,7 @@ def mitigate(
     tapes: Sequence[Tape],
     transform: str | Callable[..., Any] | None,
     barriers: bool,
-    value: Value | None = None,
+    value: Value | None,
 ) -> tuple[list[Tape], Callable[[Sequence[Run]], list[Outcome]]]:
     """The tapes to run, and the map from their runs to outcomes. `transform` may be "zne".
 

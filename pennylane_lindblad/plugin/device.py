@@ -76,7 +76,8 @@ class PauliDevice(qp.devices.Device, abc.ABC):
             return True
         if isinstance(op, qp.operation.StatePrepBase):
             return False
-        return op.has_matrix and (len(op.wires) <= states.WIDEST_GATE or not op.has_decomposition)
+        # A gate on more than three wires is decomposed if it can be.
+        return op.has_matrix and (len(op.wires) <= 3 or not op.has_decomposition)
 
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: Tape | None = None

@@ -17,9 +17,6 @@ from pennylane_lindblad.utils.arrays import Array
 IDLE = "Barrier", "GlobalPhase", "Identity", "Snapshot", "WireCut"
 """The operations that leave a density matrix as it is."""
 
-WIDEST_GATE = 3
-"""A gate on more wires is decomposed if it can be."""
-
 
 def initial(num_wires: int) -> np.ndarray:
     """|0…0⟩."""

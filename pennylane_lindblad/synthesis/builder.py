@@ -15,7 +15,6 @@ Word = Mapping[int, str]
 """A Pauli word, as the letter on each wire."""
 
 _IDENTITY = PAULI["I"]
-_HADAMARD = (PAULI["X"] + PAULI["Z"]) / np.sqrt(2)
 
 TO_Z = {"X": rotation("Y", -np.pi / 2), "Y": rotation("X", np.pi / 2), "Z": _IDENTITY}
 """For each Pauli P, a gate U with U P U† = Z."""
@@ -82,7 +81,7 @@ class Builder:
 
     def hadamard(self, wire: int) -> None:
         """Apply a Hadamard gate."""
-        self.one(_HADAMARD, wire)
+        self.one((PAULI["X"] + PAULI["Z"]) / np.sqrt(2), wire)
 
     def shift(self, angle: float, wire: int) -> None:
         """Multiply the part in which `wire` is 1 by e^(i·angle)."""

@@ -14,22 +14,20 @@ import networkx as nx
 MOST_PARTNERS = 4
 """In such an order, a spin can be coupled to two spins on either side."""
 
-_FARTHEST_NEIGHBOUR = 4
-"""Spins that stand side by side are at most this many couplings apart in the model.
-
-That allows a ladder that lacks a few rungs. It forbids folding a chain to bring the ends of a long
-coupling together, which would square the bond dimension and fill the windows with distant spins.
-"""
 
 _Nearby = Callable[[int], list[int]]
 
 
 def _nearby_in(graph: nx.Graph) -> _Nearby:
-    """Gives the spins that may stand beside a spin, the nearest first."""
+    """Gives the spins that may stand beside a spin, the nearest first.
+
+    They are at most four couplings apart, which allows a ladder that lacks a few rungs. It forbids
+    folding a chain to join the ends of a long coupling, which would square the bond dimension.
+    """
 
     @functools.cache
     def nearby(spin: int) -> list[int]:
-        distances = nx.single_source_shortest_path_length(graph, spin, _FARTHEST_NEIGHBOUR)
+        distances = nx.single_source_shortest_path_length(graph, spin, cutoff=4)
         return sorted(distances, key=lambda other: (distances[other], other))[1:]
 
     return nearby

@@ -22,9 +22,6 @@ from pennylane_lindblad.channels.circuits.transfer import (
 WIDEST_CHANNEL = 3
 """The most spins in one use of the ancilla."""
 
-_REFERENCE_SITES = range(ANCILLA - WIDEST_CHANNEL, ANCILLA)
-"""Labels that no spin has, nor the ancilla."""
-
 
 class _Dilation(NamedTuple):
     """What the backward pass through one use of the ancilla needs."""
@@ -83,7 +80,7 @@ class SpinChannels:
         size = 4 ** len(spins)
         # An identity matrix goes through the steps. Its columns are indexed by sites that no step
         # touches, as in the construction of a Choi matrix.
-        dense_pass = DensePass([*spins, *_REFERENCE_SITES[: len(spins)]], steps)
+        dense_pass = DensePass([*spins, *range(ANCILLA - len(spins), ANCILLA)], steps)
         inputs: list[np.ndarray] = []
         channel = dense_pass.forward(np.eye(size).ravel(), matrices, inputs)
         self.sites.append(spins)

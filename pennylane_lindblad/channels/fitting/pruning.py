@@ -21,8 +21,6 @@ from pennylane_lindblad.channels.fitting.descent import descend
 from pennylane_lindblad.channels.fitting.engine import Engine, Fit
 from pennylane_lindblad.channels.fitting.ties import Tie
 
-_SWAP_X_AND_Y = conversion.frame(np.array([0, 1.0, 0]), np.array([1.0, 0, 0]))
-
 
 class _Cut(NamedTuple):
     """A way to save CNOTs in one block, and in those that are tied to it.
@@ -74,7 +72,7 @@ def _cheaper_form(block: Block) -> list[Block]:
     u, v = block.angles if block.kind == "damp" else (0.0, *block.angles)
     if abs(math.sin(u)) > 1e-12:
         # It was v that was cut. Exchanging x and y exchanges the two angles.
-        swap = conversion.rotation_block(_SWAP_X_AND_Y, site)
+        swap = conversion.rotation_block(np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1]]), site)
         return [swap, *_cheaper_form(block._replace(angles=(v, u))), swap]
     if abs(math.sin(v)) < 1e-12:
         return [Block("XYZ", (site,), (v, u, 0.0))]

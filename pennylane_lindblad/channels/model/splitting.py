@@ -266,9 +266,7 @@ class Splitting:
                 blocks += self._term_blocks(item, start, end, scale)
         return blocks
 
-    def _term_blocks(
-        self, part: Local, start: float, end: float, scale: float = 1.0
-    ) -> list[Block]:
+    def _term_blocks(self, part: Local, start: float, end: float, scale: float) -> list[Block]:
         timeline = self.terms.timeline
         if not part.is_jump:
             return self._unitary(part, scale * part.hamiltonian(timeline, start, end))

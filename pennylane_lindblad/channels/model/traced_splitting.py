@@ -205,9 +205,7 @@ class TracedSplitting(Splitting):
         places = [self._structure.products[own] for own in self._structure.products_of(part)]
         return namespace(rows).stack([rows[place] for place in places])
 
-    def _term_blocks(
-        self, part: Local, start: float, end: float, scale: float = 1.0
-    ) -> list[Block]:
+    def _term_blocks(self, part: Local, start: float, end: float, scale: float) -> list[Block]:
         if id(part) in self._ready:
             return self._ready[id(part)]
         columns = np.array([*part.columns, part.rate or 0])

@@ -17,7 +17,7 @@ from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import is_traced
 
 
-def from_model(model: qp.NoiseModel, terms: Terms, start: Sequence[Block] = ()) -> Noise:
+def from_model(model: qp.NoiseModel, terms: Terms, start: Sequence[Block]) -> Noise:
     """Ask a noise model about each gate, as `qp.add_noise` would."""
     if model.meas_map:
         raise ValueError(

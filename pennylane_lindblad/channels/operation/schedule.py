@@ -22,12 +22,6 @@ from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, concrete_double_precision
 from pennylane_lindblad.utils.interfaces import Constants, primal
 
-_NEEDS_STEPS = (
-    "Under jit or vmap, the steps for tol cannot be chosen, since the values of the model or of t "
-    "are not known. Give evolve(..., steps=...). For the number, take qlb.evolve(model, t).steps "
-    "outside the transform, with the largest values that you expect."
-)
-
 
 class Problem(NamedTuple):
     """What is evolved. `breakpoints` are those of traced functions of time."""
@@ -116,7 +110,12 @@ class Schedule:
     def grid(self) -> Grid:
         """The steps. Where the times are not known or are equal, they run from 0 to 1."""
         if self.given_steps is None and not self.has_values:
-            raise ValueError(_NEEDS_STEPS)
+            raise ValueError(
+                "Under jit or vmap, the steps for tol cannot be chosen, since the values of the "
+                "model or of t are not known. Give evolve(..., steps=...). For the number, take "
+                "qlb.evolve(model, t).steps outside the transform, with the largest values that "
+                "you expect."
+            )
         limits.check_limit(self.given_steps or 1, limits.GATES, "steps is {}", "Take fewer.")
         if self.known is None or self.known[1][0] == self.known[1][1]:
             return Grid(np.linspace(0, 1, 1 + (self.given_steps or 1)), np.array([0, 1]), 0.0)

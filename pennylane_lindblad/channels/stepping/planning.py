@@ -145,7 +145,7 @@ class Planner:
         steps, error = self._fewest_steps(index, grids, goal)
         return Steps(grids, steps, taken + error)
 
-    def plans(self, given_steps: Sequence[int] | None, fit: bool = False) -> list[Plan]:
+    def plans(self, given_steps: Sequence[int] | None, fit: bool) -> list[Plan]:
         """One for each time. `given_steps` has a number for each, or is None to meet `tol`."""
         self._check_size(max(given_steps or [0]))
         wanted = list(

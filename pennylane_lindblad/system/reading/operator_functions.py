@@ -30,9 +30,6 @@ from pennylane_lindblad.system.time_dependence.drives import Bundle
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import double_precision, is_traced
 
-_TRIAL_TIMES = [0.0, 1.0, *np.geomspace(1.1e-9, 1.3e3, 48).tolist()]
-"""Times over many orders of magnitude, since the user's unit of time is not known yet."""
-
 _ADVICE = "Write it as [H0, (H1, f)], where f(t) returns a number."
 
 
@@ -45,7 +42,8 @@ class OperatorFunction:
         self.examples: list[Any] = []
         failures = []
         with qp.QueuingManager.stop_recording(), np.errstate(all="ignore"), double_precision():
-            for t in _TRIAL_TIMES:
+            # These span many orders of magnitude, since the unit of time is not known yet.
+            for t in [0.0, 1.0, *np.geomspace(1.1e-9, 1.3e3, 48).tolist()]:
                 try:
                     value = drives.call(function, t, name)
                 except Exception as error:  # It need only be defined where the user solves.

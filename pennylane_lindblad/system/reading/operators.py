@@ -124,7 +124,7 @@ def _square_size(value: Any, name: str) -> int:
     return shape[0]
 
 
-def infer_space(operators: Sequence[tuple[str, Any]], wires: Any, levels: Any = None) -> Space:
+def infer_space(operators: Sequence[tuple[str, Any]], wires: Any, levels: Any) -> Space:
     """Find the space that the named operators act on. `levels` are those of bosonic modes."""
     if levels is not None or any(is_bosonic(op) for _, op in operators):
         labels = None if wires is None else read_wires(wires)

@@ -16,10 +16,6 @@ from pennylane_lindblad.system.reading import operators
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, is_traced, namespace, nearest_distribution
 
-_FORMS = (
-    "a bit string, a ket, a density matrix, a Qobj, a list of one state per spin, or PennyLane "
-    "operations in a list, a tape or a quantum function"
-)
 _KETS = {"+": np.array([1, 1]) / np.sqrt(2), "-": np.array([1, -1]) / np.sqrt(2)}
 
 _SLACK = 1e-5
@@ -45,7 +41,11 @@ def to_superstate(state: Any, space: Space, name: str = "state") -> Superstate:
         if is_ragged or not (is_operator(state) or all(map(is_number, state))):
             return _from_parts(list(state), space, name)
     if not (num_axes(state) or isinstance(state, list | tuple)):
-        raise TypeError(f"{name} must be {_FORMS}; got {brief(state)}.")
+        raise TypeError(
+            f"{name} must be a bit string, a ket, a density matrix, a Qobj, a list of one state "
+            "per spin, or PennyLane operations in a list, a tape or a quantum function; "
+            f"got {brief(state)}."
+        )
     if is_qutip(state) and state.issuper:
         raise TypeError(f"{name} is a superoperator, but must be a ket or a density matrix.")
     if is_qutip(state) and state.isoperket:
@@ -96,18 +96,18 @@ def _is_unitary_circuit(op: Any) -> bool:
     return len(op.wires) <= 2 or op.has_decomposition
 
 
-def to_superstates(states: Any, space: Space, name: str = "states") -> list[Superstate]:
+def to_superstates(states: Any, space: Space) -> list[Superstate]:
     """Read a list of states of the whole system, or a lone one."""
     if states is None:
         return []
     listed = isinstance(states, list | tuple) or num_axes(states) == 3
     if not listed or (len(states) > 0 and all(map(is_number, states))):
-        return [to_superstate(states, space, name)]
+        return [to_superstate(states, space, "states")]
     try:
-        return [to_superstate(item, space, f"{name}[{k}]") for k, item in enumerate(states)]
+        return [to_superstate(item, space, f"states[{k}]") for k, item in enumerate(states)]
     except ValueError as error:
         try:
-            return [to_superstate(states, space, name)]
+            return [to_superstate(states, space, "states")]
         except (TypeError, ValueError):
             raise error from None
 

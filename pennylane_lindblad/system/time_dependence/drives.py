@@ -20,9 +20,6 @@ _FEW = 32
 """Up to this many times, a function is called for each in turn."""
 
 
-_VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
-
-
 def as_drive(function: Any, name: str, args: Args = None) -> Drive:
     """Wrap `f(t)`. With `args`, QuTiP's forms `f(t, args)` and `f(t, **args)` will do too."""
     refuse_qiskit(function, name)
@@ -34,7 +31,7 @@ def as_drive(function: Any, name: str, args: Args = None) -> Drive:
     if is_qutip(function, "Coefficient"):
         return jax.tree_util.Partial(function.replace_arguments(dict(args)) if args else function)
     parameters = _later_parameters(function, name)
-    named = [parameter for parameter in parameters if parameter.kind not in _VARIADIC]
+    named = [own for own in parameters if own.kind not in (own.VAR_POSITIONAL, own.VAR_KEYWORD)]
     required = [parameter.name for parameter in named if parameter.default is parameter.empty]
 
     if len(parameters) == 1 and [parameter.name for parameter in named] == ["args"]:
