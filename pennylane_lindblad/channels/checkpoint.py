@@ -59,7 +59,6 @@ class Checkpoint:
         return dict(zip(arrays["indices"].tolist(), entries, strict=True))
 
     def write(self, entries: dict[int, Entry]) -> None:
-        """Replace the file."""
         header, arrays = storage.describe_entries(list(entries.values()), self._shape[1])
         arrays["indices"] = np.array(list(entries), dtype=np.int64)
         self._file.write(storage.FORMAT, header | {"digests": self._digests}, arrays)

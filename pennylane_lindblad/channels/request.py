@@ -69,7 +69,6 @@ class Request:
 
     @functools.cached_property
     def splitting(self) -> Splitting:
-        """The model's groups."""
         return Splitting(self.terms)
 
     @property

@@ -15,7 +15,6 @@ from pennylane_lindblad.errors import brief, import_extra
 
 
 def check_client(client: Any) -> None:
-    """Refuse anything but a Dask client or None."""
     if client is not None and not isinstance(client, import_extra("distributed", "dask").Client):
         raise TypeError(f"client must be a distributed.Client, got {brief(client)}.")
 

@@ -165,7 +165,6 @@ class CheckpointFile:
             return rebuild(*contents)
 
     def write(self, version: int, header: dict[str, Any], arrays: Arrays) -> None:
-        """Replace the file."""
         write(self.path, self._kind, version, header, arrays)
 
 

@@ -25,7 +25,6 @@ class Bar:
             self._bar.update(max(min(share, 1) - self._bar.n, 0))
 
     def close(self) -> None:
-        """End the bar."""
         if self._bar is not None:
             self._bar.close()
 

@@ -17,7 +17,6 @@ import numpy as np
 
 
 def digest(value: Any) -> str:
-    """A hash of the contents of a value."""
     total = hashlib.sha256()
     for piece in _pieces(value, {}):
         # With its length before each piece, no two sequences of pieces give the same bytes.

@@ -16,7 +16,6 @@ def describe_space(space: Space) -> dict[str, Any]:
 
 
 def rebuild_space(header: dict[str, Any]) -> Space:
-    """The inverse of `describe_space`."""
     wires = tuple(map(_rebuild_wire, header["wires"]))
     dims = tuple(header["dims"])
     require(0 < len(wires) <= limits.MODEL_SPINS, f"it claims {len(wires):,} spins")

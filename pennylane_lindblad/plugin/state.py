@@ -31,7 +31,7 @@ def like(constant: Array, array: Array) -> Array:
 
 
 def _in_double(matrix: Array) -> Array:
-    """JAX keeps its own precision."""
+    """As complex128, except that an array of JAX keeps its own precision."""
     is_jax = qp.math.get_interface(matrix) == "jax"
     return matrix + 0j if is_jax else qp.math.cast(matrix, "complex128")
 

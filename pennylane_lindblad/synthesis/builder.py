@@ -80,7 +80,6 @@ class Builder:
         self._pending_on_site[site] = matrix
 
     def hadamard(self, wire: int) -> None:
-        """Apply a Hadamard gate."""
         self.one((PAULI["X"] + PAULI["Z"]) / np.sqrt(2), wire)
 
     def shift(self, angle: float, wire: int) -> None:
@@ -95,7 +94,6 @@ class Builder:
             self.append(Gate("R" + axis, (wire,), (angle,)))
 
     def cnot(self, control: int, target: int) -> None:
-        """Apply a CNOT."""
         self.append(Gate("CNOT", (control, target)))
 
     def controlled_pauli(self, test: str, control: int, flip: str, target: int) -> None:

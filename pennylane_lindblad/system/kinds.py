@@ -18,7 +18,6 @@ def is_instance(value: Any, library: str, kind: str) -> bool:
 
 
 def is_qutip(value: Any, kind: str = "Qobj") -> bool:
-    """Whether `value` is of this class of QuTiP."""
     return is_instance(value, "qutip", kind)
 
 

@@ -82,7 +82,6 @@ def switch(value: Any, name: str) -> bool | None:
 
 
 def one_of(value: Any, name: str, choices: Collection[str]) -> str:
-    """Return `value` if it is among `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(
             f"{name} must be one of {', '.join(map(repr, choices))}, got {brief(value)}."

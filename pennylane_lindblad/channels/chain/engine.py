@@ -91,7 +91,7 @@ class ChainEngine:
 
     @property
     def check_accuracy(self) -> Accuracy:
-        """That of a simulation which checks a fit."""
+        """The accuracy of the finer simulation that checks a fit."""
         return self.accuracy._replace(cutoff=self.accuracy.cutoff / 4)
 
     def calibrate(self, circuit: Circuit) -> float:
@@ -122,7 +122,6 @@ class ChainEngine:
     def evaluate(
         self, transfer: TransferMatrices, fixed: tuple[Block, ...], expected_error: float = 0.0
     ) -> "_ChainEvaluation":
-        """Simulate the steps of `transfer`."""
         rough_cutoff = min(0.04 * expected_error, 4e-3)
         return _ChainEvaluation(self, transfer, max(self.accuracy.cutoff, rough_cutoff))
 

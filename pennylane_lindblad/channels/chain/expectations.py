@@ -160,7 +160,7 @@ def whole_windows(windows: np.ndarray, chain: Chain) -> np.ndarray:
 
 
 def bloch_vectors(windows: np.ndarray, chain: Chain) -> np.ndarray:
-    """That of the spin at each place."""
+    """A row (⟨X⟩, ⟨Y⟩, ⟨Z⟩) for each place of the chain."""
     whole = whole_windows(windows, chain)
     width = min(WINDOW, len(chain.order))
     vectors = []

@@ -134,7 +134,6 @@ class ChainFitter:
     def fit(
         self, index: int, target: _Target, first: Entry | None, previous: Entry | None, tools: Tools
     ) -> Entry:
-        """The circuit for one time."""
         request = self._request
         accuracy = Accuracy(0.04 * request.tol, request.max_bond, target.accuracy.margin)
         windows = target.values.windows

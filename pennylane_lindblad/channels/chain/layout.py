@@ -29,7 +29,6 @@ class Update(NamedTuple):
 
     @property
     def width(self) -> int:
-        """The number of positions that it spans."""
         return max(self.offsets) + 1
 
 

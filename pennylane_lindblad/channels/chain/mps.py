@@ -63,7 +63,6 @@ class Mps:
 
     @property
     def largest_bond(self) -> int:
-        """The largest bond dimension at present."""
         return max(len(tensor) for tensor in self.tensors)
 
     def _replace(self, position: int, tensor: np.ndarray) -> None:
@@ -72,7 +71,6 @@ class Mps:
         self.tensors[position] = tensor
 
     def normalise(self) -> None:
-        """Scale to a norm of 1."""
         norm = float(np.linalg.norm(self.tensors[self.centre]))
         self.tensors[self.centre] = self.tensors[self.centre] / norm
         self.exact_trace /= norm

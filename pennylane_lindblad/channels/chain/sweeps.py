@@ -91,7 +91,6 @@ class Simulation:
         forward(self.state, self._layout.updates(start.sites), start.matrices)
 
     def expectations(self) -> Expectations:
-        """The present values."""
         return expectations_of(self.state, self._layout)
 
     def advance(self, steps: TebdSteps, repeats: int = 1) -> Expectations:

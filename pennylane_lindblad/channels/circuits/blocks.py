@@ -52,12 +52,10 @@ class Circuit(NamedTuple):
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        """All blocks, in order."""
         return self.fixed + self.free
 
     @property
     def cnots(self) -> int:
-        """The number of CNOTs."""
         return count_cnots(self.blocks)
 
 
@@ -120,7 +118,6 @@ RESET = Block("reset", (ANCILLA,))
 
 
 def count_cnots(blocks: Iterable[Block]) -> int:
-    """The CNOTs of these blocks."""
     return sum(CNOTS[block.kind] for block in blocks)
 
 

@@ -116,7 +116,6 @@ def initial_error(state: Superstate | PreparedState) -> float:
 
 
 def mixtures_of(state: Superstate) -> list[Mixture]:
-    """A mixture for each factor of a state."""
     return [Mixture(np.asarray(factor)) for factor in state.factors]
 
 

@@ -109,7 +109,6 @@ def with_ancillas(gates: Iterable[Gate], num_spins: int, count: int) -> list[Gat
 
 
 def count_resets(gates: Iterable[Gate]) -> int:
-    """The resets, one for each channel."""
     return sum(gate.name == "Reset" for gate in gates)
 
 

@@ -114,7 +114,6 @@ class BlockTensors:
 
     @property
     def is_noisy(self) -> bool:
-        """Whether there is noise of either kind."""
         return bool(self.noise) or self.scheduled is not None
 
     def of(self, blocks: Sequence[Block]) -> list[np.ndarray]:

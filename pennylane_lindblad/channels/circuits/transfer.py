@@ -182,7 +182,6 @@ class StepLayout:
         self.bonds = numbered(self.has_bond)
 
     def with_params(self, params: np.ndarray) -> tuple[Block, ...]:
-        """The blocks with other angles."""
         rows = np.append(params, 0)[self.param_index].tolist()
         return tuple(
             Block(block.kind, block.sites, tuple(row[: len(block.angles)]))

@@ -61,7 +61,6 @@ class DenseFitter:
         return functools.partial(symmetric_ties, orbits=labels)
 
     def targets(self, tools: Tools) -> Iterator[_Target]:
-        """The target at each time."""
         request = self._request
         if len(request.finite_times):
             yield from dense_targets(request.terms, self._state, request.finite_times, request.tol)
@@ -74,7 +73,6 @@ class DenseFitter:
     def fit(
         self, index: int, target: _Target, first: Entry | None, previous: Entry | None, tools: Tools
     ) -> Entry:
-        """The circuit for one time."""
         request = self._request
         coeffs, target_error = target
         engine = DenseEngine(coeffs, request.tensors, tools.spread)

@@ -26,7 +26,7 @@ _STEP_ANGLE = 20
 
 
 def _trace_norm(coeffs: np.ndarray) -> float:
-    """That of Σ c_P P / 2^N, which no word's value exceeds."""
+    """‖Σ c_P P / 2^N‖₁, which bounds every |c_P|."""
     return float(np.abs(np.linalg.eigvalsh(coeffs_to_matrix(coeffs))).mean())
 
 
@@ -71,7 +71,7 @@ class _Averages:
         return coeffs - corrections[-1], float(np.abs(corrections[-1] - corrections[-2]).max())
 
     def lasting(self, coeffs: np.ndarray, negligible: float) -> float:
-        """A bound on the words of an operator at all times after the longest that is in reach."""
+        """A bound on the words of an operator at all times after the longest that is simulated."""
         if self._factors is not None and can_exponentiate(self._terms):
             propagator = scipy.linalg.expm(_LONGEST_ANGLE / 100 * self._radian * self._generator)
             return _trace_norm(propagator @ coeffs)

@@ -59,7 +59,6 @@ class DenseGaussNewton:
         self._inverse = upper_triangle + np.triu(upper_triangle, 1).T
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
-        """The inverse, times a vector or some columns."""
         return self._inverse @ vectors
 
     def inverse_submatrix(self, site: int, params: np.ndarray) -> np.ndarray:
@@ -213,7 +212,6 @@ class BandedGaussNewton:
         return order, cholesky
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
-        """The inverse, times a vector or some columns."""
         if self._factorisation is None:
             self._factorisation = self._factorise()
         order, cholesky = self._factorisation

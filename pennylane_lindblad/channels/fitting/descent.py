@@ -1,7 +1,7 @@
 """Fitting the angles of a given circuit.
 
 The aim is to bring the largest entry of the residual r within the goal. The cost is the smooth
-stand-in ½ ‖r‖ₚ², where p rises from 2 to 8 as the error nears the goal. L-BFGS descends it in
+surrogate ½ ‖r‖ₚ², where p rises from 2 to 8 as the error nears the goal. L-BFGS descends it in
 rounds, and each round takes the Gauss–Newton matrix as its first guess of the Hessian. That matrix
 costs as much as tens of gradients, and the updates of L-BFGS follow the curved valleys in which
 Levenberg–Marquardt crawls. SciPy's L-BFGS takes no such first guess, so the method is written here.

@@ -124,7 +124,6 @@ class _Ranking:
             yield _Cut(rise / (saved * len(tied)), key, tied, params, values, shifts)
 
     def circuit_after(self, cuts: list[_Cut]) -> Circuit:
-        """The circuit with these cuts."""
         params = np.concatenate([cut.params for cut in cuts])
         angles = self._layout.initial_params.copy()
         if self._compensate:

@@ -55,7 +55,6 @@ class TrotterLayers(NamedTuple):
         return min(1, self.angle_per_cycle * cycles / max(angle, TINY))
 
     def circuit(self, depth: int) -> Circuit:
-        """The start of this depth."""
         repeating = itertools.cycle(self.pattern or range(self.cycle))
         numbers = list(itertools.islice(repeating, depth))
         layers = self.splitting.layers(*self.span, numbers, self.scale(depth))

@@ -14,7 +14,7 @@ class Formula(NamedTuple):
     """One step, repeated.
 
     Attributes:
-        slots: Those of a step from the time 0 to 1.
+        slots: The layers of one step, whose time is scaled to run from 0 to 1.
         grid: The times between the repetitions.
         layers: How often each coupling acts in a step, counted as Trotter steps are.
     """
@@ -78,7 +78,7 @@ class Formula(NamedTuple):
         return self.scaled(scales)
 
     def repetitions(self) -> Iterator[list[Slot]]:
-        """The slots of each, at their times."""
+        """The slots of each repetition, at their true times."""
         for now, then in itertools.pairwise(self.grid.tolist()):
             yield [
                 Slot(group, now + (then - now) * start, now + (then - now) * end, scale)
@@ -86,7 +86,7 @@ class Formula(NamedTuple):
             ]
 
     def _joined(self) -> Iterator[list[Slot]]:
-        """The same, with the last slot of each joined to the first of the next if they agree."""
+        """The `repetitions`, with adjacent slots of the same group merged across their ends."""
         repetitions = self.repetitions()
         if len(self.slots) < 2 or self.slots[0].group != self.slots[-1].group:
             yield from repetitions
@@ -106,6 +106,6 @@ class Formula(NamedTuple):
         return splitting.product(self._joined())
 
     def cnots(self, splitting: Splitting) -> int:
-        """About those of that circuit."""
+        """An estimate of the CNOTs in `blocks`."""
         of_group = splitting.cnots_of_groups
         return sum(of_group[slot.group] for slots in self._joined() for slot in slots)

@@ -156,7 +156,7 @@ class Splitting:
 
     @functools.cached_property
     def groups(self) -> list[Group]:
-        """Those of the jumps, then those of H."""
+        """The groups of the jumps, and then the groups of the couplings in H."""
         jumps = [part for part in self.terms.parts if part.is_jump]
         couplings = [part for part in self.terms.parts if len(part.sites) > 1 and not part.is_jump]
         words = [word for part in couplings for word in single_words(part)]

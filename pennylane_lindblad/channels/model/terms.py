@@ -40,7 +40,6 @@ class Local(NamedTuple):
 
     @property
     def is_jump(self) -> bool:
-        """Whether it is a jump."""
         return self.rate is not None
 
     @property
@@ -49,7 +48,6 @@ class Local(NamedTuple):
         return not (self.columns.any() or self.rate)
 
     def moved(self, places: Mapping[int, int]) -> "Local":
-        """The same term on other sites."""
         sites = [places[site] for site in self.sites]
         return self._replace(sites=tuple(sorted(sites)), codes=self.codes[:, np.argsort(sites)])
 
@@ -69,7 +67,7 @@ class Local(NamedTuple):
         return self.jumps_of(own.T * (weights * values[:, self.rate].real) @ own.conj())
 
     def jumps_of(self, gram: np.ndarray) -> np.ndarray:
-        """The same from that Kossakowski matrix."""
+        """As `jumps`, from the Kossakowski matrix."""
         if len(gram) == 1:
             return np.sqrt(max(gram[0, 0].real, 0)) * self.table
         # In an orthonormal basis of the B_k, its eigenvectors are the jumps.

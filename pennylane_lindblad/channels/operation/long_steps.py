@@ -56,7 +56,7 @@ def warn_of_known(terms: Terms, grid: np.ndarray) -> None:
 
 
 def _flaws(structure: Structure, scalars: Array, integrals: Array) -> Array:
-    """The largest angle of a step, the error from the timing of the drives, and any unsoundness."""
+    """The largest angle of a step, the error from the drives' timing, and any invalid value."""
     parts = structure.parts
     columns = np.concatenate([part.columns for part in parts])
     owners = np.repeat(np.arange(len(parts)), [len(part.columns) for part in parts])
@@ -87,7 +87,7 @@ def _flaws(structure: Structure, scalars: Array, integrals: Array) -> Array:
 
 
 def warn_of_traced(structure: Structure, scalars: Array, integrals: Array) -> None:
-    """The same once the values arrive, for each half step's `integrals`."""
+    """Warn of long steps or invalid values at run time, from each half step's `integrals`."""
     is_exact = _is_one_exact_gate(Splitting(structure.terms))
 
     def report(flaws: Array) -> None:

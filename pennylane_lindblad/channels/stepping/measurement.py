@@ -83,7 +83,6 @@ class StepMeasurement:
         return [PauliSum((word,), np.ones(1), count) for word in words]
 
     def judge(self, samples: Sequence[Sequence[Sampled]]) -> list[Judged]:
-        """For each time, the values and their errors."""
         of_circuits = iter(samples[0])
         of_cuts = iter(samples[-1])
         all_cuts = iter(self._cuts)

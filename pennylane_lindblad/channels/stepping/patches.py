@@ -39,7 +39,6 @@ class Patch:
 
     @property
     def num_spins(self) -> int:
-        """How many spins it has."""
         return self.splitting.terms.num_spins
 
     def values(self, circuit: Iterable[Repeated], rounding: float = 0.0) -> np.ndarray:

@@ -32,7 +32,6 @@ _Map = Callable[[np.ndarray], np.ndarray]
 
 
 def _on_sites(matrix: np.ndarray, sites: Sites, operators: np.ndarray) -> np.ndarray:
-    """The matrix, applied to the axes of these sites."""
     order = [*sites, *(axis for axis in range(operators.ndim) if axis not in sites)]
     moved = operators.transpose(order)
     product = matrix.astype(operators.dtype) @ moved.reshape(len(matrix), -1)

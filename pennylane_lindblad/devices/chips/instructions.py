@@ -22,7 +22,6 @@ class Instruction(NamedTuple):
         getattr(circuit, self.name)(*self.angles, *self.qubits)
 
     def moved(self, new_qubit: Callable[[int], int]) -> "Instruction":
-        """The same on other qubits."""
         return self._replace(qubits=tuple(map(new_qubit, self.qubits)))
 
 

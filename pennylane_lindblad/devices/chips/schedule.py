@@ -170,7 +170,7 @@ class _Merger:
 
 
 def segments_of(instructions: Iterable[Instruction]) -> list[Segment]:
-    """Gather a circuit that starts from |0…0⟩."""
+    """Split a circuit that starts from |0…0⟩ into segments."""
     merger = _Merger()
     for instruction in instructions:
         merger.add(instruction)

@@ -43,7 +43,6 @@ def used_instructions(target: Any) -> list[str]:
 
 
 def has_reset(backend: Any) -> bool:
-    """Whether a backend can reset a qubit."""
     return "reset" in backend.target.operation_names
 
 

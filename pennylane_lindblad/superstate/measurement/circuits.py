@@ -54,7 +54,6 @@ class Register:
         self._measurements: dict[tuple[int, ...], qp.measurements.MeasurementProcess] = {}
 
     def builder(self, fresh: Iterable[int] = ()) -> Builder:
-        """An empty circuit."""
         return Builder(fresh, whole=self.whole)
 
     def operations(self, gates: Iterable[Gate]) -> Operations:

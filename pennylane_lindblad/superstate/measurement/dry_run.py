@@ -88,7 +88,6 @@ class DryRun(Estimator):
         return self._device.usage
 
     def restore(self, usage: Usage) -> None:
-        """Continue the count of an earlier run."""
         self._device.restore(usage)
 
     def geometry(self, params: Array, amplitudes: Array, active: Array) -> Geometry:

@@ -103,7 +103,6 @@ class GramPlan:
         self.estimates = LinearEstimates(self._size**2, self._contributions)
 
     def tapes(self, circuit: BoundCircuit) -> list[Tape]:
-        """The circuits at these parameters."""
         register = circuit.register
         ancilla = 2 * self._layout.num_spins
         controlled = _controlled_segments(circuit) if self._route == "standard" else None
@@ -217,7 +216,6 @@ class GeometryMeasurement:
         self._equation = functools.partial(plan.geometry, jacobian=jacobian, amplitudes=amplitudes)
 
     def geometry(self, outcomes: Sequence[Outcome]) -> Geometry:
-        """The estimates."""
         return self._equation(self._estimates.mean(outcomes))
 
     def replicas(

@@ -78,7 +78,6 @@ class LinearEstimates(NamedTuple):
         return cls(size, [Contribution(group, group.rows) for group in groups])
 
     def mean(self, outcomes: Sequence[Outcome]) -> np.ndarray:
-        """The estimates."""
         total = np.zeros(self.size)
         for (group, rows, scale), outcome in zip(self.contributions, outcomes, strict=True):
             scores, frequencies = group.score(outcome.result)

@@ -40,12 +40,10 @@ class WordSum:
 
     @classmethod
     def identity(cls, num_spins: int) -> "WordSum":
-        """The map that does nothing."""
         return cls(np.zeros((1, num_spins), dtype=np.uint8), np.ones(1, dtype=complex))
 
     @classmethod
     def of_sandwiches(cls, terms: Sandwiches) -> "WordSum":
-        """From the terms of a Liouvillian."""
         return cls.collected(4 * terms.left + terms.right, terms.coeffs)
 
     @classmethod
@@ -70,7 +68,6 @@ class WordSum:
 
     @property
     def adjoint(self) -> "WordSum":
-        """The Hermitian conjugate."""
         return WordSum(self.words, self.coeffs.conj())
 
     def split_identity(self) -> tuple[float, "WordSum"]:

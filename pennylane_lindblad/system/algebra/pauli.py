@@ -170,7 +170,6 @@ class PauliSum:
 
     @classmethod
     def identity(cls, num_spins: int) -> "PauliSum":
-        """The identity operator."""
         return cls(("I" * num_spins,), np.ones(1), num_spins)
 
     @functools.cached_property
@@ -179,7 +178,6 @@ class PauliSum:
         return to_codes(self.words, self.num_spins)
 
     def with_coeffs(self, coeffs: Array) -> "PauliSum":
-        """The same words with other coefficients."""
         return PauliSum(self.words, coeffs, self.num_spins)
 
     def __add__(self, other: "PauliSum") -> "PauliSum":

@@ -48,7 +48,6 @@ class Space:
 
     @classmethod
     def of_qubits(cls, wires: Sequence[Hashable]) -> "Space":
-        """One two-level system on each wire."""
         return cls(tuple(wires), (2,) * len(wires))
 
     @property

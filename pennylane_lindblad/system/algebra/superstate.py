@@ -75,7 +75,6 @@ class Superstate:
 
     @property
     def num_spins(self) -> int:
-        """N."""
         return sum(self.sizes)
 
     def vector(self) -> Array:

@@ -128,7 +128,6 @@ class _BundleColumn:
 
 
 def bundle_of(drive: Drive | None) -> Bundle | None:
-    """The bundle that a drive belongs to, if any."""
     function = getattr(drive, "func", None)
     return function.bundle if isinstance(function, _BundleColumn) else None
 

@@ -91,7 +91,6 @@ class TimeGrid(NamedTuple):
     scan: Scan | None = None
 
     def next_stop(self, now: Array) -> Array:
-        """The first stop after `now`."""
         xp = namespace(self.stops, now)
         return xp.asarray(self.stops)[count_up_to(self.stops, now)]
 
@@ -193,7 +192,7 @@ def shapes(grid: Array, values: Array) -> Array:
     """f / ∫ |f| dt for each column f, so that a faint one is resolved like a strong one."""
     xp = namespace(grid, values)
     areas = xp.gradient(grid) @ xp.abs(values)
-    return values / xp.maximum(areas, 1e-200)  # A column of zeros stays one.
+    return values / xp.maximum(areas, 1e-200)  # A column of zeros stays zero.
 
 
 def make_time_grid(
