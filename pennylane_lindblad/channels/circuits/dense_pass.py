@@ -18,13 +18,18 @@ from pennylane_lindblad.channels.circuits.transfer import (
     on_own_sites,
     steps_of,
 )
-from pennylane_lindblad.utils.arrays import namespace
+from pennylane_lindblad.utils.arrays import ROUNDING, namespace
 
 Spread = Callable[..., Iterable[Any]]
 """`map`, or that of a pool of threads."""
 
 _CHUNK_ENTRIES = 2**17
 """The Jacobian is computed in chunks of columns with about this many numbers, to fit the cache."""
+
+
+def in_single_precision(matrix: np.ndarray) -> np.ndarray:
+    """Rounding errors become zeros, since their products would be subnormal, and slow."""
+    return np.where(np.abs(matrix) > ROUNDING, matrix, 0).astype(np.float32)
 
 
 class DensePass:
@@ -119,7 +124,7 @@ class DensePass:
         # At least eight columns share the cost of each step, however long the vector is.
         width = max(_CHUNK_ENTRIES // self.size, 8)
         jacobian = np.zeros((num_rows, num_params), np.float32)
-        singles = [matrix.astype(np.float32) for matrix in matrices]
+        singles = list(map(in_single_precision, matrices))
         params = derivatives.params
 
         def fill_chunk(first: int) -> None:

@@ -14,7 +14,7 @@ import scipy.linalg
 
 from pennylane_lindblad.channels.chain.spin_channels import WIDEST_CHANNEL, SpinChannels
 from pennylane_lindblad.channels.circuits.blocks import Block, Repeated
-from pennylane_lindblad.channels.circuits.dense_pass import DensePass
+from pennylane_lindblad.channels.circuits.dense_pass import DensePass, in_single_precision
 from pennylane_lindblad.channels.circuits.tensors import embedded
 from pennylane_lindblad.channels.circuits.transfer import Step, steps_of
 from pennylane_lindblad.channels.model.splitting import Splitting
@@ -73,7 +73,8 @@ class Patch:
         shape = vectors.shape
         for blocks, repeats in reversed(list(circuit)) if adjoint else circuit:
             steps, matrices = self._transfer_matrices(blocks)
-            matrices = [matrix.astype(vectors.dtype) for matrix in matrices]
+            if vectors.dtype == np.float32:
+                matrices = list(map(in_single_precision, matrices))
             dense_pass = DensePass(range(self.num_spins), steps)
             run = dense_pass.adjoint if adjoint else dense_pass.forward
             if size <= 4**4 and repeats > size / 4:

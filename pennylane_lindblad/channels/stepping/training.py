@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+from pennylane_lindblad.channels.circuits.dense_pass import in_single_precision
 from pennylane_lindblad.channels.circuits.tensors import commutator, dissipator
 from pennylane_lindblad.channels.model.formula import Formula
 from pennylane_lindblad.channels.model.splitting import Slot
@@ -34,7 +35,9 @@ _Map = Callable[[np.ndarray], np.ndarray]
 def _on_sites(matrix: np.ndarray, sites: Sites, operators: np.ndarray) -> np.ndarray:
     order = [*sites, *(axis for axis in range(operators.ndim) if axis not in sites)]
     moved = operators.transpose(order)
-    product = matrix.astype(operators.dtype) @ moved.reshape(len(matrix), -1)
+    if operators.dtype == np.float32:
+        matrix = in_single_precision(matrix)
+    product = matrix @ moved.reshape(len(matrix), -1)
     return product.reshape(moved.shape).transpose(np.argsort(order))
 
 
