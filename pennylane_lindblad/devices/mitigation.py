@@ -1,5 +1,6 @@
 """Error mitigation by PennyLane's transforms, and the sampling variance that it adds."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -30,6 +31,12 @@ def _basic(op: qp.operation.Operator) -> list[qp.operation.Operator]:
         return [op]
     if isinstance(op, qp.ops.Adjoint) and op.base.name in _BASIC:
         return [op.base.adjoint()]
+    return _decomposed(op, tuple(np.asarray(value).tobytes() for value in op.data))
+
+
+@functools.lru_cache(maxsize=4096)
+def _decomposed(op: qp.operation.Operator, _: tuple[bytes, ...]) -> list[qp.operation.Operator]:
+    """The bytes of the parameters are in the key, since PennyLane compares them only roughly."""
     (tape,), _ = qp.decompose(Tape([op]), gate_set=_BASIC | {"GlobalPhase"})
     return [part for part in tape.operations if part.name != "GlobalPhase"]
 
