@@ -36,7 +36,8 @@ class Case(NamedTuple):
         start = qutip.Qobj(np.outer(state, state.conj()) if state.ndim == 1 else state)
         terms = [qobj(self.hamiltonian)]
         terms += [[qobj(self.drive[0]), self.drive[1]]] if self.drive else []
-        found = qutip.mesolve(terms, start, times, list(map(qobj, self.jumps)), options=TIGHT)
+        options = TIGHT | {"matrix_form": True}
+        found = qutip.mesolve(terms, start, times, list(map(qobj, self.jumps)), options=options)
         return [state.full() for state in found.states]
 
     def compress(self, *observables, times=None, **options):
