@@ -34,14 +34,15 @@ def weakly_damped():
     return cases.chain(4)._replace(jumps=cases.decay(4, 0.1))
 
 
-@pytest.mark.parametrize("engine", ["dense", "chain"])
-def test_a_fit_that_knows_the_waiting_is_as_near_as_it_says(engine, monkeypatch, tmp_path):
+# The chain's fit errs by 0.017, so its sampling error must be well below the rest of 0.02.
+@pytest.mark.parametrize(("engine", "shots"), [("dense", 100_000), ("chain", 400_000)])
+def test_a_fit_that_knows_the_waiting_is_as_near_as_it_says(engine, shots, monkeypatch, tmp_path):
     spy, chip, case = Spy(monkeypatch), waiting(FakeTorino), weakly_damped()
     fitted = case.compress(*observables(4), noise=chip, engine=engine)
     fitted.save(tmp_path / "short.npz")
     aware = qlb.load(tmp_path / "short.npz")
     np.testing.assert_array_equal(aware.states, fitted.states)
-    found = aware.measure(observables(4), device=chip, **OPTIONS)
+    found = aware.measure(observables(4), device=chip, **OPTIONS | {"shots": shots})
     true_errors = np.abs(found.expect - exact_values(case, aware.times))
     assert true_errors.max() < 0.02
     assert np.all(np.abs(found.expect - aware.expect) < 0.003 + 3 * found.stderr)
@@ -53,8 +54,10 @@ def test_a_fit_that_knows_the_waiting_is_as_near_as_it_says(engine, monkeypatch,
 
 def test_a_fit_that_knows_nothing_is_told_of_its_bias():
     case = weakly_damped()
+    # At the default tol, some fits are so short that the chip's bias is within their own error.
+    short = case.compress(tol=3e-3)
     with pytest.warns(qlb.AccuracyWarning, match="is the device's bias"):
-        found = case.compress().measure(observables(4), device=waiting(FakeTorino), **OPTIONS)
+        found = short.measure(observables(4), device=waiting(FakeTorino), **OPTIONS)
     true_errors = np.abs(found.expect - exact_values(case, found.times))
     assert np.all(true_errors <= found.expect_error + 3 * found.stderr)
     assert 0.015 < found.expect_error.max() < 4 * true_errors.max()
