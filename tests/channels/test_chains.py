@@ -20,16 +20,17 @@ from tests.channel_cases import KINDS, Case, X, Y, Z
 from tests.reference import lower
 
 
-def word_errors(case, result):
-    """For the last time, the error of each Pauli word."""
+def word_errors(case, result, exact=None):
+    """For the last time, the error of each Pauli word. `exact` is the state, if it is known."""
     fitted = run_dense(emitted(result.template, -1), "0" * case.spins)
-    exact = words_of(case.exact([0, result.times[-1]])[-1])
-    return np.abs(fitted - exact).reshape((4,) * case.spins)
+    if exact is None:
+        exact = case.exact([0, result.times[-1]])[-1]
+    return np.abs(fitted - words_of(exact)).reshape((4,) * case.spins)
 
 
-def window_error(case, result, ring=False):
-    errors, spins = word_errors(case, result), case.spins
-    firsts = range(spins if ring else max(spins - 5, 1))
+def window_error(case, result, exact=None):
+    errors, spins = word_errors(case, result, exact), case.spins
+    firsts = range(max(spins - 5, 1))
     return max(
         errors[tuple(slice(None) if (j - first) % spins < 6 else 0 for j in range(spins))].max()
         for first in firsts
@@ -39,10 +40,12 @@ def window_error(case, result, ring=False):
 def test_the_engines_agree_at_eight_spins():
     case, observables = cases.chain(8, end=0.5), [Z(0), X(3) @ Y(4), Z(0) @ Z(7)]
     dense, chain = (case.compress(*observables, engine=name) for name in ("dense", "chain"))
+    exact = case.exact([0, case.end])[-1]
     for result in dense, chain:
-        assert window_error(case, result) <= result.error[-1] <= 1e-2
+        assert window_error(case, result, exact) <= result.error[-1] <= 1e-2
     assert np.all(np.abs(dense.expect - chain.expect) <= dense.expect_error + chain.expect_error)
-    assert word_errors(case, chain)[3, 0, 0, 0, 0, 0, 0, 3] <= chain.expect_error[2, -1] < 0.05
+    end_to_end = word_errors(case, chain, exact)[3, 0, 0, 0, 0, 0, 0, 3]
+    assert end_to_end <= chain.expect_error[2, -1] < 0.05
 
 
 MIXED = np.kron(np.kron(np.diag([0.8, 0.2]), np.full((2, 2), 0.5)), np.eye(2) / 2)
