@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-import threadpoolctl
 
 from pennylane_lindblad.channels.checkpoint import Checkpoint
 from pennylane_lindblad.channels.fitting.engine import LARGEST_ERROR, Fit
@@ -19,18 +18,16 @@ from pennylane_lindblad.errors import BudgetSpent, import_extra
 from pennylane_lindblad.output import accuracy
 from pennylane_lindblad.output.bar import Bar
 from pennylane_lindblad.utils.arrays import concrete_double_precision
+from pennylane_lindblad.utils.threads import allowed_threads, one_blas_thread
 
 
 @contextlib.contextmanager
 def threads() -> Iterator[Any]:
-    """A `map` over up to eight cores. The matrices are too small for threads within BLAS to pay."""
+    """A `map` over up to eight cores."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    # This is the user's limit, whether it was set by `OMP_NUM_THREADS` or by threadpoolctl.
-    libraries = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
-    allowed = max((library["num_threads"] for library in libraries), default=8)
-    pool = ThreadPoolExecutor(min(cores or 1, allowed, 8))
+    pool = ThreadPoolExecutor(allowed_threads(min(cores or 1, 8)))
     try:
-        with threadpoolctl.threadpool_limits(1, "blas"):
+        with one_blas_thread():
             yield pool.map
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

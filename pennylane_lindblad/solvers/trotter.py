@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import threadpoolctl
 
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.channels.model.terms import model_times, read_terms, refuse_tracers
@@ -26,6 +25,7 @@ from pennylane_lindblad.system.reading.inputs import StateLike, TimesLike
 from pennylane_lindblad.system.reading.states import to_superstate
 from pennylane_lindblad.utils import checks
 from pennylane_lindblad.utils.arrays import concrete_double_precision, to_host
+from pennylane_lindblad.utils.threads import one_blas_thread
 
 
 def trotter(
@@ -90,9 +90,7 @@ def trotter(
             "fit and extrapolate exclude each other: a fit's error is no power series in the step."
         )
     bar = Bar(checks.switch(progress, "progress"))
-    # The patches' matrices are too small for threads within BLAS to pay.
-    one_thread = threadpoolctl.threadpool_limits(1, "blas")
-    with concrete_double_precision("trotter"), one_thread, contextlib.closing(bar):
+    with concrete_double_precision("trotter"), one_blas_thread(), contextlib.closing(bar):
         moments = read_circuit_times(times, "trotter")
         given_steps = _read_steps(steps, len(moments))
         start = _read_start(state, model, moments)

@@ -413,7 +413,8 @@ class Plan:
             return 0.25 / shots**0.5  # A has no faint directions, so this is one entry's noise.
         # A small λ lets stacked layers differ sooner, which saves gates. But θ' is then large at
         # times, which a fixed step cannot follow.
-        exact = 1e-4 if method.dt else min(max(1e-4 * trial.tol, 1e-10), 1e-5)
+        share = 1e-4 if trial.ansatz.num_spins <= 4 else 3e-5
+        exact = 1e-4 if method.dt else min(max(share * trial.tol, 1e-10), 1e-5)
         shots = shots or self.planned_shots
         return max(exact, _NOISE_MULTIPLE / shots**0.5) if shots else exact
 
@@ -422,6 +423,8 @@ def _step_share(ansatz: Ansatz, usual_steps: Array) -> Array:
     """The share of `tol` for the errors of the steps. The rest is for the circuit's residual."""
     if ansatz.is_complete:
         return np.float64(0.5)
+    if ansatz.num_spins > 4:  # Each step is costly.
+        return np.float64(0.4)
     # In a long run the steps are the main cost, and get up to four times as much.
     return 0.1 * namespace(usual_steps).clip(usual_steps / FEW_STEPS / 2, 1, 4)
 

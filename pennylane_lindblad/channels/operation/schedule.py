@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import threadpoolctl
 
 from pennylane_lindblad.channels.model.pulses import pulse_edges
 from pennylane_lindblad.channels.model.splitting import Splitting
@@ -21,6 +20,7 @@ from pennylane_lindblad.system.lindbladian import Lindbladian
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, concrete_double_precision
 from pennylane_lindblad.utils.interfaces import Constants, primal
+from pennylane_lindblad.utils.threads import one_blas_thread
 
 
 class Problem(NamedTuple):
@@ -151,7 +151,7 @@ class Schedule:
         if self.grid.error is not None:
             return self.grid.error
         assert self.known is not None
-        with concrete_double_precision(), threadpoolctl.threadpool_limits(1, "blas"):
+        with concrete_double_precision(), one_blas_thread():
             terms, times = self.known
             return Estimate(Splitting(terms), None, times, self.tol).of_steps(self.grid.times)
 
@@ -164,8 +164,7 @@ def _laid_out(terms: Terms, times: np.ndarray, steps: int) -> Grid:
 
 
 def _fewest_steps(terms: Terms, times: np.ndarray, tol: float) -> Grid:
-    # The patches' matrices are too small for threads within BLAS to pay.
-    with threadpoolctl.threadpool_limits(1, "blas"):
+    with one_blas_thread():
         planner = Planner(Splitting(terms), None, times, tol, Scheme.of(terms, extrapolate=False))
         found = planner.steps(1, None)
     return _laid_out(terms, times, found.number)._replace(error=found.error)

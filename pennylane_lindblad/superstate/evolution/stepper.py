@@ -23,6 +23,7 @@ from pennylane_lindblad.superstate.methods.growth import Growth, GrowthRequest, 
 from pennylane_lindblad.system.time_dependence import amplitude_table
 from pennylane_lindblad.utils.arrays import Array, to_host
 from pennylane_lindblad.utils.compiling import quick_jit
+from pennylane_lindblad.utils.threads import one_blas_thread
 
 ENDED_BY_CALLBACK = "the callback ended it"
 
@@ -130,9 +131,10 @@ class Stepper:
         """A batch of steps. It is kept to about 0.1 s, so that Python sees Ctrl-C in time."""
         started = time.perf_counter()
         last = state.attempts + self._batch
-        state, memory = _advance_many(
-            self.integrator, state, self._memory, target, self._schedule(), last
-        )
+        schedule = self._schedule()
+        with one_blas_thread():
+            moved = _advance_many(self.integrator, state, self._memory, target, schedule, last)
+            state, memory = jax.block_until_ready(moved)
         state = to_host(state)
         if state.attempts == last and time.perf_counter() - started < 0.1:
             self._batch *= 2

@@ -137,7 +137,7 @@ def state(program: Program, gates: Gates, initial: Array) -> Array:
 def tangents(program: Program, gates: Gates, initial: Array) -> Array:
     """The state in column 0, and ∂ψ/∂θ_k in column `program.places.ravel()[k]`.
 
-    Each lane of columns is a call of its own, so that it fits the cache and has its own core.
+    Each lane of columns is a call of its own, so that it fits the cache.
     """
     if not is_native():
         return plain.tangents(program, gates, initial)

@@ -219,7 +219,7 @@ def _lanes(ansatz: Ansatz) -> tuple[int, int]:
     """The number of lanes and their columns. Many spins take narrow lanes, which fit the cache."""
     num_params = ansatz.num_params
     if ansatz.num_spins > _FEW_SPINS:
-        # A lane has at most 31 tangents and the state. Two lanes keep two cores busy.
+        # A lane has at most 31 tangents and the state.
         lanes = 2 * max(1, math.ceil(num_params / 62))
         return lanes, 32 if lanes > 2 else 8 * math.ceil((num_params / 2 + 1) / 8)
     if not ansatz.is_plain:
