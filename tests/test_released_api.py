@@ -2,6 +2,7 @@
 
 `data/released_api.json` is `signatures.describe` of commit 7c5721e, less the names that its manual
 left out. The files that are named after later commits are the same for those. No entry changes.
+The methods by which a solver steps `TDVA` and `VTC` were never in the manual, and are not pinned.
 """
 
 import importlib
