@@ -9,8 +9,16 @@
 | The budgets of steps and errors | `Plan.integrator` | the length of the run |
 | Whether to start again | `Plan.retry` | the trials so far |
 
-A *run* evolves one superstate. A *trial* is an attempt at it with one circuit. The circuit is the
-user's, or *layers* of the model's own terms, which can grow, or *bricks*, which follow any state.
+A *run* evolves one superstate. A *trial* is an attempt at it with one circuit. A *rehearsal* is a
+run on the simulator that chooses the circuit for a device. The circuit is one of three:
+
+- the user's own;
+- *layers* of the model's terms, as in Trotter's formula. They can get more gates during the run. An
+  ansatz with only such gates `is_plain`;
+- *bricks*, a brick-wall circuit of RY rotations and CNOTs. It has at least a parameter for each of
+  the 4^N − 1 directions in which a superstate can move, so it `is_complete`.
+
+The parameters θ follow McLachlan's equation Aθ' = C, which is regularised with Tikhonov's λ.
 """
 
 import dataclasses
@@ -55,14 +63,14 @@ from pennylane_lindblad.utils.arrays import Array, namespace, to_host
 PLANNED_SPINS = 6
 """Up to this many spins, the simulator by default chooses the circuit that a device then runs."""
 
-FEW_STEPS = 20_000
-"""The default budget of steps, before the run's length adds to it."""
+BASE_MAX_STEPS = 20_000
+"""The default `max_steps` of a very short run. A longer one gets more."""
 
 _DEEP_SURPLUS = 2.1
-"""Bricks' parameters for each direction, where the least eigenvalue of A must stay well above 0."""
+"""The ratio of parameters to directions in bricks that must keep A far from singular."""
 
 _NOISE_MULTIPLE = 10
-"""With shots, λ and the least error that a run can reach are this multiple of 1/√shots."""
+"""With shots, a run's error is at best about 10/√shots, and λ is set to the same."""
 
 _LBFGS = optax.lbfgs(memory_size=30)
 _ADAM_ITERATIONS = 24
@@ -72,10 +80,15 @@ _ADAM = optax.adam(optax.cosine_decay_schedule(0.02, _ADAM_ITERATIONS), b1=0.5)
 def choose_encoding(
     requests: Sequence[Request], options: Options, wider: Lindbladian | None = None
 ) -> Encoding | None:
-    """The subspace and the frame for one request or the two parts of one, if any is worthwhile.
+    """The subspace and the rotating frame in which to solve, or None if neither is worthwhile.
 
-    A given ansatz brings its own. If a `wider` model is given, it must stay within the subspace
-    too. It has the request's terms.
+    A given ansatz brings its own.
+
+    Args:
+        requests: The problem. A non-Hermitian operator gives two, its Hermitian and anti-Hermitian
+            parts, which share the encoding.
+        options: The user's options.
+        wider: A model with further terms, which must also keep the state within the subspace.
     """
     if options.ansatz is not None:
         return options.ansatz.encoding if isinstance(options.ansatz, EmbeddedAnsatz) else None
@@ -103,7 +116,11 @@ def choose_encoding(
 
 
 def _pays(encoding: Encoding, request: Request) -> bool:
-    """Whether a subspace is worth its CNOTs, which cost the model its locality and symmetry."""
+    """Whether to solve in this subspace.
+
+    If CNOTs are needed to embed it, the smaller model is no longer local or symmetric. That can
+    make it harder to solve than the whole one.
+    """
     if not encoding.cnots:
         return True
     liouvillian = request.model.liouvillian()
@@ -118,9 +135,10 @@ def _pays(encoding: Encoding, request: Request) -> bool:
 
 
 def prefers_vtc(ansatz: Ansatz) -> bool:
-    """Whether the default on the simulator is VTC, which takes the tangents a tenth as often.
+    """Whether the default method on the simulator is VTC.
 
-    They are most of the work for a circuit that can follow any state of three spins or more.
+    For bricks on three spins or more, most of the work is the Jacobian ∂ψ/∂θ. VTC computes it a
+    tenth as often as TDVA.
     """
     return ansatz.num_spins >= 3 and ansatz.is_complete
 
@@ -147,7 +165,7 @@ class Plan:
             options = dataclasses.replace(options, max_cnots=spare)
         return dataclasses.replace(self, options=options)
 
-    # What measures.
+    # The simulator or the device.
 
     def estimator(self, liouvillian: Liouvillian, state: Superstate, ansatz: Ansatz) -> Estimator:
         """The simulator, or the device."""
@@ -184,7 +202,7 @@ class Plan:
         simulated = dataclasses.replace(options, device=None, shots=None, execution=None)
         if not shots or options.method.overlap_circuit:
             return Plan(simulated)
-        # More gates add to the noise, so the circuit is made only a little better than the noise.
+        # More gates add more shot noise, so the circuit aims at no less than 0.6 of that noise.
         noise_error = min(_NOISE_MULTIPLE / shots**0.5, 0.3)
         return Plan(dataclasses.replace(simulated, tol=0.6 * max(options.tol, noise_error)), shots)
 
@@ -219,14 +237,17 @@ class Plan:
         if angle and bricks and self._starts_with_bricks(problem, bricks, growth.pool, layers):
             return self.trial_from(problem, bricks.started_on(problem.state))
         if self.planned_shots:
-            # Noise hides the faint directions in which stacked layers differ. So the circuit is
-            # grown gate by gate, with the λ that the device will need.
+            # Equal layers have nearly parallel tangents, which gives A small eigenvalues that shot
+            # noise hides. So the circuit is grown gate by gate, with the λ that the device needs.
             layers = 0
         trial = self.trial_from(problem, self._layered(problem, growth, layers))
         return trial._replace(layers=layers)
 
     def trial_from(self, problem: Problem, ansatz: Ansatz, is_shared: bool = False) -> Trial:
-        """A trial that starts with this circuit. One that other runs share may only grow."""
+        """A trial that starts with this circuit.
+
+        If the circuit `is_shared` with other runs, gates may be added to it, but none removed.
+        """
         options = self.options
         trial = Trial(ansatz, options.tol, grows=options.ansatz is None and ansatz.is_plain)
         if is_shared or options.ansatz or options.device is not None or not problem.elapsed[-1]:
@@ -239,10 +260,11 @@ class Plan:
         )
 
     def _needs_idle_gates(self, problem: Problem) -> bool:
-        """Whether gates that never move are still of use.
+        """Whether to keep the gates whose angles stay zero.
 
-        One that idles because a rate is zero is needed for the derivative by that rate. With
-        shots, idle gates give A the full rank by which the device knows that its circuit follows.
+        A gate that is idle because a rate is zero is needed for the derivative with respect to
+        that rate. With shots, idle gates help to give A full rank, which proves that the residual
+        is zero without measuring it. A run of zero length cannot tell which gates are idle.
         """
         return problem.has_zero_rate or bool(self.planned_shots) or not problem.elapsed[-1]
 
@@ -256,9 +278,9 @@ class Plan:
     def _bricks(self, problem: Problem, is_deep: bool = False) -> Bricks | None:
         """The bricks for this problem, if they fit the budgets and can be the better circuit.
 
-        They never are for spins that do not meet. Without shots, they are not for a closed model,
-        whose state moves in far fewer directions than they span. Nor are they with a fixed step,
-        since their parameters move along curves that make its error larger.
+        Layers are always better for uncoupled spins. Unless a device will take shots, they are
+        also better in two more cases. A closed model's state moves in far fewer directions than
+        bricks span. And a fixed step errs more with bricks, whose θ(t) is more strongly curved.
         """
         options = self.options
         if not problem.structure.couples_spins:
@@ -285,7 +307,7 @@ class Plan:
         problem: Problem,
         growth: Growth | None,
         trials: Sequence[Trial],
-        runs: Sequence[Progress],
+        outcomes: Sequence[Progress],
     ) -> Trial | None:
         """The next trial, given those so far and how they ended. None ends the run.
 
@@ -294,21 +316,23 @@ class Plan:
         """
         tol = self.options.tol
         trial = trials[-1]
-        last = runs[-1]
-        best = self.best(runs)
+        last = outcomes[-1]
+        best = self.best(outcomes)
         if (
             growth is None
             or self.options.device is not None
             or last.stopped not in (None, GIVEN_UP)
         ):
             return None
+        # A second try cannot mend a spent budget, the user's fixed step, or an initial state that
+        # was further than `tol` from a density matrix.
         is_held_back = is_budget(last.obstacle) or self.options.method.dt or problem.repair > tol
         may_improve = not last.stopped and not is_held_back
         is_first_of_kind = len(trials) == 1 or trials[-2].ansatz.is_plain != trial.ansatz.is_plain
 
         if may_improve and is_first_of_kind and best.worst_error > tol:
             if trial.grows and last.worst_error < 10 * tol:
-                # The goal is lowered by the factor of the miss, and by a margin.
+                # The error was k times `tol`, so the next trial aims at 0.6 tol / k.
                 return trial._replace(tol=0.6 * tol**2 / last.worst_error)
             # Bricks may have come near a singular metric, which more parameters make rare.
             deeper = self._bricks(problem, is_deep=True)
@@ -331,10 +355,10 @@ class Plan:
             return self.trial_from(problem, bricks.started_on(problem.state))
         return None
 
-    def best(self, runs: Sequence[Progress]) -> Progress:
+    def best(self, outcomes: Sequence[Progress]) -> Progress:
         """The last trial that met `tol`, or else the finished one with the least error."""
-        finished = [run for run in reversed(runs) if not run.stopped] or [runs[-1]]
-        return min(finished, key=lambda run: max(run.worst_error, self.options.tol))
+        finished = [own for own in reversed(outcomes) if not own.stopped] or [outcomes[-1]]
+        return min(finished, key=lambda own: max(own.worst_error, self.options.tol))
 
     # The steps.
 
@@ -357,12 +381,12 @@ class Plan:
         return _with_solver(method, diffrax.Tsit5 if ansatz.is_complete else diffrax.Bosh3)
 
     def describe(self, ansatz: Ansatz) -> str:
-        """The method that moves this circuit and what measures it, for `Result.route`."""
+        """The method and the device that move this circuit, for `Result.route`."""
         return f"{type(self.method_for(ansatz, None)).__name__} on {self.device_name}"
 
     @property
     def device_name(self) -> str:
-        """The name of what measures."""
+        """The device's name, or words for the built-in simulator."""
         return "the built-in simulator" if self.options.device is None else self.options.device.name
 
     def integrator(
@@ -375,17 +399,18 @@ class Plan:
         fixed_dt = method.dt
         drive_sizes = None
         if fixed_dt is None and shots:
-            # Noise would defeat adaptive control. A rule of second order errs as δt², which this
-            # step makes fall like the noise. A multistep rule can afford shorter steps.
+            # Shot noise would defeat adaptive steps. A second-order rule errs as δt² and the noise
+            # as 1/√shots, so δt ∝ shots^(−1/4) keeps the two in balance. A multistep rule measures
+            # only once in a step, and so can afford shorter ones.
             angle = (0.7 if isinstance(method, Multistep) else 1) * min(0.3, 2 * shots**-0.25)
             fixed_dt = angle / max(float(time_grid.rate), 1e-300)
             drive_sizes = problem.liouvillian.strengths() if problem.liouvillian.drives else None
 
-        # There are 200 steps for each radian that 𝓛 can turn the state by, and 20 for each stop.
-        # Those of a third-order rule go as tol^(−1/3).
+        # The default `max_steps` allows 200 steps for each unit of |𝓛| t, and 20 for each edge of a
+        # pulse. Below tol = 0.01 that grows as tol^(−1/3), as a third-order rule needs.
         rate, stops = to_host((time_grid.rate, time_grid.stops))
         more_steps = 200 * rate * duration + 20 * (stops < duration).sum()
-        usual_steps = FEW_STEPS + more_steps * max(0.01 / trial.tol, 1) ** (1 / 3)
+        usual_steps = BASE_MAX_STEPS + more_steps * max(0.01 / trial.tol, 1) ** (1 / 3)
         if fixed_dt:
             usual_steps += duration / fixed_dt
         xp = namespace(usual_steps)
@@ -408,11 +433,11 @@ class Plan:
     def _strength(self, method: Method, trial: Trial, shots: int | None) -> float:
         """λ: small enough not to set the error, and large enough to filter the noise in A."""
         if isinstance(method, VTC):
-            return 1e-3  # Only growth uses it. An optimizer makes no use of fainter directions.
+            return 1e-3  # VTC uses λ only to choose new gates.
         if shots and trial.ansatz.is_complete:
-            return 0.25 / shots**0.5  # A has no faint directions, so this is one entry's noise.
-        # A small λ lets stacked layers differ sooner, which saves gates. But θ' is then large at
-        # times, which a fixed step cannot follow.
+            return 0.25 / shots**0.5  # A is well conditioned, so λ is one entry's noise.
+        # A small λ lets θ use the small eigenvalues of A, which saves gates. But θ' is then large
+        # at times, which a fixed step cannot follow.
         share = 1e-4 if trial.ansatz.num_spins <= 4 else 3e-5
         exact = 1e-4 if method.dt else min(max(share * trial.tol, 1e-10), 1e-5)
         shots = shots or self.planned_shots
@@ -426,7 +451,7 @@ def _step_share(ansatz: Ansatz, usual_steps: Array) -> Array:
     if ansatz.num_spins > 4:  # Each step is costly.
         return np.float64(0.4)
     # In a long run the steps are the main cost, and get up to four times as much.
-    return 0.1 * namespace(usual_steps).clip(usual_steps / FEW_STEPS / 2, 1, 4)
+    return 0.1 * namespace(usual_steps).clip(usual_steps / BASE_MAX_STEPS / 2, 1, 4)
 
 
 def _filled_vtc(method: VTC, is_simulated: bool, is_complete: bool, shots: int | None) -> VTC:

@@ -1,4 +1,12 @@
-"""Choosing the number of steps for each time, and building their circuits."""
+"""Choosing the number of Trotter steps for each time, and building their circuits.
+
+The whole model is too large to simulate. So the error is estimated on *patches*, which are a few
+neighbouring spins with their terms. On a patch, the circuit's values are compared with a reference,
+their extrapolation to δt → 0. The *start* is the initial state, with the circuit that prepares it.
+
+A time has several circuits, with different numbers of steps. Richardson's extrapolation of their
+measured values gives a check on the error, and on request a better value.
+"""
 
 import collections
 import functools
@@ -19,7 +27,10 @@ from pennylane_lindblad.channels.stepping.starts import Start
 from pennylane_lindblad.utils import limits
 
 START_GROWTH = 1.5
-"""The factor on the start's error at later times, when each word has become a sum of many."""
+"""The factor by which an error in the initial state may grow in later expectation values.
+
+In the Heisenberg picture a Pauli word becomes a sum of many, whose errors add.
+"""
 
 _LEAST_ERROR = 1e-10
 """An allowance for rounding, in the error at every time."""
@@ -29,10 +40,11 @@ class Plan(NamedTuple):
     """One time's circuits.
 
     Attributes:
-        circuits: The first is the deepest of those that give the value.
-        steps: For each, its Trotter steps.
-        weights: For each, its weight in the value.
-        check: For each, its weight in an estimate of that value's error.
+        circuits: The main circuit, and then those with other numbers of steps.
+        steps: The Trotter steps of each.
+        weights: The w_i for which Σ w_i v_i is the returned value, if circuit i measures v_i.
+        check: The weights for which that sum is the value's distance from Richardson's
+            extrapolation of all the circuits.
         error: The estimate from the patches.
     """
 
@@ -44,7 +56,7 @@ class Plan(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """How many steps lead to one time, how they are laid, and their error."""
+    """The steps to one time: where they begin and end, their number, and the estimated error."""
 
     grids: StepGrids | None
     number: int
@@ -107,16 +119,17 @@ class Planner:
         while len(errors) < len(self._patches):
             self._report(index, f"{steps} steps")
             circuits = self._combination(grids, steps)
-            error, of_limit = self._estimate.of_patch(self._patches[0], index, circuits)
-            # More steps do not help if the limit itself is known too roughly.
-            if error <= goal or of_limit > error / 3:
+            error, reference_error = self._estimate.of_patch(self._patches[0], index, circuits)
+            # More steps do not help if much of the estimate is the reference's own uncertainty.
+            if error <= goal or reference_error > error / 3:
                 errors.append(error)
                 self._patches.rotate(-1)
                 continue
-            # The power law holds only near the answer, so the steps never more than double.
+            # The error falls as steps^(−order) only for short steps, so they at most double.
             wanted = steps * (error / goal) ** (1 / self._scheme.order)
             self._check_size(wanted // 2)
-            # Patches that met the goal are tried again, since other steps may be resonant.
+            # A long step can match a period of the model, and then more steps may give a larger
+            # error. While that is possible, the patches that met the goal are tried again.
             coarsest = steps * self._scheme.ratios[self._scheme.combined - 1]
             if coarsest < self._estimate.monotonic_from(index):
                 errors.clear()
@@ -124,12 +137,12 @@ class Planner:
             self._check_size(steps)
         return steps, max(errors, default=0.0)
 
-    def _errors_besides(self, index: int) -> tuple[float, float]:
-        """The error at a time that is not the steps', and the goal that it leaves for them."""
+    def _other_errors(self, index: int) -> tuple[float, float]:
+        """The error from the start and the drives, and what it leaves of `tol` for the steps."""
         start_error = self._start.error if self._start else 0.0
-        taken = START_GROWTH * start_error + self._estimate.of_drives(index) + _LEAST_ERROR
+        other = START_GROWTH * start_error + self._estimate.of_drives(index) + _LEAST_ERROR
         # If other errors take nearly all of tol, many steps would not save it.
-        return taken, self._tol - taken if taken < 0.9 * self._tol else self._tol / 2
+        return other, self._tol - other if other < 0.9 * self._tol else self._tol / 2
 
     def steps(self, index: int, given: int | None) -> Steps:
         """The steps to the distinct time with this index: the `given` ones, or those for `tol`."""
@@ -137,13 +150,13 @@ class Planner:
             return Steps(None, 0, (self._start.error if self._start else 0.0) + _LEAST_ERROR)
         grids = StepGrids(self._splitting.terms, self._times[0], self._times[index], self._scheme)
         self._check_size(max(grids.fewest, given or 0))
-        taken, goal = self._errors_besides(index)
+        other, goal = self._other_errors(index)
         if given is not None:
             circuits = self._combination(grids, given)
             errors = [self._estimate.of_patch(own, index, circuits)[0] for own in self._patches]
-            return Steps(grids, given, taken + max(errors, default=0.0))
+            return Steps(grids, given, other + max(errors, default=0.0))
         steps, error = self._fewest_steps(index, grids, goal)
-        return Steps(grids, steps, taken + error)
+        return Steps(grids, steps, other + error)
 
     def plans(self, given_steps: Sequence[int] | None, fit: bool) -> list[Plan]:
         """One for each time. `given_steps` has a number for each, or is None to meet `tol`."""
@@ -169,29 +182,32 @@ class Planner:
     def _fitted(
         self, search: FormulaSearch, index: int, given: int | None, steps: Steps, plain: Plan
     ) -> Plan | None:
-        """A plan with a fitted formula, if one does better than the plain plan."""
+        """A plan whose steps have angles fitted on the patches, if it beats the `plain` one.
+
+        That has the angles of Strang's second-order splitting.
+        """
         # Equal steps cannot end at the edges of pulses.
         if steps.grids is None or steps.grids.fewest > 1:
             return None
-        taken, goal = self._errors_besides(index)
+        other, goal = self._other_errors(index)
         if given is None:
             fitted = search.shortest(index, goal, steps.grids.grid(np.array([plain.steps[0]])))
         else:
             fitted = search.with_layers(index, plain.steps[0])
-        if fitted is None or (given is not None and taken + fitted.error >= plain.error):
+        if fitted is None or (given is not None and other + fitted.error >= plain.error):
             return None
         circuit = self._circuit(fitted.formula.blocks(self._splitting))
         # For `tol` a fit must be shorter. For given steps it is more accurate, and may be as long.
         saved = plain.circuits[0].cnots - circuit.cnots
         if saved < 0 or (saved == 0 and given is None):
             return None
-        # A fit's error is no power series in its step. So `measure` checks its value against the
-        # extrapolation of the plain circuits.
+        # Richardson's extrapolation needs an error that is a power series in δt, which a fit's is
+        # not. So the fit's measured value is checked against that of the plain circuits.
         limit = richardson_weights(plain.steps, self._scheme.power)
         weights = np.append(1.0, np.zeros_like(limit))
         counts = fitted.formula.steps, *plain.steps
         check = np.append(1.0, -limit)
-        return Plan((circuit, *plain.circuits), counts, weights, check, taken + fitted.error)
+        return Plan((circuit, *plain.circuits), counts, weights, check, other + fitted.error)
 
     def _circuit(self, stepped: Iterable[Repeated]) -> Circuit:
         first = Repeated(self._start.blocks if self._start else ())

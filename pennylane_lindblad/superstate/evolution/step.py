@@ -1,4 +1,13 @@
-"""One step of a run. The loop in Python, the compiled one and the traced one all call `advance`."""
+"""One time step of the circuit's parameters θ, and the rule that says when to add gates.
+
+Three loops call `advance`: one in Python for devices, a compiled one for the simulator, and one for
+a solve inside the user's own JAX transform.
+
+The Liouvillian is 𝓛(t) = Σ_k c_k(t) 𝓛_k, and the c_k are called `amplitudes`. The state is a ψ(θ),
+with the norm a and the unit superstate ψ. The *residual* r is the part of dψ/dt that the circuit
+misses, so the error grows at the rate a |r|. A method's `memory` is what it reuses from one step in
+the next, such as the last θ'.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,7 +27,21 @@ from pennylane_lindblad.utils.arrays import TINY, Array, is_traced, namespace, t
 
 
 class LoopState(NamedTuple):
-    """The fields of a `Progress` that change at each step, as a loop carries them."""
+    """The fields of a `Progress` that change at each step.
+
+    Attributes:
+        now: The elapsed time.
+        dt: The length planned for the next step.
+        attempts: The steps tried so far, kept or not.
+        params: θ.
+        trend: Δθ/δt over the last step.
+        error_budget: The norm a, and the error so far.
+        misfit: |r| at the end of the last step.
+        shift: The error that is added when a density matrix is scaled to trace 1.
+        step_errors: The part of the error that shorter steps would have avoided.
+        unsettled: The number of steps whose optimiser did not converge.
+        noise_level: The largest error that the device's noise has caused in a test circuit.
+    """
 
     now: Array
     dt: Array
@@ -38,16 +61,16 @@ class Integrator(NamedTuple):
 
     Attributes:
         method: The method, with no choice left open.
-        estimator: The source of all numbers.
-        time_grid: The amplitudes of 𝓛's components, and the times at which a step must end.
+        estimator: The simulator or the device that evaluates the circuit.
+        time_grid: The coefficients c_k(t), and the times at which a step must end.
         starts: When each parameter may begin to move, padded with infinity.
         strength: The regularisation λ.
         duration: The length of the run.
-        step_budget: The error that all steps together may make through their length.
+        step_budget: The part of `tol` that is allowed for the time discretisation of the whole run.
         usual_steps: The default of `max_steps`, far more than a sound run of this length takes.
         most_attempts: The steps that may be tried.
         fixed_dt: The step, if it does not adapt.
-        drive_sizes: If the fixed step is to shorten within pulses, the size of each component.
+        drive_sizes: The norm of each 𝓛_k, if the fixed step is to shorten within pulses.
     """
 
     method: Method
@@ -69,7 +92,7 @@ class Integrator(NamedTuple):
         return self._replace(estimator=estimator, starts=starts)
 
     def first_step(self) -> Array:
-        """At most 1/(100 |𝓛|), since the metric changes fastest near θ = 0."""
+        """The fixed step, or at most 1/(100 |𝓛|), since θ' changes fastest near θ = 0."""
         return self.fixed_dt or self.duration / (1 + 100 * self.time_grid.rate * self.duration)
 
     def next_switch(self, now: Array) -> Array:
@@ -106,9 +129,9 @@ class Integrator(NamedTuple):
         return end
 
     def step_goal(self, dt: Array, norm: Array) -> Array:
-        """A step's part of `step_budget`, as a distance between unit superstates.
+        """The discretisation error in ψ that one step may make: step_budget · δt / (duration · a).
 
-        The part goes with δt. A very short step has a least part, so that it can cross a jump.
+        It has a lower limit, or no step would be short enough to cross a discontinuity of a drive.
         """
         xp = namespace(dt, norm, self.duration, self.usual_steps)
         share = xp.maximum(dt / self.duration, 4 / self.usual_steps)
@@ -116,16 +139,19 @@ class Integrator(NamedTuple):
 
 
 class GrowthSchedule(NamedTuple):
-    """When a circuit must grow. The error is kept below a line that rises towards `tol`.
+    """When a circuit must get more gates.
+
+    That is when both of these hold: the error is about to exceed the threshold
+    ε(t) = tol · (0.25 + 0.6 t/T), and the residual |r| is too large to end the run within `tol`.
 
     Attributes:
         tol: The tolerance.
-        duration: The length of the run.
+        duration: The length T of the run.
         grows: Whether the circuit may still grow.
         stalled_at: The residual at which growth last failed, or 0. It then waits for twice that.
-        least_line: An error up to which the circuit does not grow, wherever the line is. It is
-            zero until the circuit gets new layers.
-        grows_early: Whether the line starts from zero, as a parabola.
+        least_threshold: A lower limit on ε(t). It is zero until the circuit gets new layers, and
+            then gives them time to take effect.
+        grows_early: Whether to use the stricter threshold ε(t) = 0.85 tol · (t/T)².
         is_density: Whether the state is scaled to trace 1 when it is read, which adds an error.
     """
 
@@ -133,37 +159,37 @@ class GrowthSchedule(NamedTuple):
     duration: Array
     grows: Array
     stalled_at: Array
-    least_line: Array
+    least_threshold: Array
     grows_early: Array
     is_density: Array
 
     def slack(self, state: LoopState, now: Array) -> Array:
-        """How far the error is below the line, which rises to 0.85 of `tol`."""
+        """How far the error is below the threshold ε(t)."""
         xp = namespace(now, self.tol)
         done = now / self.duration
         share = xp.where(self.grows_early, 0.85 * done**2, 0.25 + 0.6 * done)
-        line = xp.maximum(share * self.tol, self.least_line)
-        return line - state.error_budget.error() - state.shift
+        threshold = xp.maximum(share * self.tol, self.least_threshold)
+        return threshold - state.error_budget.error() - state.shift
 
     def misfit_limit(self, state: LoopState) -> Array:
-        """The residual which, kept up to the end of the run, would bring the error near `tol`."""
+        """The residual |r| that, if it stayed constant, would end the run with 0.95 of `tol`."""
         xp = namespace(state.now)
         error_left = 0.95 * self.tol - state.error_budget.error() - state.shift
         time_left = xp.maximum(self.duration - state.now, 1e-300)
-        # The margin allows for a residual that rises, as it does not after new layers. The floor
-        # lets growth come to an end.
-        margin = xp.where(self.least_line > 0, 1.0, 0.8)
+        # |r| usually rises with time, so a fifth is held back. After new layers it falls instead.
+        margin = xp.where(self.least_threshold > 0, 1.0, 0.8)
+        # Without a lower limit, a run that has used up its tolerance would add gates for ever.
         rate = xp.maximum(margin * error_left / time_left, 0.3 * self.tol / self.duration)
         return rate / (SAFETY * xp.maximum(state.error_budget.norm, TINY))
 
     def wants_gates(self, state: LoopState) -> Array:
-        """Whether the residual is above its limit, and the next step would cross the line."""
+        """Whether |r| exceeds `misfit_limit`, and the next step would take the error above ε(t)."""
         limit = namespace(state.now).maximum(self.misfit_limit(state), 2 * self.stalled_at)
         crosses = self.slack(state, state.now) <= state.misfit * state.error_budget.norm * state.dt
         return self.grows & (state.misfit > limit) & crosses
 
     def overshoots(self, state: LoopState, step: StepResult, dt: Array) -> Array:
-        """Whether a step passes both the line and the limit by so much that gates came too late."""
+        """Whether a step's error is so large that it must be halved, to add gates earlier."""
         xp = namespace(state.now)
         spare = xp.maximum(self.slack(state, state.now + dt), 0) + 0.02 * self.tol
         allowed = xp.maximum(1.2 * self.misfit_limit(state) * dt, spare / state.error_budget.norm)

@@ -62,7 +62,7 @@ class Stepper:
             self.integrator = integrator._replace(time_grid=jax.device_put(table))
         self._memory: Any = self.progress.history
         self._stalled_at = 0.0
-        self._least_line = 0.0
+        self._least_threshold = 0.0
         self._batch = 2
 
     def finish(self) -> None:
@@ -167,7 +167,7 @@ class Stepper:
             # Layers that span all directions get all the time there is.
             error = float(progress.error_budget.error()) + progress.shift
             share = 1.0 if growth.pool.spans_all(ansatz) else 0.5
-            self._least_line = error + share * (0.85 * self.trial.tol - error)
+            self._least_threshold = error + share * (0.85 * self.trial.tol - error)
         if is_budget(obstacle):
             self.growth = None
         if added:
@@ -216,8 +216,8 @@ class Stepper:
             duration=np.float64(self.integrator.duration),
             grows=np.bool_(self.growth is not None),
             stalled_at=np.float64(self._stalled_at),
-            least_line=np.float64(self._least_line),
-            grows_early=np.bool_(self.growth is not None and self.growth.is_early),
+            least_threshold=np.float64(self._least_threshold),
+            grows_early=np.bool_(self.growth is not None and self.growth.grows_early),
             is_density=np.bool_(self.problem.is_density),
         )
 

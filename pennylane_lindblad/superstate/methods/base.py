@@ -42,7 +42,7 @@ class StepContext(NamedTuple):
     """What a method is told besides the parameters.
 
     Attributes:
-        estimator: The source of all numbers.
+        estimator: The simulator or the device that evaluates the circuit.
         active: The parameters that may move.
         strength: The regularisation that suits the tolerance and the shots.
     """

@@ -1,11 +1,14 @@
 """Choosing the gates to add when a circuit can no longer follow the equation.
 
-With r = b − Tθ' the residual of McLachlan's equation, a gate with the tangent u lowers |r|² by
+The unit superstate ψ should move with the velocity b = (𝓛 − ⟨𝓛⟩)ψ. The circuit moves it with Tθ',
+where the columns of T are the *tangents* ∂ψ/∂θ_k. The *residual* is r = b − Tθ', for the θ' that
+solves McLachlan's equation. A new gate with the tangent u lowers |r|² by
 
     (r · u)² / |u⊥|²,
 
 where u⊥ is the part of u outside the span of T. Gates are taken greedily by that gain for each
-CNOT. On many spins a gate gains little, so there the circuit may get more of the model's layers.
+CNOT, from a *pool* of candidates. On many spins one gate gains little, so there the circuit may
+instead get more of the model's *layers*, which repeat its terms as Trotter's formula does.
 """
 
 import dataclasses
@@ -36,7 +39,7 @@ _GOOD_GAIN = 0.1
 
 
 def is_budget(obstacle: str | None) -> bool:
-    """Whether a limit stopped growth. A stall may pass, but a limit holds for the whole run."""
+    """Whether growth stopped at `max_params` or `max_cnots`. Unlike `STALLED`, that is final."""
     return obstacle not in (None, STALLED)
 
 
@@ -44,10 +47,10 @@ class GrowthRequest(NamedTuple):
     """Where a run has fallen behind, and how far its residual should be lowered.
 
     Attributes:
-        estimator: The source of all numbers.
+        estimator: The simulator or the device that evaluates the circuit.
         ansatz: The circuit so far.
         params: Its parameters, padded for the estimator.
-        amplitudes: Those of the Liouvillian.
+        amplitudes: The coefficients c_k in 𝓛 = Σ c_k 𝓛_k, at this time.
         goal: The residual to reach.
         now: The time from which the new parameters may move.
         strength: Tikhonov's λ.
@@ -82,10 +85,11 @@ class Growth:
     _has_deepened: bool = False
 
     @functools.cached_property
-    def is_early(self) -> bool:
-        """Whether to grow early, since the layers can never span all directions.
+    def grows_early(self) -> bool:
+        """Whether to add gates while the error is still far below `tol`.
 
-        A residual then stays to the end of the run, and needs most of the error that is allowed.
+        That is needed if `max_params` allows too few layers to span all directions of ψ. The
+        residual then never vanishes, and most of `tol` must be saved for the rest of the run.
         """
         pool = self.pool
         spanning = pool.layers_for(np.inf) * len(pool.layer)
@@ -97,7 +101,7 @@ class Growth:
         return next((k for k in counts if not self.over_budget(self.pool.layered(k))), 0)
 
     def layered(self, count: int) -> Ansatz:
-        """So many of the model's layers, or no gate at all if they would pass a budget."""
+        """So many of the model's layers, or no gate at all if they would exceed a budget."""
         ansatz = self.pool.layered(count)
         return Ansatz(ansatz.num_spins, (), ()) if self.over_budget(ansatz) else ansatz
 
@@ -105,16 +109,17 @@ class Growth:
         """Add gates until McLachlan's residual is below the goal, or else more layers."""
         estimator, ansatz, params, amplitudes, goal, now, strength = request
         assert isinstance(estimator, Simulator)
-        final, tangents, flow = map(np.asarray, estimator.vectors(params, amplitudes))
+        final, tangents, velocity = map(np.asarray, estimator.vectors(params, amplitudes))
         scores = GateScores(estimator.circuit, ansatz, params, final)
-        span = TangentSpan(tangents[:, : ansatz.num_params], flow, strength)
+        span = TangentSpan(tangents[:, : ansatz.num_params], velocity, strength)
         deeper = self._deeper(ansatz, params, now)
         additions: list[Candidate] = []
         obstacle = None
         while span.residual_norm > goal and obstacle is None:
             span, obstacle = self.add_gates(scores, ansatz, span, additions, goal)
             added = sum(gate_pool.cnots(group) for _, group in additions)
-            # A layer has many parameters for its CNOTs, so single gates may add only a quarter.
+            # Layers bring more parameters for each CNOT than single gates do. So once single gates
+            # have added a quarter to the circuit's CNOTs, it gets new layers instead.
             if deeper and self._gate_cnots + added > gate_pool.rough_cnots(ansatz) / 4:
                 self._gate_cnots = 0
                 self._has_deepened = True
@@ -123,18 +128,19 @@ class Growth:
         return GrowthResult(gate_pool.insert(ansatz, additions, now), obstacle)
 
     def _deeper(self, ansatz: Ansatz, params: np.ndarray, now: float) -> Ansatz | None:
-        """The circuit with more layers, if that is worth a try: at first three times as many.
+        """The circuit with more layers, or None on up to four spins, where single gates suffice.
 
-        Up to four spins, single gates gain enough. The layers leave 30% of `max_params` for those.
+        Each round multiplies the number of layers by 1.5. There are three rounds the first time,
+        and one after that. 30% of `max_params` is kept free for single gates.
         """
         if self.pool.num_spins <= 4:
             return None
         deeper = None
-        for _ in range(1 if self._has_deepened else 3):  # Each adds half as many layers again.
-            wider = self.pool.deepened(deeper or ansatz, params, now)
-            if not wider or wider.num_params > 0.7 * self.max_params or self.over_budget(wider):
+        for _ in range(1 if self._has_deepened else 3):
+            trial = self.pool.deepened(deeper or ansatz, params, now)
+            if not trial or trial.num_params > 0.7 * self.max_params or self.over_budget(trial):
                 break
-            deeper = wider
+            deeper = trial
         return deeper
 
     def add_gates(
@@ -159,9 +165,10 @@ class Growth:
         goal: float,
         later_gain: float = _GOOD_GAIN,
     ) -> tuple["TangentSpan", str | None]:
-        """Move the best candidates to `additions`, and say what stood in the way of the first.
+        """Append the best candidates to `additions`. `columns` holds their tangents.
 
         The first must remove 1% of |r|², and each later one the share `later_gain` of what is left.
+        It returns the new span, and an obstacle if a budget is spent or no gate was good enough.
         """
         # A parameter counts as two CNOTs.
         costs = np.array([gate_pool.cnots(group) + 2 for _, group in candidates])
@@ -182,7 +189,7 @@ class Growth:
         return span, obstacle
 
     def over_budget(self, ansatz: Ansatz, additions: Sequence[Candidate] = ()) -> str | None:
-        """Which budget the circuit would pass with these additions, if any."""
+        """Which budget the circuit would exceed with these additions, if any."""
         if ansatz.num_params + len(additions) > self.max_params:
             return f"the budget of {self.max_params} parameters is spent (raise max_params)"
         if self.max_cnots is not None:
@@ -210,9 +217,10 @@ class Growth:
     def _shortlist(
         self, scores: GateScores, ansatz: Ansatz, residual: np.ndarray, subpool: Subpool
     ) -> list[Candidate]:
-        # These numbers bound the work and the memory. Two native calls compute 62 tangents.
+        """The gates whose tangents u have the largest overlaps r · u with the residual."""
         is_costly = max(map(len, subpool.supports)) >= 4 or len(residual) >= 4**8
         positions = positions_in(ansatz, 3 if is_costly else 12)
+        # The simulator computes 62 tangents in two passes. They may take 2^25 numbers of memory.
         size = min(62, 2**25 // len(residual))
         ranked = scores.best_overlaps(residual, positions, subpool.supports, count=24)
         shortlist: dict[Candidate, None] = {}
@@ -225,7 +233,10 @@ class Growth:
 
 
 def positions_in(ansatz: Ansatz, count: int) -> list[int]:
-    """Evenly spread places between parameters, that split no site gate. The end is one of them."""
+    """`count` evenly spread positions at which a gate can be inserted, the last one among them.
+
+    None lies between two rotations that share a parameter, or between two one-spin rotations.
+    """
     places = [0]
     for index, (before, after) in enumerate(itertools.pairwise(ansatz.plain_rotations), 1):
         are_site_gates = len(before.sites) + len(after.sites) <= 2
@@ -236,30 +247,33 @@ def positions_in(ansatz: Ansatz, count: int) -> list[int]:
 
 
 class TangentSpan:
-    """The span of the tangents T, as far as Tikhonov's filter lets it be used.
+    """The span of the tangents T, and the part of the wanted `velocity` b that lies outside it.
+
+    Tikhonov's regularisation discounts the directions in which TᵀT has an eigenvalue below λ.
 
     Attributes:
         residual: The part r of b that the solution of McLachlan's equation leaves over.
         residual_norm: |r|.
     """
 
-    def __init__(self, tangents: np.ndarray, flow: np.ndarray, strength: float) -> None:
+    def __init__(self, tangents: np.ndarray, velocity: np.ndarray, strength: float) -> None:
         self._tangents = tangents
-        self._flow = flow
+        self._velocity = velocity
         self._strength = strength
         values, vectors = np.linalg.eigh(tangents.T @ tangents)
         # W, for which WWᵀ is the filtered inverse σ/(σ² + λ²) of TᵀT.
         self._whiten = vectors * np.sqrt(np.abs(values) / (values**2 + strength**2))
-        self.residual = flow - tangents @ (self._whiten @ (flow @ tangents @ self._whiten))
+        self.residual = velocity - tangents @ (self._whiten @ (velocity @ tangents @ self._whiten))
         self.residual_norm = float(np.linalg.norm(self.residual))
 
     def gains(self, columns: np.ndarray) -> np.ndarray:
         """The share of |r|² that each new tangent would remove."""
         inside = ((self._whiten.T @ (self._tangents.T @ columns)) ** 2).sum(axis=0)
         outside = np.abs((columns**2).sum(axis=0) - inside)
-        # The ridge makes a gate rank low if its new direction is faint.
+        # The 0.01 makes a gate rank low if |u⊥| is small, since it would need a very large θ'.
         return (self.residual / self.residual_norm @ columns) ** 2 / (outside + 0.01)
 
     def extended(self, column: np.ndarray) -> "TangentSpan":
         """The span with one more tangent."""
-        return TangentSpan(np.column_stack([self._tangents, column]), self._flow, self._strength)
+        tangents = np.column_stack([self._tangents, column])
+        return TangentSpan(tangents, self._velocity, self._strength)

@@ -37,7 +37,7 @@ class MeasuredGrowth(Growth):
     The batches come from ever wider subpools, until the residual is small enough.
     """
 
-    is_early = False  # Each gate adds to the cost of all later steps.
+    grows_early = False  # Each gate adds to the cost of all later steps.
 
     def grow(self, request: GrowthRequest) -> GrowthResult:
         ansatz = request.ansatz

@@ -1,8 +1,16 @@
-"""The simulator in plain JAX. It defines what the native loops compute, and can stand in for them.
+"""The simulator in plain JAX. It defines what the faster loops in `native/` compute, and replaces
+them where they cannot run.
 
-Each row of a `Program` is an orthogonal gate O on the superstate, with ∂O/∂θ = w G O for its weight
-w and a real, antisymmetric generator G. A rotation has G³ = −G, so Rodrigues's formula gives
-exp(α G) = 1 + sin α G + (1 − cos α) G².
+The superstate ψ has an amplitude for each Pauli word. The word's index has two bits for each spin,
+which count I, X, Y, Z. Each row of a `Program` is an orthogonal gate O on ψ, with
+∂O/∂θ = w G O for its weight w and a real, antisymmetric generator G. There are four kinds:
+
+- A *coupling* is a rotation exp(α G) whose G maps each amplitude to one other, with a sign.
+- A *site* gate is a rotation whose G is a 4 × 4 matrix on one spin.
+- A *damping* gate is an orthogonal 4 × 4 matrix on one spin, which stands for its dissipation.
+- A *flip* is a controlled X, and has no parameter.
+
+A rotation has G³ = −G, so Rodrigues's formula gives exp(α G) = 1 + sin α G + (1 − cos α) G².
 """
 
 import jax
@@ -15,15 +23,15 @@ from pennylane_lindblad.utils.arrays import Array
 
 
 def _on_site(matrix: Array, shift: Array, columns: Array) -> Array:
-    """A 4 × 4 matrix, applied to the two bits of each amplitude's index from `shift` on."""
+    """Apply a 4 × 4 matrix to one spin, whose bits in an index are `shift` and `shift + 1`."""
     index = jnp.arange(len(columns))
-    letters = index >> shift & 3
+    paulis = (index >> shift) & 3  # 0 to 3, for I, X, Y or Z on this spin.
     others = index & ~(3 << shift)
-    return sum(matrix[letters, k, None] * columns[others | k << shift] for k in range(4))
+    return sum(matrix[paulis, k, None] * columns[others | (k << shift)] for k in range(4))
 
 
 class _Gate:
-    """The row of a program with this number, which may be traced."""
+    """The gate with this number, which may be traced. `Program` describes its fields."""
 
     def __init__(self, program: Program, gates: Gates, number: Array) -> None:
         self._signs = program.signs
@@ -54,13 +62,15 @@ class _Gate:
             return columns + jnp.sin(angle) * turned + (1 - jnp.cos(angle)) * self.generator(turned)
 
         def damping() -> Array:
-            # A site's damping gate has a row for each parameter. The first applies all of it.
+            # The gate has a row for each of its parameters. The first row applies the whole matrix,
+            # which is listed just before its generators. The other rows only add tangents.
             matrix = jnp.where(self._is_first, self._matrices[self._row - 1], jnp.eye(4))
             return _on_site(matrix.T if is_inverse else matrix, self._bits, columns)
 
         def flip() -> Array:
             index = jnp.arange(len(columns))
-            return columns[jnp.where(index & self._row == self._row, index ^ self._bits, index)]
+            controls = self._row  # A flip has no matrix, and keeps its control bits in this field.
+            return columns[jnp.where(index & controls == controls, index ^ self._bits, index)]
 
         branch = (self._kind == tables.DAMPING) + 2 * (self._kind == tables.FLIP)
         return jax.lax.switch(branch, [rotation, damping, flip])
@@ -72,7 +82,7 @@ def _num_gates(program: Program) -> Array:
 
 @jax.jit
 def state(program: Program, gates: Gates, initial: Array) -> Array:
-    """See `kernel.state`."""
+    """ψ at the end of the circuit."""
 
     def step(number: Array, column: Array) -> Array:
         return _Gate(program, gates, number).apply(column)
@@ -82,7 +92,11 @@ def state(program: Program, gates: Gates, initial: Array) -> Array:
 
 @jax.jit
 def tangents(program: Program, gates: Gates, initial: Array) -> Array:
-    """See `kernel.tangents`. A gate takes a tangent t to O t, and its own gains w G O ψ."""
+    """ψ in column 0, and the tangents ∂ψ/∂θ_k in the columns `program.places`.
+
+    By the product rule, a gate multiplies all columns by O, and then adds w G ψ to the tangent of
+    its own parameter. The columns come in groups, the *lanes*, each of which starts with ψ.
+    """
     lanes, tangents_per_lane = program.places.shape
     block = jnp.zeros((len(initial), lanes * (tangents_per_lane + 1)))
     block = block.at[:, :: tangents_per_lane + 1].set(initial[:, None])
@@ -98,7 +112,10 @@ def tangents(program: Program, gates: Gates, initial: Array) -> Array:
 
 @jax.jit
 def vjp(program: Program, gates: Gates, final: Array, vector: Array) -> Array:
-    """See `kernel.vjp`. The gates are undone on both ψ and v, and each adds w v · G ψ."""
+    """v · ∂ψ/∂θ_k for each k, by a backward pass from the `final` state.
+
+    The gates are undone on both ψ and the `vector` v. Each adds w v · G ψ for its own parameter.
+    """
     count = _num_gates(program)
 
     def step(done: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -113,7 +130,7 @@ def vjp(program: Program, gates: Gates, final: Array, vector: Array) -> Array:
 
 @jax.jit
 def apply_liouvillian(table: MaskTable, weights: Array, vector: Array) -> Array:
-    """See `kernel.apply_liouvillian`. It acts on a real and an imaginary part alike."""
+    """𝓛 times a vector, as `MaskTable` defines it. A complex one has its real part first."""
     size = table.diagonals.shape[1]
     partners = jnp.arange(size) ^ jnp.maximum(table.masks, 0)[:, None]
     parts = vector.reshape(-1, size)[:, partners]
@@ -121,9 +138,12 @@ def apply_liouvillian(table: MaskTable, weights: Array, vector: Array) -> Array:
 
 
 def geometry(program: Program, block: Array, flow: Array, active: Array) -> Geometry:
-    """See `kernel.geometry`. With b = (𝓛 − ⟨𝓛⟩)ψ, it holds TᵀT, Tᵀb, ⟨𝓛⟩ and |b|²."""
+    """A = TᵀT, C = Tᵀb, ⟨𝓛⟩ and |b|², from the `block` that `tangents` gives and `flow` = 𝓛ψ.
+
+    The columns of T are the tangents of the `active` parameters, and b = (𝓛 − ⟨𝓛⟩)ψ.
+    """
     state = block[:, 0]
     tangents = jnp.where(active, block[:, program.places.ravel()], 0.0)
     mean = flow @ state
-    across = flow - mean * state
-    return Geometry(tangents.T @ tangents, across @ tangents, mean, across @ across)
+    velocity = flow - mean * state
+    return Geometry(tangents.T @ tangents, velocity @ tangents, mean, velocity @ velocity)

@@ -20,7 +20,7 @@ from pennylane_lindblad.superstate.evolution.problem import (
     record_from,
 )
 from pennylane_lindblad.superstate.methods import noise
-from pennylane_lindblad.superstate.plan import FEW_STEPS, Plan
+from pennylane_lindblad.superstate.plan import BASE_MAX_STEPS, Plan
 from pennylane_lindblad.superstate.request import Request
 from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.superstate.stationary import spectrum as spectra
@@ -90,7 +90,7 @@ class SteadyStateSearch:
             problem.state,
             ansatz.all_at_once(),
             growth,
-            options.max_steps or FEW_STEPS,
+            options.max_steps or BASE_MAX_STEPS,
             leak,
         )
 
