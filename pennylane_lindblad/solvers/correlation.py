@@ -119,7 +119,7 @@ def _hermitian_parts(early: PauliSum, density: Array) -> dict[complex, Array]:
 
 
 def _sensitivity(late: PauliSum, early: PauliSum, density: np.ndarray) -> float:
-    """The error, in units of `tol`, that each unit of error in ρ may give the correlation.
+    """The factor by which an error in ρ may add to the error that `tol` limits.
 
     The dynamics never raise the trace norm of b δρ, which is at most |b| |δρ|.
     """

@@ -35,7 +35,7 @@ def quadrature(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def piece_bounds(time_grid: TimeGrid, duration: float, per_radian: int = 1) -> np.ndarray:
     """Pieces of the run that cross no stop, and within which the state changes little."""
-    count = max(6, int(np.ceil(per_radian * time_grid.rate * duration)))
+    count = max(6, int(np.ceil(per_radian * time_grid.liouvillian_norm * duration)))
     return np.union1d(
         np.linspace(0, duration, count + 1), time_grid.stops[time_grid.stops < duration]
     )

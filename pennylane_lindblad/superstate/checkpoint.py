@@ -20,7 +20,7 @@ from pennylane_lindblad.superstate.ansatz.embedded import Encoding
 from pennylane_lindblad.superstate.evolution.options import DefaultMethod, Options
 from pennylane_lindblad.superstate.evolution.problem import Progress, Record
 from pennylane_lindblad.superstate.fingerprint import fingerprint
-from pennylane_lindblad.superstate.methods.growth import is_budget
+from pennylane_lindblad.superstate.methods.growth import is_size_limit
 from pennylane_lindblad.superstate.methods.tdva import TDVA
 from pennylane_lindblad.superstate.plan import prefers_vtc
 from pennylane_lindblad.superstate.request import Request
@@ -86,7 +86,7 @@ class Checkpoint:
 
     def _has_other_circuit(self, runs: list[Progress], budgets: list[float]) -> bool:
         """Whether the new budgets on the circuit would have changed the steps that are done."""
-        held_back = any(is_budget(run.obstacle) for run in runs)
+        held_back = any(is_size_limit(run.obstacle) for run in runs)
         lowered = any(new < old for new, old in zip(self._budgets, budgets, strict=True))
         return self._grows and budgets != self._budgets and (held_back or lowered)
 

@@ -101,9 +101,9 @@ class Driver:
         estimator = None
         while True:
             run = self.runs[index]
-            if is_rehearsal and not run.ansatz.is_plain:
+            if is_rehearsal and not run.ansatz.is_layered:
                 return  # Bricks follow any state, so there is nothing to find out.
-            if estimator is None or not run.ansatz.is_plain:
+            if estimator is None or not run.ansatz.is_layered:
                 estimator = plan.estimator(problem.liouvillian, problem.state, run.ansatz)
             else:  # This keeps the padded shapes, so the compiled loop serves again.
                 estimator = estimator.with_ansatz(run.ansatz)

@@ -14,7 +14,7 @@ run on the simulator that chooses the circuit for a device. The circuit is one o
 
 - the user's own;
 - *layers* of the model's terms, as in Trotter's formula. They can get more gates during the run. An
-  ansatz with only such gates `is_plain`;
+  ansatz with only such gates `is_layered`;
 - *bricks*, a brick-wall circuit of RY rotations and CNOTs. It has at least a parameter for each of
   the 4^N − 1 directions in which a superstate can move, so it `is_complete`.
 
@@ -42,7 +42,7 @@ from pennylane_lindblad.superstate.evolution.step import Integrator
 from pennylane_lindblad.superstate.evolution.stepper import GIVEN_UP
 from pennylane_lindblad.superstate.measurement.estimator import DeviceEstimator
 from pennylane_lindblad.superstate.methods.base import Method
-from pennylane_lindblad.superstate.methods.growth import Growth, is_budget
+from pennylane_lindblad.superstate.methods.growth import Growth, is_size_limit
 from pennylane_lindblad.superstate.methods.measured_growth import MeasuredGrowth
 from pennylane_lindblad.superstate.methods.multistep import Multistep
 from pennylane_lindblad.superstate.methods.tdva import TDVA
@@ -67,10 +67,10 @@ BASE_MAX_STEPS = 20_000
 """The default `max_steps` of a very short run. A longer one gets more."""
 
 _DEEP_SURPLUS = 2.1
-"""The ratio of parameters to directions in bricks that must keep A far from singular."""
+"""Parameters per direction in the deeper bricks, which are used with shots or in a second trial."""
 
 _NOISE_MULTIPLE = 10
-"""With shots, a run's error is at best about 10/√shots, and λ is set to the same."""
+"""Shot noise causes an error of about 10/√shots. That is also the least λ of TDVA with layers."""
 
 _LBFGS = optax.lbfgs(memory_size=30)
 _ADAM_ITERATIONS = 24
@@ -98,14 +98,14 @@ def choose_encoding(
         return None
     widened = with_model(requests, wider)
     most_cnots = np.inf if options.max_cnots is None else options.max_cnots
-    offers = encodings.subspaces_of(widened, options.tol) if spins > 1 else []
-    offers = [offer for offer in offers if offer.cnots <= most_cnots and _pays(offer, first)]
+    subspaces = encodings.subspaces_of(widened, options.tol) if spins > 1 else []
+    subspaces = [own for own in subspaces if own.cnots <= most_cnots and _is_worthwhile(own, first)]
     whole = Encoding(spins, tuple(range(spins)))
     encoding = whole
     restriction = None
-    for offer in sorted(offers, key=lambda offer: (len(offer.active), offer.cnots)):
-        if restriction := Restriction.of(offer, widened, options.tol):
-            encoding = offer
+    for subspace in sorted(subspaces, key=lambda own: (len(own.active), own.cnots)):
+        if restriction := Restriction.of(subspace, widened, options.tol):
+            encoding = subspace
             break
     # A frame is sought if the constant one-spin terms turn the state by more than 30 radians.
     if 2 * np.linalg.norm(encodings.fields_of(first)) * np.ptp(first.times) > 30:
@@ -115,7 +115,7 @@ def choose_encoding(
     return None if encoding == whole else encoding
 
 
-def _pays(encoding: Encoding, request: Request) -> bool:
+def _is_worthwhile(encoding: Encoding, request: Request) -> bool:
     """Whether to solve in this subspace.
 
     If CNOTs are needed to embed it, the smaller model is no longer local or symmetric. That can
@@ -128,9 +128,10 @@ def _pays(encoding: Encoding, request: Request) -> bool:
         return False
     kept = len(encoding.active)
     saved = encoding.num_spins - kept
-    # A model with no structure is quick on up to three spins, and still possible on five.
+    # Any model of one or two spins is quick. Up to five are worthwhile if two or more are saved.
     if kept < 3 or saved > 1:
         return kept <= 5
+    # Going from four spins to three helps only if the four have no symmetry.
     return kept == 3 and not symmetries(liouvillian, request.initial)
 
 
@@ -220,25 +221,25 @@ class Plan:
         return Growth(pool, problem.state, max_params, options.max_cnots)
 
     def first_trial(self, problem: Problem, time_grid: TimeGrid, growth: Growth | None) -> Trial:
-        """The given ansatz, or the model's layers, or bricks if those would be no longer."""
+        """The given ansatz, or the model's layers, or bricks if they take no more CNOTs."""
         if growth is None:
             assert self.options.ansatz is not None
             return self.trial_from(problem, self.options.ansatz)
-        angle = float(time_grid.rate * problem.elapsed[-1])
-        wanted = growth.pool.layers_for(angle)
+        scaled_duration = float(time_grid.liouvillian_norm * problem.elapsed[-1])
+        wanted = growth.pool.layers_for(scaled_duration)
         if not self.may_simulate(problem):
             # A device pays for each layer at every step, so it starts with half as many.
-            half = int(angle / problem.state.num_spins**0.5)
+            half = int(scaled_duration / problem.state.num_spins**0.5)
             layers = growth.affordable_layers(min(wanted, half, 4))
             return self.trial_from(problem, growth.layered(layers))
 
         layers = growth.affordable_layers(min(wanted, 8))
-        bricks = self._bricks(problem)
-        if angle and bricks and self._starts_with_bricks(problem, bricks, growth.pool, layers):
+        bricks = self._bricks(problem) if scaled_duration else None
+        if bricks and self._starts_with_bricks(problem, bricks, growth.pool, layers):
             return self.trial_from(problem, bricks.started_on(problem.state))
         if self.planned_shots:
-            # Equal layers have nearly parallel tangents, which gives A small eigenvalues that shot
-            # noise hides. So the circuit is grown gate by gate, with the λ that the device needs.
+            # Equal layers make A nearly singular, with eigenvalues below the shot noise. So the
+            # circuit starts with no layer of couplings, and gets single gates as it needs them.
             layers = 0
         trial = self.trial_from(problem, self._layered(problem, growth, layers))
         return trial._replace(layers=layers)
@@ -249,7 +250,7 @@ class Plan:
         If the circuit `is_shared` with other runs, gates may be added to it, but none removed.
         """
         options = self.options
-        trial = Trial(ansatz, options.tol, grows=options.ansatz is None and ansatz.is_plain)
+        trial = Trial(ansatz, options.tol, grows=options.ansatz is None and ansatz.is_layered)
         if is_shared or options.ansatz or options.device is not None or not problem.elapsed[-1]:
             return trial
         bricks = self._bricks(problem) if trial.grows else None
@@ -263,8 +264,9 @@ class Plan:
         """Whether to keep the gates whose angles stay zero.
 
         A gate that is idle because a rate is zero is needed for the derivative with respect to
-        that rate. With shots, idle gates help to give A full rank, which proves that the residual
-        is zero without measuring it. A run of zero length cannot tell which gates are idle.
+        that rate. With shots, idle gates help the tangents ∂ψ/∂θ to span all directions. Once A has
+        the rank 4^N − 1, the residual is zero and need not be measured. A run of zero length
+        cannot tell which gates are idle.
         """
         return problem.has_zero_rate or bool(self.planned_shots) or not problem.elapsed[-1]
 
@@ -299,7 +301,7 @@ class Plan:
             layers = max(layers - 1, 0)
         if bricks.cnots > rough_cnots(pool.layered(layers)):
             return False
-        # If the state stays on few amplitudes, most gates of the layers idle, and are dropped.
+        # If most entries of ψ stay zero, most gates of the layers keep angle zero and are dropped.
         return not support.is_confined(problem.structure, problem.state)
 
     def retry(
@@ -326,9 +328,13 @@ class Plan:
             return None
         # A second try cannot mend a spent budget, the user's fixed step, or an initial state that
         # was further than `tol` from a density matrix.
-        is_held_back = is_budget(last.obstacle) or self.options.method.dt or problem.repair > tol
+        is_held_back = (
+            is_size_limit(last.obstacle) or self.options.method.dt or problem.repair > tol
+        )
         may_improve = not last.stopped and not is_held_back
-        is_first_of_kind = len(trials) == 1 or trials[-2].ansatz.is_plain != trial.ansatz.is_plain
+        is_first_of_kind = (
+            len(trials) == 1 or trials[-2].ansatz.is_layered != trial.ansatz.is_layered
+        )
 
         if may_improve and is_first_of_kind and best.worst_error > tol:
             if trial.grows and last.worst_error < 10 * tol:
@@ -336,9 +342,9 @@ class Plan:
                 return trial._replace(tol=0.6 * tol**2 / last.worst_error)
             # Bricks may have come near a singular metric, which more parameters make rare.
             deeper = self._bricks(problem, is_deep=True)
-            if trial.is_replaceable and not trial.ansatz.is_plain and deeper:
+            if trial.is_replaceable and not trial.ansatz.is_layered and deeper:
                 return trial._replace(ansatz=deeper.started_on(problem.state))
-        if not trial.is_replaceable or not trial.ansatz.is_plain:
+        if not trial.is_replaceable or not trial.ansatz.is_layered:
             return None
 
         has_grown = any(last.ansatz.starts)
@@ -377,7 +383,7 @@ class Plan:
             return Multistep(method.dt, method.regularization)
         if method.dt:
             return _with_solver(method, diffrax.Euler)
-        # Bricks start away from zero angles and move smoothly, which repays a higher order.
+        # With bricks θ(t) is smooth, so a fifth-order rule is cheaper than a third-order one.
         return _with_solver(method, diffrax.Tsit5 if ansatz.is_complete else diffrax.Bosh3)
 
     def describe(self, ansatz: Ansatz) -> str:
@@ -402,19 +408,19 @@ class Plan:
             # Shot noise would defeat adaptive steps. A second-order rule errs as δt² and the noise
             # as 1/√shots, so δt ∝ shots^(−1/4) keeps the two in balance. A multistep rule measures
             # only once in a step, and so can afford shorter ones.
-            angle = (0.7 if isinstance(method, Multistep) else 1) * min(0.3, 2 * shots**-0.25)
-            fixed_dt = angle / max(float(time_grid.rate), 1e-300)
+            scaled_dt = min(0.3, 2 * shots**-0.25) * (0.7 if isinstance(method, Multistep) else 1)
+            fixed_dt = scaled_dt / max(float(time_grid.liouvillian_norm), 1e-300)
             drive_sizes = problem.liouvillian.strengths() if problem.liouvillian.drives else None
 
-        # The default `max_steps` allows 200 steps for each unit of |𝓛| t, and 20 for each edge of a
+        # The default `max_steps` allows 200 steps per unit of |𝓛| t, and 20 per edge of a
         # pulse. Below tol = 0.01 that grows as tol^(−1/3), as a third-order rule needs.
-        rate, stops = to_host((time_grid.rate, time_grid.stops))
-        more_steps = 200 * rate * duration + 20 * (stops < duration).sum()
-        usual_steps = BASE_MAX_STEPS + more_steps * max(0.01 / trial.tol, 1) ** (1 / 3)
+        norm, stops = to_host((time_grid.liouvillian_norm, time_grid.stops))
+        more_steps = 200 * norm * duration + 20 * (stops < duration).sum()
+        default_max_steps = BASE_MAX_STEPS + more_steps * max(0.01 / trial.tol, 1) ** (1 / 3)
         if fixed_dt:
-            usual_steps += duration / fixed_dt
-        xp = namespace(usual_steps)
-        max_steps = xp.floor(self.options.max_steps or usual_steps)
+            default_max_steps += duration / fixed_dt
+        xp = namespace(default_max_steps)
+        max_steps = xp.floor(self.options.max_steps or default_max_steps)
         integrator = Integrator(
             method=method,
             estimator=estimator,
@@ -422,8 +428,8 @@ class Plan:
             starts=None,
             strength=self._strength(method, trial, shots),
             duration=duration,
-            step_budget=trial.tol * _step_share(trial.ansatz, usual_steps),
-            usual_steps=usual_steps,
+            step_budget=trial.tol * _step_share(trial.ansatz, default_max_steps),
+            default_max_steps=default_max_steps,
             most_attempts=xp.asarray(max_steps + len(problem.elapsed), float),
             fixed_dt=fixed_dt,
             drive_sizes=drive_sizes,
@@ -435,29 +441,31 @@ class Plan:
         if isinstance(method, VTC):
             return 1e-3  # VTC uses λ only to choose new gates.
         if shots and trial.ansatz.is_complete:
-            return 0.25 / shots**0.5  # A is well conditioned, so λ is one entry's noise.
+            # A is well conditioned, so λ need only be the standard error of one of its entries.
+            return 0.25 / shots**0.5
         # A small λ lets θ use the small eigenvalues of A, which saves gates. But θ' is then large
         # at times, which a fixed step cannot follow.
         share = 1e-4 if trial.ansatz.num_spins <= 4 else 3e-5
-        exact = 1e-4 if method.dt else min(max(share * trial.tol, 1e-10), 1e-5)
+        noiseless = 1e-4 if method.dt else min(max(share * trial.tol, 1e-10), 1e-5)
         shots = shots or self.planned_shots
-        return max(exact, _NOISE_MULTIPLE / shots**0.5) if shots else exact
+        return max(noiseless, _NOISE_MULTIPLE / shots**0.5) if shots else noiseless
 
 
-def _step_share(ansatz: Ansatz, usual_steps: Array) -> Array:
+def _step_share(ansatz: Ansatz, default_max_steps: Array) -> Array:
     """The share of `tol` for the errors of the steps. The rest is for the circuit's residual."""
     if ansatz.is_complete:
         return np.float64(0.5)
     if ansatz.num_spins > 4:  # Each step is costly.
         return np.float64(0.4)
     # In a long run the steps are the main cost, and get up to four times as much.
-    return 0.1 * namespace(usual_steps).clip(usual_steps / BASE_MAX_STEPS / 2, 1, 4)
+    return 0.1 * namespace(default_max_steps).clip(default_max_steps / BASE_MAX_STEPS / 2, 1, 4)
 
 
 def _filled_vtc(method: VTC, is_simulated: bool, is_complete: bool, shots: int | None) -> VTC:
     """VTC with its defaults. On a device, each order of the series adds terms to measure."""
     if is_simulated and is_complete and method.optimizer is None:
-        order, optimizer, iterations = 6, None, None  # Gauss–Newton steps, which are few and long.
+        # No optimizer means Gauss–Newton. Its time steps are long, so the series has a high order.
+        order, optimizer, iterations = 6, None, None
     elif shots is None:
         order, optimizer, iterations = (4 if is_simulated else 3), _LBFGS, 500
     else:

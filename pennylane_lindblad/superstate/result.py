@@ -123,7 +123,7 @@ class Result(PlottedResult):
             if circuit.encoding.frame:
                 reduction += " in a rotating frame"
             circuit = circuit.inner
-        kind = "the model's layers" if circuit.is_plain else "a circuit of fixed shape"
+        kind = "the model's layers" if circuit.is_layered else "a circuit of fixed shape"
         method = self._method or "by a method that its file does not name"
         return f"{reduction}, {kind} with {circuit.num_params} parameters, {method}"
 

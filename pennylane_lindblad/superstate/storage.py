@@ -47,7 +47,7 @@ def save(result: Any, path: pathlib.Path) -> None:
 
 def format_for(ansatz: Ansatz) -> int:
     """The oldest format of file that can hold this circuit."""
-    if not ansatz.is_plain:
+    if not ansatz.is_layered:
         return 3
     return 2 if isinstance(ansatz, EmbeddedAnsatz) else 1
 
@@ -213,7 +213,7 @@ def _rebuild_unembedded(item: dict[str, Any]) -> Ansatz:
     guess = tuple(item.get("guess", ()))
     require(len(guess) in (0, len(starts)) and _are_finite(guess), "the ansatz's first angles")
     ansatz = Ansatz(spins, tuple(gates), starts, tuple(dampings), guess)
-    require(ansatz.is_plain or not dampings, "dampings before gates on wires")
+    require(ansatz.is_layered or not dampings, "dampings before gates on wires")
     if "anchor" not in item:
         return ansatz
     anchor = tuple(item["anchor"])

@@ -36,13 +36,29 @@ def trials(monkeypatch):
     return seen
 
 
-@pytest.mark.parametrize(("spins", "tol"), [(3, 1e-2), (4, 1e-2), (5, 5e-2)])
+@pytest.mark.parametrize(("spins", "tol"), [(3, 1e-2), (5, 5e-2)])
 def test_an_ising_ring_meets_the_tolerance_in_one_trial(trials, spins, tol):
     result, true = judge(ising(spins)._replace(tol=tol))
     assert len(trials) == 1
     assert result.converged
     assert np.all(true <= result.error + 1e-10)
     assert result.error.max() <= tol
+
+
+def test_layers_that_outgrow_the_bricks_give_way_to_them_once(trials):
+    result, true = judge(ising(4))
+    assert [ansatz.is_layered for ansatz in trials] == [True, False]
+    assert result.converged
+    assert np.all(true <= result.error + 1e-10)
+
+
+def test_weak_couplings_keep_the_layers_that_a_long_run_starts_from(trials):
+    """Its size of 𝓛 is the ring's, so only a trial can tell that bricks would be wasteful."""
+    hamiltonian = sum(0.02 * qp.Z(j) @ qp.Z((j + 1) % 4) + 2 * qp.X(j) for j in range(4))
+    result = qlb.solve(qlb.Lindbladian(hamiltonian, qlb.models.decay(4, 0.5)), "0000", [0, 2])
+    assert trials[0].num_params == 62
+    assert all(ansatz.is_layered for ansatz in trials)
+    assert result.converged
 
 
 def test_only_a_shorter_circuit_follows_one_that_met_the_tolerance(trials):

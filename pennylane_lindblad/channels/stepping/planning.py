@@ -4,8 +4,8 @@ The whole model is too large to simulate. So the error is estimated on *patches*
 neighbouring spins with their terms. On a patch, the circuit's values are compared with a reference,
 their extrapolation to δt → 0. The *start* is the initial state, with the circuit that prepares it.
 
-A time has several circuits, with different numbers of steps. Richardson's extrapolation of their
-measured values gives a check on the error, and on request a better value.
+Several circuits are built for each output time, with different numbers of steps. Richardson's
+extrapolation of their measured values gives a check on the error, and on request a better value.
 """
 
 import collections
@@ -37,14 +37,13 @@ _LEAST_ERROR = 1e-10
 
 
 class Plan(NamedTuple):
-    """One time's circuits.
+    """The circuits for one output time.
 
     Attributes:
         circuits: The main circuit, and then those with other numbers of steps.
         steps: The Trotter steps of each.
         weights: The w_i for which Σ w_i v_i is the returned value, if circuit i measures v_i.
-        check: The weights for which that sum is the value's distance from Richardson's
-            extrapolation of all the circuits.
+        check: The c_i with Σ c_i v_i = returned value − Richardson's extrapolation of all v_i.
         error: The estimate from the patches.
     """
 
@@ -64,8 +63,9 @@ class Steps(NamedTuple):
 
 
 class Planner:
-    """Plans the circuits from the first of `times` to each. A `start` of None is any state.
+    """Plans the circuits from the first of `times` to each.
 
+    With `start=None`, the error estimate must hold for every input state.
     `report` is told the share of the times that are done, and the steps that are being tried.
     """
 
@@ -85,13 +85,13 @@ class Planner:
         self._show = report
         self._times = np.unique(times)
         self._asked = np.searchsorted(self._times, times)
-        # No circuit that follows the model has fewer steps than this.
+        # At least one step is needed per 2π of rotation. If even that is too many, refuse at once.
         self._check_size(splitting.terms.rotation_angle(times[0], times[-1]) / (2 * np.pi))
         self._estimate = Estimate(splitting, start, self._times, tol)
         self._patches = collections.deque(self._estimate.patches)
 
     def _check_size(self, steps: float) -> None:
-        """Refuse a circuit of so many steps, if that is past the limits."""
+        """Refuse a circuit with this number of steps, if that is past the limits."""
         advice = "Raise tol, end earlier, or write the model in a rotating frame."
         if self._splitting.terms.num_spins <= limits.SIMULATOR_SPINS:
             advice += " For so few spins, qlb.compress makes far shorter circuits."
@@ -101,7 +101,7 @@ class Planner:
         limits.check_limit(cnots, limits.GATES, "A circuit takes about {} CNOTs or more", advice)
 
     def _report(self, index: int, status: str) -> None:
-        """The times are planned from the last to the first."""
+        """Report the progress. The times are planned from the last to the first."""
         self._show(1 - index / len(self._times), status)
 
     def _combination(self, grids: StepGrids, steps: int) -> Combination:
@@ -113,7 +113,10 @@ class Planner:
         ]
 
     def _fewest_steps(self, index: int, grids: StepGrids, goal: float) -> tuple[int, float]:
-        """The steps with which all patches meet the goal, and their largest estimate."""
+        """A number of steps, and the largest estimate of any patch with them.
+
+        The number is raised until each patch meets `goal`, or more steps would not help it.
+        """
         steps = grids.fewest
         errors: list[float] = []
         while len(errors) < len(self._patches):
@@ -125,7 +128,7 @@ class Planner:
                 errors.append(error)
                 self._patches.rotate(-1)
                 continue
-            # The error falls as steps^(−order) only for short steps, so they at most double.
+            # error ∝ steps^(−order) holds only for small δt, so the number at most doubles.
             wanted = steps * (error / goal) ** (1 / self._scheme.order)
             self._check_size(wanted // 2)
             # A long step can match a period of the model, and then more steps may give a larger
@@ -138,10 +141,10 @@ class Planner:
         return steps, max(errors, default=0.0)
 
     def _other_errors(self, index: int) -> tuple[float, float]:
-        """The error from the start and the drives, and what it leaves of `tol` for the steps."""
+        """The error of state preparation and of unresolved drives, and the goal for the steps."""
         start_error = self._start.error if self._start else 0.0
         other = START_GROWTH * start_error + self._estimate.of_drives(index) + _LEAST_ERROR
-        # If other errors take nearly all of tol, many steps would not save it.
+        # If these take 0.9 of tol or more, it is likely to be missed anyway, and the goal is tol/2.
         return other, self._tol - other if other < 0.9 * self._tol else self._tol / 2
 
     def steps(self, index: int, given: int | None) -> Steps:
@@ -159,7 +162,7 @@ class Planner:
         return Steps(grids, steps, other + error)
 
     def plans(self, given_steps: Sequence[int] | None, fit: bool) -> list[Plan]:
-        """One for each time. `given_steps` has a number for each, or is None to meet `tol`."""
+        """One plan per output time. `given_steps` has a number for each, or is None for `tol`."""
         self._check_size(max(given_steps or [0]))
         wanted = list(
             zip(self._asked.tolist(), given_steps or itertools.repeat(None), strict=False)
@@ -175,39 +178,38 @@ class Planner:
                 self._splitting, self._estimate, self._times, self._tol, self._report
             )
             for (index, given), steps in found.items():
-                plain = plans[index, given]
-                plans[index, given] = self._fitted(search, index, given, steps, plain) or plain
+                unfitted = plans[index, given]
+                fitted = self._fitted(search, index, given, steps, unfitted)
+                plans[index, given] = fitted or unfitted
         return [plans[key] for key in wanted]
 
     def _fitted(
-        self, search: FormulaSearch, index: int, given: int | None, steps: Steps, plain: Plan
+        self, search: FormulaSearch, index: int, given: int | None, steps: Steps, unfitted: Plan
     ) -> Plan | None:
-        """A plan whose steps have angles fitted on the patches, if it beats the `plain` one.
-
-        That has the angles of Strang's second-order splitting.
-        """
+        """A plan whose angles are fitted on the patches, if it beats the `unfitted` plan."""
         # Equal steps cannot end at the edges of pulses.
         if steps.grids is None or steps.grids.fewest > 1:
             return None
         other, goal = self._other_errors(index)
         if given is None:
-            fitted = search.shortest(index, goal, steps.grids.grid(np.array([plain.steps[0]])))
+            fitted = search.shortest(index, goal, steps.grids.grid(np.array([unfitted.steps[0]])))
         else:
-            fitted = search.with_layers(index, plain.steps[0])
-        if fitted is None or (given is not None and other + fitted.error >= plain.error):
+            fitted = search.with_layers(index, unfitted.steps[0])
+        if fitted is None or (given is not None and other + fitted.error >= unfitted.error):
             return None
         circuit = self._circuit(fitted.formula.blocks(self._splitting))
-        # For `tol` a fit must be shorter. For given steps it is more accurate, and may be as long.
-        saved = plain.circuits[0].cnots - circuit.cnots
+        # If `tol` chose the steps, the fit must save CNOTs. If the user gave them, the fit is
+        # already known to be more accurate, so equal CNOTs are enough.
+        saved = unfitted.circuits[0].cnots - circuit.cnots
         if saved < 0 or (saved == 0 and given is None):
             return None
         # Richardson's extrapolation needs an error that is a power series in δt, which a fit's is
-        # not. So the fit's measured value is checked against that of the plain circuits.
-        limit = richardson_weights(plain.steps, self._scheme.power)
+        # not. So the fit's measured value is checked against that of the unfitted circuits.
+        limit = richardson_weights(unfitted.steps, self._scheme.power)
         weights = np.append(1.0, np.zeros_like(limit))
-        counts = fitted.formula.steps, *plain.steps
+        counts = fitted.formula.steps, *unfitted.steps
         check = np.append(1.0, -limit)
-        return Plan((circuit, *plain.circuits), counts, weights, check, other + fitted.error)
+        return Plan((circuit, *unfitted.circuits), counts, weights, check, other + fitted.error)
 
     def _circuit(self, stepped: Iterable[Repeated]) -> Circuit:
         first = Repeated(self._start.blocks if self._start else ())

@@ -15,8 +15,8 @@ from pennylane_lindblad.superstate.ansatz.gates import (
     Damping,
     Rotation,
     WireRotation,
+    is_layer_gate,
     is_movable,
-    is_plain,
 )
 from pennylane_lindblad.system.algebra.superstate import Superstate
 from pennylane_lindblad.utils import limits
@@ -34,7 +34,7 @@ class GateBlock(NamedTuple):
     @property
     def site_run(self) -> tuple[Rotation, ...]:
         """The rotations, if the block is a run on a single site. Otherwise it is empty."""
-        return tuple(filter(is_plain, self.gates)) if len(self.sites) == 1 else ()
+        return tuple(filter(is_layer_gate, self.gates)) if len(self.sites) == 1 else ()
 
 
 @jax.tree_util.register_static
@@ -82,9 +82,9 @@ class Ansatz:
         return np.isinf(self.starts).astype(float)
 
     @functools.cached_property
-    def is_plain(self) -> bool:
+    def is_layered(self) -> bool:
         """Whether it has only the gates of the model's layers, and is the identity at `origin`."""
-        return not self.guess and all(map(is_plain, self.rotations))
+        return not self.guess and all(map(is_layer_gate, self.rotations))
 
     @functools.cached_property
     def is_real(self) -> bool:
@@ -99,12 +99,12 @@ class Ansatz:
     @property
     def is_complete(self) -> bool:
         """Whether it is not plain, and has a parameter for each direction of a unit superstate."""
-        return not self.is_plain and self.num_params >= self.vector_size - 1
+        return not self.is_layered and self.num_params >= self.vector_size - 1
 
     @property
-    def plain_rotations(self) -> tuple[Rotation, ...]:
+    def layer_rotations(self) -> tuple[Rotation, ...]:
         """The gates of a circuit that is known to have no others."""
-        assert all(map(is_plain, self.rotations))
+        assert all(map(is_layer_gate, self.rotations))
         return cast(tuple[Rotation, ...], self.rotations)
 
     @functools.cached_property
@@ -115,7 +115,7 @@ class Ansatz:
         open_run: dict[int, list[AnyGate]] = {}
         for gate in self.rotations:
             sites = gate.sites
-            can_fuse = len(sites) == 1 and is_plain(gate)
+            can_fuse = len(sites) == 1 and is_layer_gate(gate)
             if can_fuse and sites[0] in open_run:
                 open_run[sites[0]].append(gate)
                 continue

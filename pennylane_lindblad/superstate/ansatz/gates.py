@@ -147,7 +147,7 @@ def is_movable(gate: AnyGate) -> TypeGuard[AnyRotation]:
     return isinstance(gate, AnyRotation) and gate.param != FIXED
 
 
-def is_plain(gate: AnyGate) -> TypeGuard[Rotation]:
+def is_layer_gate(gate: AnyGate) -> TypeGuard[Rotation]:
     """Whether this is a gate of the model's own layers: a `Rotation` with a parameter."""
     return isinstance(gate, Rotation) and gate.param != FIXED
 

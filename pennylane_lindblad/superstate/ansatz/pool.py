@@ -10,7 +10,7 @@ import numpy as np
 
 from pennylane_lindblad.superstate.ansatz import layers
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
-from pennylane_lindblad.superstate.ansatz.gates import Generator, Rotation, is_plain
+from pennylane_lindblad.superstate.ansatz.gates import Generator, Rotation, is_layer_gate
 from pennylane_lindblad.superstate.ansatz.layers import Group
 from pennylane_lindblad.superstate.ansatz.synthesis import generator_cnots
 from pennylane_lindblad.system.algebra.liouvillian import Liouvillian
@@ -52,7 +52,7 @@ def rough_cnots(ansatz: Ansatz) -> int:
     """About the CNOTs of a circuit of such gates, without the work of synthesising it."""
     total = 0
     for block in ansatz.blocks:
-        costs = [generator_cnots(gate.generator) for gate in filter(is_plain, block.gates)]
+        costs = [generator_cnots(gate.generator) for gate in filter(is_layer_gate, block.gates)]
         total += max(costs)  # A run on one site fuses into one gate.
     return total
 
@@ -175,7 +175,7 @@ class Pool:
         identity. That is done to the half of those layers that have the largest angles. A whole
         layer at angle zero would not do, as its tangents are those of its neighbours.
         """
-        rotations = list(ansatz.plain_rotations)
+        rotations = list(ansatz.layer_rotations)
         spans = self._coupling_layers(rotations)
 
         def total_angle(span: slice) -> float:
@@ -197,7 +197,7 @@ class Pool:
 
     def spans_all(self, ansatz: Ansatz) -> bool:
         """Whether a circuit has so many layers of couplings that more would add no direction."""
-        spans = self._coupling_layers(ansatz.plain_rotations)
+        spans = self._coupling_layers(ansatz.layer_rotations)
         gates_per_layer = max(sum(map(len, self.couplings)), 1)
         count = sum(span.stop - span.start for span in spans) // gates_per_layer
         return count >= self.layers_for(np.inf)
@@ -254,7 +254,7 @@ class Pool:
 
 def insert(ansatz: Ansatz, additions: Sequence[tuple[int, Group]], start: float) -> Ansatz:
     """Put each group, with a new parameter, before the rotation at its position."""
-    rotations: list[Rotation] = list(ansatz.plain_rotations)
+    rotations: list[Rotation] = list(ansatz.layer_rotations)
     # The last position goes first, so that an insertion does not shift those still to come.
     for index in sorted(range(len(additions)), key=lambda index: -additions[index][0]):
         position, group = additions[index]

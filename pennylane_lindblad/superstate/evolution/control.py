@@ -8,15 +8,15 @@ from pennylane_lindblad.superstate.methods.base import StepResult
 from pennylane_lindblad.utils.arrays import TINY, Array, namespace
 
 SAFETY = 1.15
-"""Covers the quadrature of the defect, which is sampled at three points of a step."""
+"""Covers the quadrature of the residual, which is sampled at three points of a step."""
 
 
 class ErrorBudget(NamedTuple):
-    """The norm and the errors so far, in the units of `tol`.
+    """The norm and the errors so far, which compare directly with `tol`.
 
     Attributes:
         norm: a(t), the Frobenius norm. An observable's starts at 1.
-        absolute: ∫ a |r| dt. The *defect* r is the part of dψ/dt that breaks the equation.
+        absolute: ∫ a |r| dt. The *residual* r is the part of dψ/dt that breaks the equation.
         relative: ∫ |r| dt.
     """
 
@@ -75,6 +75,6 @@ def judge(
     factor = xp.clip(0.85 * xp.maximum(ratio, TINY) ** exponent, 0.2, 4)
     # A step that was cut short says little about a longer one.
     next_dt = xp.where(factor >= 1, xp.maximum(dt * factor, planned), dt * factor)
-    # Three samples of the defect could miss a full circle, so ψ turns by at most 0.7 radians.
+    # Three samples of the residual could miss a full circle, so ψ turns by at most 0.7 radians.
     longest = 0.7 / xp.fmax(step.speed, 1e-300)
     return ratio <= 1, xp.minimum(next_dt, longest)

@@ -11,7 +11,7 @@ from pennylane_lindblad.superstate.ansatz.gates import is_movable
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.evolution.problem import Progress
 from pennylane_lindblad.superstate.evolution.stepper import ENDED_BY_CALLBACK
-from pennylane_lindblad.superstate.methods.growth import is_budget
+from pennylane_lindblad.superstate.methods.growth import is_size_limit
 from pennylane_lindblad.superstate.simulator.estimator import SimulatedCircuit
 from pennylane_lindblad.system.algebra.superstate import Superstate
 from pennylane_lindblad.utils import limits
@@ -65,7 +65,7 @@ def _rank_deficit(ansatz: Ansatz, state: Superstate) -> str | None:
     """
     count = ansatz.num_params
     is_small = ansatz.num_spins <= limits.BRICK_SPINS and 2 * count <= limits.PARAMETERS
-    if ansatz.is_plain or not is_small or 2 * len(ansatz.rotations) > limits.GATES:
+    if ansatz.is_layered or not is_small or 2 * len(ansatz.rotations) > limits.GATES:
         return None
     again = [g._replace(param=g.param + count) if is_movable(g) else g for g in ansatz.rotations]
     twice = Ansatz(ansatz.num_spins, (*ansatz.rotations, *again), ansatz.starts * 2)
@@ -102,7 +102,7 @@ def _cause(run: Progress, options: Options, state: Superstate) -> str:
         if options.ansatz is not None:
             cure = _rank_deficit(options.ansatz, state) or "Try more layers."
             text += f" The given ansatz may also fall behind. {cure}"
-        elif is_budget(run.obstacle):
+        elif is_size_limit(run.obstacle):
             text += f" The circuit could not grow, as {run.obstacle}."
         return text
     if not options.method.is_traceable:
@@ -121,11 +121,11 @@ def _cause(run: Progress, options: Options, state: Superstate) -> str:
         if deficit := _rank_deficit(options.ansatz, state):
             return f"The given ansatz cannot follow the dynamics. {deficit}{fixed}"
         return SHORT_CIRCUIT + fixed
-    if is_budget(run.obstacle):
+    if is_size_limit(run.obstacle):
         return f"The circuit could not grow, as {run.obstacle}."
     if run.planned:
         return "The device strayed from the planned run; if it is noisy, try mitigation."
-    if not run.ansatz.is_plain:
+    if not run.ansatz.is_layered:
         return "The brick circuit fell behind: give a BrickAnsatz with more layers."
     reason = run.obstacle or "gates were added too late"
     return f"Growth stalled, as {reason}: raise tol, shorten the run, or give an ansatz."

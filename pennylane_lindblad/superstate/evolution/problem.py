@@ -57,7 +57,7 @@ class Problem:
 
     @property
     def repair(self) -> Array:
-        """The error from having made density matrices of the given states, in units of `tol`."""
+        """How far the given states were from density matrices, in the norm that `tol` limits."""
         states = (probe for probe in self.probes if isinstance(probe, Superstate))
         shares = [0.0, *(state.repair / state.norm for state in states)]
         return self.state.repair + namespace(*shares).asarray(shares).max()

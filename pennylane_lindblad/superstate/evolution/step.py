@@ -3,10 +3,11 @@
 Three loops call `advance`: one in Python for devices, a compiled one for the simulator, and one for
 a solve inside the user's own JAX transform.
 
-The Liouvillian is 𝓛(t) = Σ_k c_k(t) 𝓛_k, and the c_k are called `amplitudes`. The state is a ψ(θ),
-with the norm a and the unit superstate ψ. The *residual* r is the part of dψ/dt that the circuit
-misses, so the error grows at the rate a |r|. A method's `memory` is what it reuses from one step in
-the next, such as the last θ'.
+The Liouvillian is 𝓛(t) = Σ_k c_k(t) 𝓛_k, with the drive `amplitudes` c_k. The state is a · ψ(θ),
+where a is its Frobenius norm and ψ the unit superstate. The *residual* r is the part of dψ/dt that
+the circuit misses, so the error grows at the rate a · |r|. The code calls |r| the `misfit`, and its
+integral over a step the `defect`. A method's `memory` is what it reuses from one step in the next,
+such as the last θ'.
 """
 
 from collections.abc import Callable
@@ -67,7 +68,7 @@ class Integrator(NamedTuple):
         strength: The regularisation λ.
         duration: The length of the run.
         step_budget: The part of `tol` that is allowed for the time discretisation of the whole run.
-        usual_steps: The default of `max_steps`, far more than a sound run of this length takes.
+        default_max_steps: Far more steps than a sound run of this length takes.
         most_attempts: The steps that may be tried.
         fixed_dt: The step, if it does not adapt.
         drive_sizes: The norm of each 𝓛_k, if the fixed step is to shorten within pulses.
@@ -80,7 +81,7 @@ class Integrator(NamedTuple):
     strength: Array
     duration: Array
     step_budget: Array
-    usual_steps: Array
+    default_max_steps: Array
     most_attempts: Array
     fixed_dt: Array | None
     drive_sizes: Array | None
@@ -93,10 +94,11 @@ class Integrator(NamedTuple):
 
     def first_step(self) -> Array:
         """The fixed step, or at most 1/(100 |𝓛|), since θ' changes fastest near θ = 0."""
-        return self.fixed_dt or self.duration / (1 + 100 * self.time_grid.rate * self.duration)
+        norm = self.time_grid.liouvillian_norm
+        return self.fixed_dt or self.duration / (1 + 100 * norm * self.duration)
 
     def next_switch(self, now: Array) -> Array:
-        """When parameters are next switched on. The method's memory does not hold past that."""
+        """The next time in `starts`, when more parameters begin to move and `memory` is renewed."""
         xp = namespace(now, self.starts)
         return xp.where(self.starts > now, self.starts, np.inf).min(initial=np.inf)
 
@@ -115,7 +117,7 @@ class Integrator(NamedTuple):
         return (state.now < target) & is_allowed & (state.now + state.dt > state.now)
 
     def step_end(self, now: Array, dt: Array, target: Array) -> Array:
-        """The end of a step of about `dt` that crosses no returned time, switch or pulse."""
+        """Where a step of about `dt` ends, at most at `target`, `next_switch` or a pulse edge."""
         switch = self.next_switch(now)
         pulse = self.time_grid.next_stop(now)
         xp = namespace(target, switch, pulse)
@@ -124,8 +126,9 @@ class Integrator(NamedTuple):
             # The fixed step suits the mean size of 𝓛, and would cross a strong pulse at once.
             middle = self.time_grid.amplitudes(np.array([(now + end) / 2]))[0]
             size = np.abs(middle) @ self.drive_sizes
-            if size > 1.5 * self.time_grid.rate:
-                end = control.step_end(now, dt * max(self.time_grid.rate, 1e-300) / size, end)
+            mean_size = max(self.time_grid.liouvillian_norm, 1e-300)
+            if size > 1.5 * mean_size:
+                end = control.step_end(now, dt * mean_size / size, end)
         return end
 
     def step_goal(self, dt: Array, norm: Array) -> Array:
@@ -133,8 +136,8 @@ class Integrator(NamedTuple):
 
         It has a lower limit, or no step would be short enough to cross a discontinuity of a drive.
         """
-        xp = namespace(dt, norm, self.duration, self.usual_steps)
-        share = xp.maximum(dt / self.duration, 4 / self.usual_steps)
+        xp = namespace(dt, norm, self.duration, self.default_max_steps)
+        share = xp.maximum(dt / self.duration, 4 / self.default_max_steps)
         return self.step_budget * share / xp.maximum(norm, TINY)
 
 
@@ -149,8 +152,8 @@ class GrowthSchedule(NamedTuple):
         duration: The length T of the run.
         grows: Whether the circuit may still grow.
         stalled_at: The residual at which growth last failed, or 0. It then waits for twice that.
-        least_threshold: A lower limit on ε(t). It is zero until the circuit gets new layers, and
-            then gives them time to take effect.
+        least_threshold: A lower limit on ε(t). It starts at zero. After new layers it is set above
+            the error, so that growth pauses while their tangents are still small.
         grows_early: Whether to use the stricter threshold ε(t) = 0.85 tol · (t/T)².
         is_density: Whether the state is scaled to trace 1 when it is read, which adds an error.
     """
@@ -171,28 +174,29 @@ class GrowthSchedule(NamedTuple):
         threshold = xp.maximum(share * self.tol, self.least_threshold)
         return threshold - state.error_budget.error() - state.shift
 
-    def misfit_limit(self, state: LoopState) -> Array:
+    def residual_limit(self, state: LoopState) -> Array:
         """The residual |r| that, if it stayed constant, would end the run with 0.95 of `tol`."""
         xp = namespace(state.now)
         error_left = 0.95 * self.tol - state.error_budget.error() - state.shift
         time_left = xp.maximum(self.duration - state.now, 1e-300)
-        # |r| usually rises with time, so a fifth is held back. After new layers it falls instead.
+        # |r| usually rises, so only 80% of the error that is left is allowed. After new layers |r|
+        # falls, and all of it is allowed.
         margin = xp.where(self.least_threshold > 0, 1.0, 0.8)
         # Without a lower limit, a run that has used up its tolerance would add gates for ever.
         rate = xp.maximum(margin * error_left / time_left, 0.3 * self.tol / self.duration)
         return rate / (SAFETY * xp.maximum(state.error_budget.norm, TINY))
 
     def wants_gates(self, state: LoopState) -> Array:
-        """Whether |r| exceeds `misfit_limit`, and the next step would take the error above ε(t)."""
-        limit = namespace(state.now).maximum(self.misfit_limit(state), 2 * self.stalled_at)
+        """Whether |r| exceeds `residual_limit`, and the next step takes the error above ε(t)."""
+        limit = namespace(state.now).maximum(self.residual_limit(state), 2 * self.stalled_at)
         crosses = self.slack(state, state.now) <= state.misfit * state.error_budget.norm * state.dt
         return self.grows & (state.misfit > limit) & crosses
 
     def overshoots(self, state: LoopState, step: StepResult, dt: Array) -> Array:
-        """Whether a step's error is so large that it must be halved, to add gates earlier."""
+        """Whether to repeat a step with δt/2, so that gates come before the error is far past ε."""
         xp = namespace(state.now)
         spare = xp.maximum(self.slack(state, state.now + dt), 0) + 0.02 * self.tol
-        allowed = xp.maximum(1.2 * self.misfit_limit(state) * dt, spare / state.error_budget.norm)
+        allowed = xp.maximum(1.2 * self.residual_limit(state) * dt, spare / state.error_budget.norm)
         return self.grows & (self.stalled_at == 0) & (step.defect > allowed) & step.settled
 
 
@@ -215,7 +219,7 @@ def advance(
     goal = integrator.step_goal(dt, state.error_budget.norm)
     step = method.step(integrator.context(state.now), state.params, memory, dt, amplitudes, goal)
     if time_grid.scan is not None:
-        # What the drives do between the nodes is an error that the method cannot see.
+        # The method samples c_k(t) only at its nodes. Their variation in between adds an error.
         unseen = time_grid.scan.roughness(state.now, end, method.nodes(), amplitudes)
         step = step._replace(defect=step.defect + unseen, step_error=step.step_error + unseen)
 
@@ -238,7 +242,7 @@ def advance(
 
 
 def _either(condition: Array, first: Callable[[], Any], second: Any) -> Any:
-    """`first()` if the condition holds, and else `second`. A device measures only if it holds."""
+    """`first()` if the condition holds, else `second`. It is lazy, as `first` may run circuits."""
     if is_traced(condition):
         return jax.lax.cond(condition, first, lambda: second)
     return first() if condition else second

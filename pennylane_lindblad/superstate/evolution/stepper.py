@@ -19,7 +19,7 @@ from pennylane_lindblad.superstate.evolution.step import (
     LoopState,
     advance,
 )
-from pennylane_lindblad.superstate.methods.growth import Growth, GrowthRequest, is_budget
+from pennylane_lindblad.superstate.methods.growth import Growth, GrowthRequest, is_size_limit
 from pennylane_lindblad.system.time_dependence import amplitude_table
 from pennylane_lindblad.utils.arrays import Array, to_host
 from pennylane_lindblad.utils.compiling import quick_jit
@@ -144,7 +144,7 @@ class Stepper:
         """Add gates, whose parameters come last and start at zero."""
         progress = self.progress
         estimator = self.integrator.estimator
-        limit = float(self._schedule().misfit_limit(self._loop_state()))
+        limit = float(self._schedule().residual_limit(self._loop_state()))
         request = GrowthRequest(
             estimator=estimator,
             ansatz=progress.ansatz,
@@ -168,7 +168,7 @@ class Stepper:
             error = float(progress.error_budget.error()) + progress.shift
             share = 1.0 if growth.pool.spans_all(ansatz) else 0.5
             self._least_threshold = error + share * (0.85 * self.trial.tol - error)
-        if is_budget(obstacle):
+        if is_size_limit(obstacle):
             self.growth = None
         if added:
             self.integrator = self.integrator.with_circuit(estimator.with_ansatz(ansatz), ansatz)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
-from pennylane_lindblad.superstate.ansatz.gates import is_plain
+from pennylane_lindblad.superstate.ansatz.gates import is_layer_gate
 from pennylane_lindblad.superstate.measurement.circuits import BoundCircuit, Layout, Register
 from pennylane_lindblad.superstate.measurement.gate_layout import GateCircuit, GateLayout
 from pennylane_lindblad.superstate.measurement.gram import GeometryMeasurement, GramPlan
@@ -54,7 +54,7 @@ class CircuitFactory:
         key = used.tobytes()
         if key not in self._layouts:
             ansatz = self._ansatz.shortened_for(self._state).restricted(used)
-            if all(map(is_plain, ansatz.rotations)):
+            if all(map(is_layer_gate, ansatz.rotations)):
                 self._layouts[key] = LayerLayout(ansatz, self._state, self._symmetries)
             else:
                 self._layouts[key] = GateLayout(ansatz, self._state)

@@ -23,7 +23,7 @@ from pennylane_lindblad.superstate.ansatz.gates import (
     SITE_WORDS,
     Generator,
     Rotation,
-    is_plain,
+    is_layer_gate,
     site_matrix,
 )
 from pennylane_lindblad.superstate.ansatz.preparation import factor_sites
@@ -94,7 +94,7 @@ class LayerLayout(Layout):
             return self._symmetric_dimension
         # The state stays a product. A site's unit 4-vector has three directions to move in, or two
         # if the model and the gates are unitary on ρ.
-        gates = self.ansatz.plain_rotations
+        gates = self.ansatz.layer_rotations
         is_unitary = not self.ansatz.dampings and all(g.generator.right == "I" for g in gates)
         num_orbits = len({orbit[0] for orbit in self.orbit.values()})
         return num_orbits * (2 if liouvillian.is_closed and is_unitary else 3)
@@ -182,7 +182,7 @@ def _layers(ansatz: Ansatz) -> list[Layer]:
     site_layer = [0] * ansatz.num_spins
     couplings_since: list[list[tuple[Generator, int]]] = [[] for _ in site_layer]
     for sites, gates in ansatz.blocks:
-        run = tuple(filter(is_plain, gates))
+        run = tuple(filter(is_layer_gate, gates))
         earlier = [coupling for site in sites for coupling in couplings_since[site]]
         if len(sites) == 1:
             (site,) = sites

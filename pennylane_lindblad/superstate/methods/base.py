@@ -59,9 +59,9 @@ class StepResult(NamedTuple):
         params: The new parameters.
         log_gain: The change in the logarithm of the norm.
         memory: What the method keeps for its next step.
-        defect: The whole error that the step made.
+        defect: The whole error that the step made, ∫ |r| dt for the residual r.
         step_error: The part of it that a shorter step would cure.
-        misfit: The rate at which the circuit falls behind at the end, which more gates would cure.
+        misfit: The residual |r| at the end of the step, which more gates would lower.
         speed: |dψ/dt|, the angular speed of the unit superstate.
         settled: Whether the step's optimisation, if any, converged.
     """

@@ -6,7 +6,7 @@ solves McLachlan's equation. A new gate with the tangent u lowers |r|² by
 
     (r · u)² / |u⊥|²,
 
-where u⊥ is the part of u outside the span of T. Gates are taken greedily by that gain for each
+where u⊥ is the part of u outside the span of T. Gates are taken greedily by that gain per
 CNOT, from a *pool* of candidates. On many spins one gate gains little, so there the circuit may
 instead get more of the model's *layers*, which repeat its terms as Trotter's formula does.
 """
@@ -38,13 +38,13 @@ _GOOD_GAIN = 0.1
 """A wider pool is searched when the best gate so far removes less than this share of |r|²."""
 
 
-def is_budget(obstacle: str | None) -> bool:
+def is_size_limit(obstacle: str | None) -> bool:
     """Whether growth stopped at `max_params` or `max_cnots`. Unlike `STALLED`, that is final."""
     return obstacle not in (None, STALLED)
 
 
 class GrowthRequest(NamedTuple):
-    """Where a run has fallen behind, and how far its residual should be lowered.
+    """The state of a run whose residual is too large, and the residual to reach.
 
     Attributes:
         estimator: The simulator or the device that evaluates the circuit.
@@ -75,7 +75,7 @@ class GrowthResult(NamedTuple):
 
 @dataclasses.dataclass
 class Growth:
-    """Inserts gates at angle zero, so the state does not jump, by their gain for each CNOT."""
+    """Inserts gates at angle zero, so the state does not jump, by their gain per CNOT."""
 
     pool: Pool
     state: Superstate
@@ -101,7 +101,7 @@ class Growth:
         return next((k for k in counts if not self.over_budget(self.pool.layered(k))), 0)
 
     def layered(self, count: int) -> Ansatz:
-        """So many of the model's layers, or no gate at all if they would exceed a budget."""
+        """`count` of the model's layers, or no gate at all if they would exceed a budget."""
         ansatz = self.pool.layered(count)
         return Ansatz(ansatz.num_spins, (), ()) if self.over_budget(ansatz) else ansatz
 
@@ -118,7 +118,7 @@ class Growth:
         while span.residual_norm > goal and obstacle is None:
             span, obstacle = self.add_gates(scores, ansatz, span, additions, goal)
             added = sum(gate_pool.cnots(group) for _, group in additions)
-            # Layers bring more parameters for each CNOT than single gates do. So once single gates
+            # Layers bring more parameters per CNOT than single gates do. So once single gates
             # have added a quarter to the circuit's CNOTs, it gets new layers instead.
             if deeper and self._gate_cnots + added > gate_pool.rough_cnots(ansatz) / 4:
                 self._gate_cnots = 0
@@ -130,8 +130,8 @@ class Growth:
     def _deeper(self, ansatz: Ansatz, params: np.ndarray, now: float) -> Ansatz | None:
         """The circuit with more layers, or None on up to four spins, where single gates suffice.
 
-        Each round multiplies the number of layers by 1.5. There are three rounds the first time,
-        and one after that. 30% of `max_params` is kept free for single gates.
+        `Pool.deepened` multiplies the number of layers by 1.5. It is applied up to three times when
+        a run first gets new layers, and once at later times. Single gates keep 30% of `max_params`.
         """
         if self.pool.num_spins <= 4:
             return None
@@ -217,10 +217,10 @@ class Growth:
     def _shortlist(
         self, scores: GateScores, ansatz: Ansatz, residual: np.ndarray, subpool: Subpool
     ) -> list[Candidate]:
-        """The gates whose tangents u have the largest overlaps r · u with the residual."""
+        """The gates with the largest |r · u|² per wire that they act on."""
         is_costly = max(map(len, subpool.supports)) >= 4 or len(residual) >= 4**8
         positions = positions_in(ansatz, 3 if is_costly else 12)
-        # The simulator computes 62 tangents in two passes. They may take 2^25 numbers of memory.
+        # At most 62 tangents, which the simulator computes in two passes of 31, or 2^25 floats.
         size = min(62, 2**25 // len(residual))
         ranked = scores.best_overlaps(residual, positions, subpool.supports, count=24)
         shortlist: dict[Candidate, None] = {}
@@ -233,12 +233,12 @@ class Growth:
 
 
 def positions_in(ansatz: Ansatz, count: int) -> list[int]:
-    """`count` evenly spread positions at which a gate can be inserted, the last one among them.
+    """`count` evenly spread positions for a new gate, always including the circuit's end.
 
     None lies between two rotations that share a parameter, or between two one-spin rotations.
     """
     places = [0]
-    for index, (before, after) in enumerate(itertools.pairwise(ansatz.plain_rotations), 1):
+    for index, (before, after) in enumerate(itertools.pairwise(ansatz.layer_rotations), 1):
         are_site_gates = len(before.sites) + len(after.sites) <= 2
         if before.param != after.param and not are_site_gates:
             places.append(index)
@@ -261,7 +261,7 @@ class TangentSpan:
         self._velocity = velocity
         self._strength = strength
         values, vectors = np.linalg.eigh(tangents.T @ tangents)
-        # W, for which WWᵀ is the filtered inverse σ/(σ² + λ²) of TᵀT.
+        # WWᵀ is Tikhonov's inverse of TᵀT, in which each eigenvalue σ becomes σ/(σ² + λ²).
         self._whiten = vectors * np.sqrt(np.abs(values) / (values**2 + strength**2))
         self.residual = velocity - tangents @ (self._whiten @ (velocity @ tangents @ self._whiten))
         self.residual_norm = float(np.linalg.norm(self.residual))

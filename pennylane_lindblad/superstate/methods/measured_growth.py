@@ -22,7 +22,7 @@ from pennylane_lindblad.superstate.methods.growth import (
     GrowthRequest,
     GrowthResult,
     TangentSpan,
-    is_budget,
+    is_size_limit,
     positions_in,
 )
 
@@ -62,7 +62,7 @@ class MeasuredGrowth(Growth):
                     span, candidates, offered, ansatz, additions, goal, later_gain=0.03
                 )
             ansatz = gate_pool.insert(ansatz, additions, request.now)
-            if is_budget(obstacle):
+            if is_size_limit(obstacle):
                 return GrowthResult(ansatz, obstacle)
             if span.residual_norm <= goal:
                 return GrowthResult(ansatz, None)

@@ -29,8 +29,8 @@ class GateScores:
         self.num_spins = ansatz.num_spins
         self._final = final
         self._circuit = circuit
-        self._generators = [rotation.generator for rotation in ansatz.plain_rotations]
-        self._angles = [2 * gate.weight * params[gate.param] for gate in ansatz.plain_rotations]
+        self._generators = [rotation.generator for rotation in ansatz.layer_rotations]
+        self._angles = [2 * gate.weight * params[gate.param] for gate in ansatz.layer_rotations]
         self._flips: dict[Generator, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
     def _undo(self, index: int, block: np.ndarray) -> np.ndarray:

@@ -2,12 +2,14 @@
 them where they cannot run.
 
 The superstate ψ has an amplitude for each Pauli word. The word's index has two bits for each spin,
-which count I, X, Y, Z. Each row of a `Program` is an orthogonal gate O on ψ, with
+with 00, 01, 10, 11 for I, X, Y, Z. Each row of a `Program` is an orthogonal gate O on ψ, with
 ∂O/∂θ = w G O for its weight w and a real, antisymmetric generator G. There are four kinds:
 
-- A *coupling* is a rotation exp(α G) whose G maps each amplitude to one other, with a sign.
+- A *coupling* is a rotation exp(α G) on one spin or several, by the angle α = offset + w θ. Its G
+  maps each amplitude to one other, with a sign.
 - A *site* gate is a rotation whose G is a 4 × 4 matrix on one spin.
-- A *damping* gate is an orthogonal 4 × 4 matrix on one spin, which stands for its dissipation.
+- A *damping* gate is the rotation that takes one spin's initial superstate v to exp(θS) v, scaled
+  to norm 1. S is a symmetric 4 × 4 matrix from that spin's dissipator.
 - A *flip* is a controlled X, and has no parameter.
 
 A rotation has G³ = −G, so Rodrigues's formula gives exp(α G) = 1 + sin α G + (1 − cos α) G².
@@ -37,7 +39,8 @@ class _Gate:
         self._signs = program.signs
         self._matrices = gates.matrices
         row = program.gates[number]
-        self._kind, self.param, self.column, self._bits, self._row, start, _ = row
+        # `_entry` picks the generator from `_signs` or `_matrices`.
+        self._kind, self.param, self.column, self._bits, self._entry, start, _ = row
         self._is_first = number == start
         self.weight = program.weights[number]
         self._angle = program.offsets[number] + self.weight * gates.params[self.param]
@@ -46,10 +49,11 @@ class _Gate:
         """G times each column."""
 
         def coupling() -> Array:
-            return self._signs[self._row, :, None] * columns[jnp.arange(len(columns)) ^ self._bits]
+            partners = jnp.arange(len(columns)) ^ self._bits
+            return self._signs[self._entry, :, None] * columns[partners]
 
         def on_site() -> Array:
-            return _on_site(self._matrices[self._row], self._bits, columns)
+            return _on_site(self._matrices[self._entry], self._bits, columns)
 
         return jax.lax.cond(self._kind == tables.COUPLING, coupling, on_site)
 
@@ -62,14 +66,14 @@ class _Gate:
             return columns + jnp.sin(angle) * turned + (1 - jnp.cos(angle)) * self.generator(turned)
 
         def damping() -> Array:
-            # The gate has a row for each of its parameters. The first row applies the whole matrix,
-            # which is listed just before its generators. The other rows only add tangents.
-            matrix = jnp.where(self._is_first, self._matrices[self._row - 1], jnp.eye(4))
+            # The program lists this gate once per parameter. The first entry applies it, and the
+            # others only add their tangent. In `matrices`, the gate precedes its generators.
+            matrix = jnp.where(self._is_first, self._matrices[self._entry - 1], jnp.eye(4))
             return _on_site(matrix.T if is_inverse else matrix, self._bits, columns)
 
         def flip() -> Array:
             index = jnp.arange(len(columns))
-            controls = self._row  # A flip has no matrix, and keeps its control bits in this field.
+            controls = self._entry  # A flip has no generator, and keeps its control bits here.
             return columns[jnp.where(index & controls == controls, index ^ self._bits, index)]
 
         branch = (self._kind == tables.DAMPING) + 2 * (self._kind == tables.FLIP)
@@ -130,7 +134,10 @@ def vjp(program: Program, gates: Gates, final: Array, vector: Array) -> Array:
 
 @jax.jit
 def apply_liouvillian(table: MaskTable, weights: Array, vector: Array) -> Array:
-    """𝓛 times a vector, as `MaskTable` defines it. A complex one has its real part first."""
+    """(𝓛ψ)[b] = Σ_k weights[k] · diagonals[k, b] · ψ[b XOR masks[k]].
+
+    `weights` holds each row's coefficient at this time. A complex ψ is stored as [Re ψ, Im ψ].
+    """
     size = table.diagonals.shape[1]
     partners = jnp.arange(size) ^ jnp.maximum(table.masks, 0)[:, None]
     parts = vector.reshape(-1, size)[:, partners]

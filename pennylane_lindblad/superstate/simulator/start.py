@@ -36,7 +36,7 @@ def find_start(ansatz: Ansatz, state: Superstate) -> StateFit:
     if isinstance(ansatz, AnchoredAnsatz):
         # Its anchor is kept to within rounding, and `state` may be as far from it, in and out.
         return StateFit(ansatz.origin, 3 * SAME_STATE)
-    if ansatz.is_plain or _cancels(ansatz):
+    if ansatz.is_layered or _cancels(ansatz):
         return StateFit(ansatz.origin, 0.0)
     advice = "Its start is fitted on the simulator. Give params at which its gates cancel."
     what = "ansatz changes the initial state of {} spins"

@@ -26,7 +26,7 @@ def may_move(ansatz: Ansatz, liouvillian: Liouvillian, state: Superstate) -> np.
     term_masks = [pauli.to_index(part.left ^ part.right) for part in liouvillian.parts]
     basis = _xor_basis(np.concatenate([occupied ^ occupied[0], *term_masks]))
     moves = np.zeros(ansatz.num_params, bool)
-    for gate in ansatz.plain_rotations:
+    for gate in ansatz.layer_rotations:
         mask, signs = tables.flips(gate.generator, ansatz.num_spins)
         if _remainder(mask, basis) == 0:
             turned = np.flatnonzero(is_nonzero & (signs != 0))

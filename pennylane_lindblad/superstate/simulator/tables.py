@@ -222,7 +222,7 @@ def _lanes(ansatz: Ansatz) -> tuple[int, int]:
         # A lane has at most 31 tangents and the state.
         lanes = 2 * max(1, math.ceil(num_params / 62))
         return lanes, 32 if lanes > 2 else 8 * math.ceil((num_params / 2 + 1) / 8)
-    if not ansatz.is_plain:
+    if not ansatz.is_layered:
         # Such a circuit never grows, so it needs no room to spare.
         return 1, 8 * (num_params // 8 + 1)
     width = padded_size(num_params + 1, 8 if ansatz.num_spins == 1 else 16)

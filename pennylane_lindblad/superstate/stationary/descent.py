@@ -20,7 +20,7 @@ from pennylane_lindblad.superstate.methods.growth import (
     Candidate,
     Growth,
     TangentSpan,
-    is_budget,
+    is_size_limit,
 )
 from pennylane_lindblad.superstate.simulator.estimator import SimulatedCircuit
 from pennylane_lindblad.superstate.simulator.fit import damped_solver
@@ -264,7 +264,7 @@ class Descent:
             span, obstacle = growth.add_gates(scores, self.ansatz, span, additions, goal=0.4)
         if additions:
             self._extend(insert(self.ansatz, additions, start=0.0))
-        elif is_budget(obstacle):
+        elif is_size_limit(obstacle):
             return obstacle
         else:
             self._perturb()

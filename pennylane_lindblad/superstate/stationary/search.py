@@ -174,7 +174,7 @@ class SteadyStateSearch:
     def _relax(self, goal: float) -> tuple[Record, float, str | None]:
         """Let the state relax on the device, in ever longer stretches, while the residual falls."""
         record, residual = self._measure()
-        stretch = 4 / float(self._time_grid.rate)
+        stretch = 4 / float(self._time_grid.liouvillian_norm)
         slowest = self._spectrum.slowest
         for _ in range(60):
             if residual <= goal:
@@ -189,7 +189,7 @@ class SteadyStateSearch:
                 history=None,
             )
             problem = dataclasses.replace(self._problem, elapsed=np.array([stretch]))
-            distance = min(residual / float(self._time_grid.rate), 1)
+            distance = min(residual / float(self._time_grid.liouvillian_norm), 1)
             # Old errors fade, so a stretch need only be exact to a share of the distance to go.
             tol = max(0.05 * distance, SMALLEST_TOL)
             trial = self._plan.trial_from(problem, new.ansatz)._replace(tol=tol)

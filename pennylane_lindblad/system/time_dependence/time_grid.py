@@ -81,13 +81,13 @@ class TimeGrid(NamedTuple):
     Attributes:
         amplitudes: Maps elapsed times to rows of amplitudes.
         stops: Ascending elapsed times that no step may cross. Infinity pads the end.
-        rate: The typical size of the Liouvillian, which sets the unit of time.
+        liouvillian_norm: The typical size |𝓛| of the Liouvillian, which sets the unit of time.
         scan: The amplitudes on a fine grid, if they vary.
     """
 
     amplitudes: Callable[[Array], Array]
     stops: Array
-    rate: Array
+    liouvillian_norm: Array
     scan: Scan | None = None
 
     def next_stop(self, now: Array) -> Array:
@@ -99,7 +99,9 @@ class TimeGrid(NamedTuple):
         xp = namespace(self.stops, end)
         stops = xp.sort(xp.where(self.stops < end, end - self.stops, np.inf))
         scan = None if self.scan is None else self.scan.backwards_from(end)
-        return TimeGrid(lambda t: self.amplitudes(xp.maximum(end - t, 0)), stops, self.rate, scan)
+        return self._replace(
+            amplitudes=lambda t: self.amplitudes(xp.maximum(end - t, 0)), stops=stops, scan=scan
+        )
 
 
 def scan_grid(elapsed: Array, breakpoints: Array, levels: int) -> Array:
@@ -241,12 +243,12 @@ def _with_stops(
     values = scan.amplitudes * scan.strengths
     xp = namespace(values, slopes)
     weights = xp.gradient(grid) + 1e-300  # Not all zero, even in a run of no length.
-    rate = xp.average(xp.abs(values).sum(axis=1), weights=weights)
+    norm = xp.average(xp.abs(values).sum(axis=1), weights=weights)
     values = values[:, 1:]  # Component 0 is constant.
     if slopes is not None:
         # Their shapes are resolved to 4e-3, whatever `tol` is.
         values = xp.concatenate([values, tol * shapes(grid, slopes) / 4e-3], axis=1)
-    return TimeGrid(amplitudes, find_stops(grid, values, tol), rate, scan)
+    return TimeGrid(amplitudes, find_stops(grid, values, tol), norm, scan)
 
 
 def _changes_by_cell(values: Array) -> tuple[Array, list[Array]]:
