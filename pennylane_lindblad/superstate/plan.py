@@ -203,7 +203,8 @@ class Plan:
         simulated = dataclasses.replace(options, device=None, shots=None, execution=None)
         if not shots or options.method.overlap_circuit:
             return Plan(simulated)
-        # More gates add more shot noise, so the circuit aims at no less than 0.6 of that noise.
+        # The rehearsal's tolerance is 0.6 · max(tol, the error from shot noise). A tighter one
+        # would add gates, and with them more noise.
         noise_error = min(_NOISE_MULTIPLE / shots**0.5, 0.3)
         return Plan(dataclasses.replace(simulated, tol=0.6 * max(options.tol, noise_error)), shots)
 
@@ -457,7 +458,7 @@ def _step_share(ansatz: Ansatz, default_max_steps: Array) -> Array:
         return np.float64(0.5)
     if ansatz.num_spins > 4:  # Each step is costly.
         return np.float64(0.4)
-    # In a long run the steps are the main cost, and get up to four times as much.
+    # In a long run the steps are the main cost, so their share rises from 0.1 to at most 0.4.
     return 0.1 * namespace(default_max_steps).clip(default_max_steps / BASE_MAX_STEPS / 2, 1, 4)
 
 

@@ -187,7 +187,8 @@ class Planner:
         self, search: FormulaSearch, index: int, given: int | None, steps: Steps, unfitted: Plan
     ) -> Plan | None:
         """A plan whose angles are fitted on the patches, if it beats the `unfitted` plan."""
-        # Equal steps cannot end at the edges of pulses.
+        # A fit repeats one step of fixed length, so it cannot stop at the edge of a pulse. There is
+        # such an edge if the fewest possible steps are more than one.
         if steps.grids is None or steps.grids.fewest > 1:
             return None
         other, goal = self._other_errors(index)

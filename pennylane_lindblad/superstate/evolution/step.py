@@ -5,9 +5,9 @@ a solve inside the user's own JAX transform.
 
 The Liouvillian is 𝓛(t) = Σ_k c_k(t) 𝓛_k, with the drive `amplitudes` c_k. The state is a · ψ(θ),
 where a is its Frobenius norm and ψ the unit superstate. The *residual* r is the part of dψ/dt that
-the circuit misses, so the error grows at the rate a · |r|. The code calls |r| the `misfit`, and its
-integral over a step the `defect`. A method's `memory` is what it reuses from one step in the next,
-such as the last θ'.
+the circuit misses, so the error grows at the rate a · |r|. The code calls |r| the `misfit`. The
+`defect` is a step's whole error: ∫ |r| dt along the path taken, which includes the discretisation
+error. A method's `memory` is what it reuses from one step in the next, such as the last θ'.
 """
 
 from collections.abc import Callable
@@ -41,7 +41,8 @@ class LoopState(NamedTuple):
         shift: The error that is added when a density matrix is scaled to trace 1.
         step_errors: The part of the error that shorter steps would have avoided.
         unsettled: The number of steps whose optimiser did not converge.
-        noise_level: The largest error that the device's noise has caused in a test circuit.
+        noise_level: The device's largest loss so far in a Loschmidt echo: the circuit, then its
+            inverse.
     """
 
     now: Array

@@ -220,7 +220,7 @@ class Growth:
         """The gates with the largest |r · u|² per wire that they act on."""
         is_costly = max(map(len, subpool.supports)) >= 4 or len(residual) >= 4**8
         positions = positions_in(ansatz, 3 if is_costly else 12)
-        # At most 62 tangents, which the simulator computes in two passes of 31, or 2^25 floats.
+        # Keep 62 tangents (two simulator passes of 31), or fewer if they would exceed 2^25 floats.
         size = min(62, 2**25 // len(residual))
         ranked = scores.best_overlaps(residual, positions, subpool.supports, count=24)
         shortlist: dict[Candidate, None] = {}

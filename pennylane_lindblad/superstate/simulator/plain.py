@@ -8,11 +8,13 @@ with 00, 01, 10, 11 for I, X, Y, Z. Each row of a `Program` is an orthogonal gat
 - A *coupling* is a rotation exp(α G) on one spin or several, by the angle α = offset + w θ. Its G
   maps each amplitude to one other, with a sign.
 - A *site* gate is a rotation whose G is a 4 × 4 matrix on one spin.
-- A *damping* gate is the rotation that takes one spin's initial superstate v to exp(θS) v, scaled
-  to norm 1. S is a symmetric 4 × 4 matrix from that spin's dissipator.
+- A *damping* gate is the orthogonal 4 × 4 matrix that takes one spin's initial superstate v to
+  exp(θ_m S_m) ⋯ exp(θ_1 S_1) v, scaled to norm 1. Each S_k is a symmetric matrix from that spin's
+  dissipator. The gate has one row for each θ_k.
 - A *flip* is a controlled X, and has no parameter.
 
-A rotation has G³ = −G, so Rodrigues's formula gives exp(α G) = 1 + sin α G + (1 − cos α) G².
+Couplings and site gates have G³ = −G, so Rodrigues's formula gives
+exp(α G) = 1 + sin α G + (1 − cos α) G².
 """
 
 import jax
