@@ -168,12 +168,14 @@ class Pool:
             groups = self.layer * count + self._site_groups
         return Ansatz(self.num_spins, tuple(layers.to_rotations(groups, 0)), (0.0,) * len(groups))
 
-    def deepened(self, ansatz: Ansatz, params: np.ndarray, start: float) -> Ansatz | None:
+    def deepened(
+        self, ansatz: Ansatz, params: np.ndarray, start: float, share: float = 0.5
+    ) -> Ansatz | None:
         """The circuit with more layers and the same state, or None if they could add nothing.
 
         A layer of couplings C(θ) becomes C(θ/2) S C(θ/2), where the new site gates S start as the
-        identity. That is done to the half of those layers that have the largest angles. A whole
-        layer at angle zero would not do, as its tangents are those of its neighbours.
+        identity. That is done to a `share` of those layers, the ones with the largest angles. A
+        whole layer at angle zero would not do, as its tangents are those of its neighbours.
         """
         rotations = list(ansatz.layer_rotations)
         spans = self._coupling_layers(rotations)
@@ -185,7 +187,7 @@ class Pool:
         site_groups = [group for group in self._site_groups if _first(group) in present]
         if not spans or not site_groups or self.spans_all(ansatz):
             return None
-        chosen = sorted(spans, key=total_angle, reverse=True)[: math.ceil(len(spans) / 2)]
+        chosen = sorted(spans, key=total_angle, reverse=True)[: math.ceil(share * len(spans))]
         count = ansatz.num_params
         # The last goes first, so that an insertion does not shift those still to come.
         for span in sorted(chosen, key=lambda span: -span.start):
