@@ -18,7 +18,8 @@ run on the simulator that chooses the circuit for a device. The circuit is one o
 - *bricks*, a brick-wall circuit of RY rotations and CNOTs. It has at least a parameter for each of
   the 4^N − 1 directions in which a superstate can move, so it `is_complete`.
 
-The parameters θ follow McLachlan's equation Aθ' = C, which is regularised with Tikhonov's λ.
+The parameters θ follow McLachlan's equation Aθ' = C, which is regularised with Tikhonov's λ. |𝓛| is
+the Liouvillian's typical rate, as `TimeGrid.liouvillian_norm` defines it.
 """
 
 import dataclasses
@@ -239,8 +240,8 @@ class Plan:
         if bricks and self._starts_with_bricks(problem, bricks, growth.pool, layers):
             return self.trial_from(problem, bricks.started_on(problem.state))
         if self.planned_shots:
-            # Equal layers make A nearly singular, with eigenvalues below the shot noise. So the
-            # circuit starts with no layer of couplings, and gets single gates as it needs them.
+            # Near θ = 0, repeated layers have almost the same tangents ∂ψ/∂θ, so A has eigenvalues
+            # below the shot noise. The circuit therefore starts with only its one-spin gates.
             layers = 0
         trial = self.trial_from(problem, self._layered(problem, growth, layers))
         return trial._replace(layers=layers)

@@ -141,14 +141,18 @@ class Planner:
         return steps, max(errors, default=0.0)
 
     def _other_errors(self, index: int) -> tuple[float, float]:
-        """The error of state preparation and of unresolved drives, and the goal for the steps."""
+        """The error that is not the Trotter error, and the part of `tol` left for that.
+
+        It comes from state preparation, and from variations of the time-dependent coefficients
+        that are too brief for the time grid to sample.
+        """
         start_error = self._start.error if self._start else 0.0
         other = START_GROWTH * start_error + self._estimate.of_drives(index) + _LEAST_ERROR
         # If these take 0.9 of tol or more, it is likely to be missed anyway, and the goal is tol/2.
         return other, self._tol - other if other < 0.9 * self._tol else self._tol / 2
 
     def steps(self, index: int, given: int | None) -> Steps:
-        """The steps to the distinct time with this index: the `given` ones, or those for `tol`."""
+        """The steps up to `self._times[index]`: `given` of them, or if None, enough for `tol`."""
         if index == 0:
             return Steps(None, 0, (self._start.error if self._start else 0.0) + _LEAST_ERROR)
         grids = StepGrids(self._splitting.terms, self._times[0], self._times[index], self._scheme)
@@ -162,7 +166,10 @@ class Planner:
         return Steps(grids, steps, other + error)
 
     def plans(self, given_steps: Sequence[int] | None, fit: bool) -> list[Plan]:
-        """One plan per output time. `given_steps` has a number for each, or is None for `tol`."""
+        """One plan per output time.
+
+        `given_steps` has a number for each time. If it is None, they are chosen to meet `tol`.
+        """
         self._check_size(max(given_steps or [0]))
         wanted = list(
             zip(self._asked.tolist(), given_steps or itertools.repeat(None), strict=False)

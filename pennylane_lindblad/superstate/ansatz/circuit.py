@@ -26,7 +26,7 @@ IDLE = 1e-11
 
 
 class GateBlock(NamedTuple):
-    """Gates that act as one: a run of plain rotations on a single site, or any other gate alone."""
+    """Gates that act as one: a run of a layer's rotations on one site, or any other gate alone."""
 
     sites: tuple[int, ...]
     gates: tuple[AnyGate, ...]
@@ -98,7 +98,7 @@ class Ansatz:
 
     @property
     def is_complete(self) -> bool:
-        """Whether it is not plain, and has a parameter for each direction of a unit superstate."""
+        """Whether it is not layered, and has a parameter per direction of a unit superstate."""
         return not self.is_layered and self.num_params >= self.vector_size - 1
 
     @property

@@ -156,7 +156,7 @@ class Progress:
         obstacle: Why the circuit first could not grow.
         stopped: Why the run ended early.
         planned: Whether the simulator chose the circuit for a device.
-        noise_level: The device's largest loss so far in a Loschmidt echo.
+        noise_level: The largest 1 − P(0…0) so far in a Loschmidt echo on the device.
         journal: A backend's finished jobs that the next step or time will ask for.
         history: The earlier measurements that a multistep rule goes on from.
         first_miss: How far the circuit was from the initial superstate at the start.

@@ -8,6 +8,7 @@ where a is its Frobenius norm and ψ the unit superstate. The *residual* r is th
 the circuit misses, so the error grows at the rate a · |r|. The code calls |r| the `misfit`. The
 `defect` is a step's whole error: ∫ |r| dt along the path taken, which includes the discretisation
 error. A method's `memory` is what it reuses from one step in the next, such as the last θ'.
+|𝓛| is the Liouvillian's typical rate, as `TimeGrid.liouvillian_norm` defines it.
 """
 
 from collections.abc import Callable
@@ -41,8 +42,8 @@ class LoopState(NamedTuple):
         shift: The error that is added when a density matrix is scaled to trace 1.
         step_errors: The part of the error that shorter steps would have avoided.
         unsettled: The number of steps whose optimiser did not converge.
-        noise_level: The device's largest loss so far in a Loschmidt echo: the circuit, then its
-            inverse.
+        noise_level: The largest 1 − P(0…0) so far, measured on the device after the circuit and
+            its inverse (a Loschmidt echo).
     """
 
     now: Array
@@ -181,7 +182,7 @@ class GrowthSchedule(NamedTuple):
         error_left = 0.95 * self.tol - state.error_budget.error() - state.shift
         time_left = xp.maximum(self.duration - state.now, 1e-300)
         # |r| usually rises, so only 80% of the error that is left is allowed. After new layers |r|
-        # falls, and all of it is allowed.
+        # falls, so the whole of `error_left` may be used.
         margin = xp.where(self.least_threshold > 0, 1.0, 0.8)
         # Without a lower limit, a run that has used up its tolerance would add gates for ever.
         rate = xp.maximum(margin * error_left / time_left, 0.3 * self.tol / self.duration)

@@ -6,11 +6,11 @@ with 00, 01, 10, 11 for I, X, Y, Z. Each row of a `Program` is an orthogonal gat
 ∂O/∂θ = w G O for its weight w and a real, antisymmetric generator G. There are four kinds:
 
 - A *coupling* is a rotation exp(α G) on one spin or several, by the angle α = offset + w θ. Its G
-  maps each amplitude to one other, with a sign.
+  acts as (Gψ)[b] = s_b ψ[b XOR bits], where s_b is 0 or ±1.
 - A *site* gate is a rotation whose G is a 4 × 4 matrix on one spin.
 - A *damping* gate is the orthogonal 4 × 4 matrix that takes one spin's initial superstate v to
   exp(θ_m S_m) ⋯ exp(θ_1 S_1) v, scaled to norm 1. Each S_k is a symmetric matrix from that spin's
-  dissipator. The gate has one row for each θ_k.
+  dissipator. `Program.gates` lists this gate once for each θ_k.
 - A *flip* is a controlled X, and has no parameter.
 
 Couplings and site gates have G³ = −G, so Rodrigues's formula gives
@@ -68,7 +68,7 @@ class _Gate:
             return columns + jnp.sin(angle) * turned + (1 - jnp.cos(angle)) * self.generator(turned)
 
         def damping() -> Array:
-            # The program lists this gate once per parameter. The first entry applies it, and the
+            # The program lists this gate once per parameter. The first row applies it, and the
             # others only add their tangent. In `matrices`, the gate precedes its generators.
             matrix = jnp.where(self._is_first, self._matrices[self._entry - 1], jnp.eye(4))
             return _on_site(matrix.T if is_inverse else matrix, self._bits, columns)

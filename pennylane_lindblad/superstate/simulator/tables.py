@@ -51,7 +51,8 @@ class Program(NamedTuple):
             - START and STOP: the range of rows that are fused with it.
         weights: The factor between each row's parameter and its angle.
         offsets: The angle of a coupling whose parameter is zero.
-        signs: A coupling's generator acts as (Kψ)[b] = 2 · signs[b] · ψ[b XOR bits].
+        signs: A coupling's generator acts as (Gψ)[b] = signs[b] · ψ[b XOR bits]. A `Generator` K
+            is 2G, and that factor is in `weights`.
         damping: The first layer.
         places: The column of each parameter, padded, and shaped (lanes, tangents in a lane).
             A *lane* is a block of columns that one native call computes. It starts with the

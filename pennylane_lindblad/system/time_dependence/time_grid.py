@@ -81,7 +81,8 @@ class TimeGrid(NamedTuple):
     Attributes:
         amplitudes: Maps elapsed times to rows of amplitudes.
         stops: Ascending elapsed times that no step may cross. Infinity pads the end.
-        liouvillian_norm: The typical size |𝓛| of the Liouvillian, which sets the unit of time.
+        liouvillian_norm: |𝓛|, which sets the unit of time. It is the time average of
+            Σ_k |c_k(t)| ‖𝓛_k‖, where ‖·‖ is the root mean square of the singular values.
         scan: The amplitudes on a fine grid, if they vary.
     """
 
