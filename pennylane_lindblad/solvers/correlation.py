@@ -119,7 +119,7 @@ def _hermitian_parts(early: PauliSum, density: Array) -> dict[complex, Array]:
 
 
 def _sensitivity(late: PauliSum, early: PauliSum, density: np.ndarray) -> float:
-    """The factor by which an error in ρ may add to the error that `tol` limits.
+    """The factor s for which an error δ in ρ uses up at most s δ of the correlation's `tol`.
 
     The dynamics never raise the trace norm of b δρ, which is at most |b| |δρ|.
     """

@@ -97,7 +97,7 @@ class Driver:
         """Finish `runs[index]`, and repeat it for as long as the plan has another trial."""
         plan = self.plan
         trials: list[Trial] = []
-        runs: list[Progress] = []
+        outcomes: list[Progress] = []
         estimator = None
         while True:
             run = self.runs[index]
@@ -111,13 +111,13 @@ class Driver:
             if trial.drops_idle_gates and not run.stopped:
                 run.drop_idle_gates()
             trials.append(trial)
-            runs.append(run)
-            following = plan.retry(problem, growth, trials, runs)
+            outcomes.append(run)
+            following = plan.retry(problem, growth, trials, outcomes)
             if following is None:
                 break
             trial = following
             self.runs[index] = Progress.start(problem, trial.ansatz)
-        self.runs[index] = plan.best(runs)
+        self.runs[index] = plan.best(outcomes)
         self.on_step(self.runs)
 
     def step_through(

@@ -43,7 +43,7 @@ from pennylane_lindblad.superstate.evolution.step import Integrator
 from pennylane_lindblad.superstate.evolution.stepper import GIVEN_UP
 from pennylane_lindblad.superstate.measurement.estimator import DeviceEstimator
 from pennylane_lindblad.superstate.methods.base import Method
-from pennylane_lindblad.superstate.methods.growth import Growth, is_size_limit
+from pennylane_lindblad.superstate.methods.growth import FEW_SPINS, Growth, is_size_limit
 from pennylane_lindblad.superstate.methods.measured_growth import MeasuredGrowth
 from pennylane_lindblad.superstate.methods.multistep import Multistep
 from pennylane_lindblad.superstate.methods.tdva import TDVA
@@ -100,11 +100,12 @@ def choose_encoding(
     widened = with_model(requests, wider)
     most_cnots = np.inf if options.max_cnots is None else options.max_cnots
     subspaces = encodings.subspaces_of(widened, options.tol) if spins > 1 else []
-    subspaces = [own for own in subspaces if own.cnots <= most_cnots and _is_worthwhile(own, first)]
+    affordable = [subspace for subspace in subspaces if subspace.cnots <= most_cnots]
+    worthwhile = [subspace for subspace in affordable if _is_worthwhile(subspace, first)]
     whole = Encoding(spins, tuple(range(spins)))
     encoding = whole
     restriction = None
-    for subspace in sorted(subspaces, key=lambda own: (len(own.active), own.cnots)):
+    for subspace in sorted(worthwhile, key=lambda subspace: (len(subspace.active), subspace.cnots)):
         if restriction := Restriction.of(subspace, widened, options.tol):
             encoding = subspace
             break
@@ -365,8 +366,10 @@ class Plan:
 
     def best(self, outcomes: Sequence[Progress]) -> Progress:
         """The last trial that met `tol`, or else the finished one with the least error."""
-        finished = [own for own in reversed(outcomes) if not own.stopped] or [outcomes[-1]]
-        return min(finished, key=lambda own: max(own.worst_error, self.options.tol))
+        finished = [outcome for outcome in reversed(outcomes) if not outcome.stopped]
+        if not finished:
+            return outcomes[-1]
+        return min(finished, key=lambda outcome: max(outcome.worst_error, self.options.tol))
 
     # The steps.
 
@@ -447,8 +450,8 @@ class Plan:
             return 0.25 / shots**0.5
         # A small λ lets θ use the small eigenvalues of A, which saves gates. But θ' is then large
         # at times, which a fixed step cannot follow.
-        share = 1e-4 if trial.ansatz.num_spins <= 4 else 3e-5
-        noiseless = 1e-4 if method.dt else min(max(share * trial.tol, 1e-10), 1e-5)
+        factor = 1e-4 if trial.ansatz.num_spins <= FEW_SPINS else 3e-5
+        noiseless = 1e-4 if method.dt else min(max(factor * trial.tol, 1e-10), 1e-5)
         shots = shots or self.planned_shots
         return max(noiseless, _NOISE_MULTIPLE / shots**0.5) if shots else noiseless
 
@@ -457,7 +460,7 @@ def _step_share(ansatz: Ansatz, default_max_steps: Array) -> Array:
     """The share of `tol` for the errors of the steps. The rest is for the circuit's residual."""
     if ansatz.is_complete:
         return np.float64(0.5)
-    if ansatz.num_spins > 4:  # Each step is costly.
+    if ansatz.num_spins > FEW_SPINS:  # Each step is costly.
         return np.float64(0.4)
     # In a long run the steps are the main cost, so their share rises from 0.1 to at most 0.4.
     return 0.1 * namespace(default_max_steps).clip(default_max_steps / BASE_MAX_STEPS / 2, 1, 4)

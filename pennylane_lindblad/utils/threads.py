@@ -14,6 +14,7 @@ _users = 0
 
 @functools.cache
 def _libraries() -> threadpoolctl.ThreadpoolController:
+    """The loaded BLAS libraries. They are sought once, as a solve limits them for each batch."""
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 

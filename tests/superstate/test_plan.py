@@ -53,7 +53,7 @@ def test_layers_that_outgrow_the_bricks_give_way_to_them_once(trials):
 
 
 def test_weak_couplings_keep_the_layers_that_a_long_run_starts_from(trials):
-    """Its size of 𝓛 is the ring's, so only a trial can tell that bricks would be wasteful."""
+    """It starts from the same eight layers as the Ising ring, but here they suffice."""
     hamiltonian = sum(0.02 * qp.Z(j) @ qp.Z((j + 1) % 4) + 2 * qp.X(j) for j in range(4))
     result = qlb.solve(qlb.Lindbladian(hamiltonian, qlb.models.decay(4, 0.5)), "0000", [0, 2])
     assert trials[0].num_params == 62
@@ -72,7 +72,7 @@ def test_more_layers_leave_the_state_as_it_is():
     pool, state = pool_and_state(ref.ising(5), "00000")
     ansatz = pool.layered(3)
     params = np.random.default_rng(0).normal(size=ansatz.num_params)
-    deeper = pool.deepened(ansatz, params, 0.5)
+    deeper = pool.deepened(ansatz, params, start=0.5, share=0.5)
     assert set(deeper.starts[ansatz.num_params :]) == {0.5}
     with double_precision():
         circuits = [SimulatedCircuit.build(own, state) for own in (ansatz, deeper)]

@@ -141,15 +141,16 @@ class Planner:
         return steps, max(errors, default=0.0)
 
     def _other_errors(self, index: int) -> tuple[float, float]:
-        """The error that is not the Trotter error, and the part of `tol` left for that.
+        """The error from other sources than the steps, and the goal for the Trotter error.
 
-        It comes from state preparation, and from variations of the time-dependent coefficients
-        that are too brief for the time grid to sample.
+        The first comes from state preparation, and from variations of the time-dependent
+        coefficients that are too brief for the time grid to sample.
         """
         start_error = self._start.error if self._start else 0.0
         other = START_GROWTH * start_error + self._estimate.of_drives(index) + _LEAST_ERROR
-        # If these take 0.9 of tol or more, it is likely to be missed anyway, and the goal is tol/2.
-        return other, self._tol - other if other < 0.9 * self._tol else self._tol / 2
+        # Past 0.9 tol, the tolerance is likely to be missed however many steps are taken.
+        goal = self._tol - other if other < 0.9 * self._tol else self._tol / 2
+        return other, goal
 
     def steps(self, index: int, given: int | None) -> Steps:
         """The steps up to `self._times[index]`: `given` of them, or if None, enough for `tol`."""
@@ -212,7 +213,7 @@ class Planner:
         if saved < 0 or (saved == 0 and given is None):
             return None
         # Richardson's extrapolation needs an error that is a power series in δt, which a fit's is
-        # not. So the fit's measured value is checked against that of the unfitted circuits.
+        # not. So the fit's value is checked against the extrapolation of the unfitted circuits.
         limit = richardson_weights(unfitted.steps, self._scheme.power)
         weights = np.append(1.0, np.zeros_like(limit))
         counts = fitted.formula.steps, *unfitted.steps

@@ -169,7 +169,7 @@ class Pool:
         return Ansatz(self.num_spins, tuple(layers.to_rotations(groups, 0)), (0.0,) * len(groups))
 
     def deepened(
-        self, ansatz: Ansatz, params: np.ndarray, start: float, share: float = 0.5
+        self, ansatz: Ansatz, params: np.ndarray, start: float, share: float
     ) -> Ansatz | None:
         """The circuit with more layers and the same state, or None if they could add nothing.
 

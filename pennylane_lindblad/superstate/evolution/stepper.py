@@ -134,6 +134,7 @@ class Stepper:
         schedule = self._schedule()
         with one_blas_thread():
             moved = _advance_many(self.integrator, state, self._memory, target, schedule, last)
+            # JAX returns before the work is done, and the limit must hold until then.
             state, memory = jax.block_until_ready(moved)
         state = to_host(state)
         if state.attempts == last and time.perf_counter() - started < 0.1:

@@ -34,6 +34,9 @@ Candidate = tuple[int, Group]
 
 STALLED = "no gate in the pool lowers the residual"
 
+FEW_SPINS = 4
+"""Up to this many spins a circuit grows by single gates alone. On more, it also gets new layers."""
+
 _GOOD_GAIN = 0.1
 """A wider pool is searched when the best gate so far removes less than this share of |r|²."""
 
@@ -93,7 +96,7 @@ class Growth:
         """
         pool = self.pool
         spanning = pool.layers_for(np.inf) * len(pool.layer)
-        return pool.num_spins > 4 and spanning > 0.7 * self.max_params
+        return pool.num_spins > FEW_SPINS and spanning > 0.7 * self.max_params
 
     def affordable_layers(self, most: int) -> int:
         """The largest number of the model's layers, up to `most`, that the budgets allow."""
@@ -128,20 +131,20 @@ class Growth:
         return GrowthResult(gate_pool.insert(ansatz, additions, now), obstacle)
 
     def _deeper(self, ansatz: Ansatz, params: np.ndarray, now: float) -> Ansatz | None:
-        """The circuit with more layers, or None on up to four spins, where single gates suffice.
+        """The circuit with more layers, or None on `FEW_SPINS` or fewer.
 
         When a run first gets new layers, their number is multiplied by 1.5 up to three times. Later
         it is multiplied by 1.25, which took 6% fewer CNOTs than 1.5 on rings of six. Layers are
         added only within 70% of `max_params`, which leaves the rest for single gates.
         """
-        if self.pool.num_spins <= 4:
+        if self.pool.num_spins <= FEW_SPINS:
             return None
         deeper = None
         for share in [0.25] if self._has_deepened else [0.5, 0.5, 0.5]:
-            trial = self.pool.deepened(deeper or ansatz, params, now, share)
-            if not trial or trial.num_params > 0.7 * self.max_params or self.over_budget(trial):
+            longer = self.pool.deepened(deeper or ansatz, params, now, share)
+            if not longer or longer.num_params > 0.7 * self.max_params or self.over_budget(longer):
                 break
-            deeper = trial
+            deeper = longer
         return deeper
 
     def add_gates(
