@@ -3,8 +3,10 @@
 import importlib
 import reprlib
 import sys
+import traceback
 import warnings
-from types import ModuleType
+from collections.abc import Iterator
+from types import FrameType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,11 @@ class AccuracyWarning(UserWarning):
 
 class BudgetSpent(Exception):  # noqa: N818 (a signal to stop, never seen by users)
     """The next batch would pass the budget of circuits or shots. The text says which."""
+
+
+def calling_frames() -> Iterator[FrameType]:
+    """The calls that have led here, from the latest back to the first."""
+    return (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
 
 
 def warn_user(message: str, category: type[Warning]) -> None:

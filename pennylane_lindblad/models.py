@@ -19,12 +19,19 @@ import pennylane as qp
 
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.system.algebra.space import read_wires
-from pennylane_lindblad.system.reading import roots
+from pennylane_lindblad.system.reading import live, roots
 from pennylane_lindblad.system.reading.arguments import JumpList
 from pennylane_lindblad.system.reading.inputs import Numbers
 from pennylane_lindblad.utils import checks, limits
-from pennylane_lindblad.utils.arrays import Array, as_double, is_foreign, is_traced, namespace
-from pennylane_lindblad.utils.interfaces import call_jax, is_varying
+from pennylane_lindblad.utils.arrays import Array, as_double, is_traced, namespace
+from pennylane_lindblad.utils.interfaces import (
+    call_jax,
+    is_foreign_parameter,
+    is_parameter,
+    is_varying,
+    of_one_library,
+    primal,
+)
 
 __all__ = ["decay", "dephasing", "heisenberg", "ising", "lowering", "raising", "thermal"]
 
@@ -35,7 +42,19 @@ _unrecorded = qp.QueuingManager.stop_recording
 """Keeps the operators of a model that is built inside a QNode out of its circuit."""
 
 
+class _Hamiltonian(qp.ops.LinearCombination):
+    """PennyLane's own can be multiplied only by a plain number."""
+
+    def __mul__(self, factor: Any) -> Any:
+        if is_parameter(factor) and qp.math.ndim(factor) == 0:
+            return qp.s_prod(factor, self)
+        return super().__mul__(factor)
+
+    __rmul__ = __mul__
+
+
 @_unrecorded()
+@live.remembered
 def ising(
     spins: Spins, coupling: Numbers = 1.0, field: Numbers = 1.0, *, ring: bool = True
 ) -> Operator:
@@ -65,10 +84,11 @@ def ising(
     couplings = _each(coupling, len(bonds), "coupling", "bond")
     operators = [qp.X([wire]) for wire in wires]
     operators += [qp.Z([a]) @ qp.Z([b]) for a, b in bonds]
-    return qp.Hamiltonian(_joined(fields, couplings), operators)
+    return _Hamiltonian(_joined(fields, couplings), operators)
 
 
 @_unrecorded()
+@live.remembered
 def heisenberg(
     spins: Spins,
     coupling: Numbers = 1.0,
@@ -108,7 +128,7 @@ def heisenberg(
     operators = [qp.Z([wire]) for wire in wires]
     for pauli in (qp.X, qp.Y, qp.Z):
         operators += [pauli([a]) @ pauli([b]) for a, b in bonds]
-    return qp.Hamiltonian(_joined(fields, planar, planar, axial), operators)
+    return _Hamiltonian(_joined(fields, planar, planar, axial), operators)
 
 
 @_unrecorded()
@@ -156,6 +176,7 @@ def raising(wire: Hashable) -> Operator:
 
 
 @_unrecorded()
+@live.remembered
 def decay(spins: Spins, rate: Numbers = 1.0) -> list[Operator]:
     r"""The jumps that take |0⟩ to |1⟩ at the rate γ = 1/T₁.
 
@@ -181,6 +202,7 @@ def decay(spins: Spins, rate: Numbers = 1.0) -> list[Operator]:
 
 
 @_unrecorded()
+@live.remembered
 def dephasing(spins: Spins, rate: Numbers = 1.0) -> list[Operator]:
     r"""The jumps under which ⟨X⟩ and ⟨Y⟩ fall as exp(−2γt).
 
@@ -201,6 +223,7 @@ def dephasing(spins: Spins, rate: Numbers = 1.0) -> list[Operator]:
 
 
 @_unrecorded()
+@live.remembered
 def thermal(spins: Spins, rate: Numbers = 1.0, *, occupation: Numbers) -> list[Operator]:
     r"""The jumps of a bath with the mean `occupation` n.
 
@@ -250,7 +273,7 @@ def _jumps(
     weights = _product(*map(qp.math.sqrt, factors))
     rates = _product(*factors)
     jumps = JumpList(weighted(wire, weights[k]) for k, wire in enumerate(wires))
-    if is_varying(rates):
+    if is_parameter(rates):
         for k, wire in enumerate(wires):
             roots.remember_rate(jumps[k], weighted(wire, 1.0), rates[k])
     return jumps
@@ -276,8 +299,10 @@ def _bonds(wires: tuple[Hashable, ...], ring: bool) -> list[tuple[Hashable, Hash
 
 def _each(value: Any, count: int, name: str, kind: str = "spin") -> Array:
     """One real number for each spin or bond."""
-    if any(map(is_foreign, jax.tree.leaves(value))):
-        return call_jax(lambda own: _each(own, count, name, kind), value)
+    value = of_one_library(value)
+    if any(map(is_foreign_parameter, jax.tree.leaves(value))):
+        _each(jax.tree.map(primal, value), count, name, kind)
+        return call_jax(lambda traced: _each(traced, count, name, kind), value)
     try:
         if isinstance(value, str | None) or (not is_traced(value) and np.iscomplexobj(value)):
             raise TypeError
@@ -300,11 +325,11 @@ def _product(*factors: Array) -> Array:
 
 
 def _joined(*parts: Array) -> Array:
-    return call_jax(lambda own: namespace(*own).concatenate(own), parts)
+    return call_jax(lambda arrays: namespace(*arrays).concatenate(arrays), parts)
 
 
 def _rates(value: Any, wires: tuple[Hashable, ...], name: str) -> Array:
     values = _each(value, len(wires), name)
-    if not is_varying(values) and values.min() < 0:
-        raise ValueError(f"{name} must not be negative, got {values.min():g}.")
+    if not is_varying(values) and primal(values).min() < 0:
+        raise ValueError(f"{name} must not be negative, got {primal(values).min():g}.")
     return values

@@ -63,6 +63,12 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
+@pytest.fixture
+def double_precision():
+    with jax.enable_x64(True):
+        yield
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_compiled_code():
     """Each program that JAX compiles maps memory, and Linux ends a process at 65,530 maps."""

@@ -30,7 +30,7 @@ class Checkpoint:
         self._shape = terms.num_spins, len(request.labels)
         spans = itertools.pairwise(request.finite_times)
         aspects = {
-            "model": (terms.num_spins, terms.parts),
+            "model": (terms.num_spins, [part[:5] for part in terms.parts]),
             "functions of time": [digest(terms.timeline.quadrature(*span)) for span in spans],
             "initial state": state.blocks if isinstance(state, PreparedState) else state.factors,
             "times": request.times,

@@ -5,6 +5,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pennylane as qp
 from pennylane.devices import ExecutionConfig, default_qubit, preprocess
@@ -46,6 +47,13 @@ def _in_double(op: qp.operation.Operator) -> qp.operation.Operator:
     return qp.ops.functions.bind_new_parameters(op, list(map(primal, op.data)))
 
 
+def _numbers_of_key(key: jax.Array) -> np.ndarray:
+    with jax.core.eval_context():
+        return np.asarray(
+            key if jnp.issubdtype(key.dtype, jnp.integer) else jax.random.key_data(key)
+        )
+
+
 class PauliDevice(qp.devices.Device, abc.ABC):
     """A simulator of mixed states, on the expectation values of all Pauli words."""
 
@@ -57,8 +65,12 @@ class PauliDevice(qp.devices.Device, abc.ABC):
         self._check_wires(len(self.wires or ()))
         if isinstance(seed, str) and seed == "global":
             seed = np.random.randint(10**7)
-        self._prng_key = seed if isinstance(seed, jax.Array) else None
-        self._rng = np.random.default_rng(seed if self._prng_key is None else None)
+        # A key of JAX that has a value seeds NumPy's generator. One that is traced cannot.
+        self._traced_key = seed if is_traced(seed) else None
+        self._num_sampled = 0
+        if isinstance(seed, jax.Array):
+            seed = None if is_traced(seed) else _numbers_of_key(seed)
+        self._rng = np.random.default_rng(seed)
 
     def _check_wires(self, count: int) -> None:
         advice = "Use fewer, or give evolve ancillas and run it on another device."
@@ -91,6 +103,9 @@ class PauliDevice(qp.devices.Device, abc.ABC):
     ) -> ExecutionConfig:
         """Choose backpropagation where it is possible."""
         config = config or ExecutionConfig()
+        if self._traced_key is not None:
+            # A traced key cannot reach a call from the compiled program back to Python.
+            config = dataclasses.replace(config, convert_to_numpy=False)
         if config.gradient_method not in ("best", "backprop"):
             return config
         return dataclasses.replace(
@@ -115,12 +130,14 @@ class PauliDevice(qp.devices.Device, abc.ABC):
         return pipeline
 
     def _wires_of(self, tape: Tape) -> Wires:
-        """Those that are simulated. Labels 0 to n − 1 are sorted, as PennyLane's devices do."""
+        """Those that are simulated, in the order that PennyLane's own devices give them."""
         if self.wires is not None:
             is_whole = any(not mp.wires and mp.obs is None for mp in tape.measurements)
             return Wires([wire for wire in self.wires if is_whole or wire in tape.wires])
-        numbers = range(len(tape.wires))
-        return Wires(numbers) if set(tape.wires) == set(numbers) else tape.wires
+        # Not every measurement can map its wires.
+        tape = Tape(tape.operations, [qp.probs(mp.wires or None) for mp in tape.measurements])
+        numbers = dict(zip(tape.wires, tape.map_to_standard_wires().wires, strict=True))
+        return Wires(sorted(numbers, key=numbers.__getitem__))
 
     def _after(self, state: Array, operations: Any, wires: Wires) -> Array:
         for op in operations:
@@ -128,15 +145,23 @@ class PauliDevice(qp.devices.Device, abc.ABC):
                 state = self._evolved(state, op, wires)
             else:
                 state = states.after(state, _in_double(op), wires)
+            if isinstance(op, qp.Projector):
+                state = self._postselected(state)
         return state
+
+    def _postselected(self, state: Array) -> Array:
+        """The state after a projector, with its trace restored."""
+        return state / state[(0,) * (state.ndim - 1)]
 
     def _final_state(self, tape: Tape, wires: Wires) -> Array:
         return self._after(states.initial(len(wires)), tape.operations, wires)
 
     def _measured(self, state: Array, tape: Tape, wires: Wires) -> Any:
+        if tape.shots and self._traced_key is not None:
+            self._num_sampled += 1
+            key = jax.random.fold_in(self._traced_key, self._num_sampled)
+            return measurements.sampled(state, tape, wires, prng_key=key)
         if tape.shots:
-            if self._prng_key is not None:
-                return measurements.sampled(state, tape, wires, prng_key=self._prng_key)
             return measurements.sampled(state, tape, wires, rng=self._rng)
         is_batched = tape.batch_size is not None
         results = tuple(

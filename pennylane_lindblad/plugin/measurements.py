@@ -1,8 +1,9 @@
 """PennyLane's measurements, from the expectation values of the Pauli words."""
 
+import copy
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pennylane as qp
 from pennylane.devices import qubit_mixed
 from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP, VarianceMP
@@ -10,20 +11,30 @@ from pennylane.wires import Wires
 
 from pennylane_lindblad.plugin import state as states
 from pennylane_lindblad.system.algebra import pauli
-from pennylane_lindblad.utils.arrays import Array
+from pennylane_lindblad.utils.arrays import Array, is_traced
+from pennylane_lindblad.utils.interfaces import primal
 
 
-def _moment(state: Array, obs: qp.operation.Operator, wires: Wires, power: int) -> Array:
-    """Tr(ρ Oᵖ) for each entry of the batch."""
-    matrix = obs.sparse_matrix().toarray() if obs.name == "SparseHamiltonian" else qp.matrix(obs)
-    own = states.reduced(state, wires.indices(obs.wires))
-    words = states.words_of(matrix if power == 1 else matrix @ matrix) / len(matrix)
-    columns = qp.math.reshape(own, (-1, own.shape[-1]))
+def _matrix(obs: qp.operation.Operator) -> Array:
+    return obs.sparse_matrix().toarray() if obs.name == "SparseHamiltonian" else qp.matrix(obs)
+
+
+def _trace_with(state: Array, matrix: Array, sites: list[int]) -> Array:
+    """Re Tr(ρ M) for each entry of the batch."""
+    part = states.reduced(state, sites)
+    words = states.words_of(matrix) / len(matrix)
+    columns = qp.math.reshape(part, (-1, part.shape[-1]))
     return (states.like(words, columns) @ states.like(columns, words))[0]
 
 
-def expectation(state: Array, obs: qp.operation.Operator, wires: Wires) -> Array:
-    """A sum is taken term by term, and a Pauli word is looked up."""
+def expectation(state: Array, obs: Any, wires: Wires, weight: Array = 1.0) -> Array:
+    """Re Tr(ρ · weight · O). A sum is taken term by term, and a Pauli word is looked up.
+
+    The terms of a Hermitian operator need not be Hermitian, so their weights are passed down whole.
+    """
+    if isinstance(obs, qp.pauli.PauliWord):
+        value = state[tuple(pauli.LETTERS.index(obs[wire]) for wire in wires)]
+        return qp.math.real(weight) * states.like(value, weight)
     if isinstance(obs, qp.ops.LinearCombination):
         terms = list(zip(obs.coeffs, obs.ops, strict=True))
     elif isinstance(obs, qp.ops.Sum):
@@ -33,25 +44,32 @@ def expectation(state: Array, obs: qp.operation.Operator, wires: Wires) -> Array
     elif obs.num_params == 0 and obs.pauli_rep is not None:
         terms = [(coeff, word) for word, coeff in obs.pauli_rep.items()]
     else:
-        return _moment(state, obs, wires, 1)
+        return _trace_with(state, _times(weight, _matrix(obs)), wires.indices(obs.wires))
     total = 0 * state[(0,) * len(wires)]
     for coeff, term in terms:
-        if isinstance(term, qp.pauli.PauliWord):
-            value = state[tuple(pauli.LETTERS.index(term[wire]) for wire in wires)]
-        else:
-            value = expectation(state, term, wires)
-        total = states.like(total, coeff) + qp.math.real(coeff) * states.like(value, coeff)
+        value = expectation(state, term, wires, _times(weight, coeff))
+        total = states.like(total, value) + states.like(value, total)
     return total
 
 
+def _times(first: Array, second: Array) -> Array:
+    return states.like(first, second) * states.like(second, first)
+
+
+def _variance(state: Array, obs: qp.operation.Operator, wires: Wires) -> Array:
+    matrix = _matrix(obs)
+    square = _trace_with(state, matrix @ matrix, wires.indices(obs.wires))
+    return square - expectation(state, obs, wires) ** 2
+
+
 def _probabilities(state: Array, mp: MeasurementProcess, wires: Wires) -> Array:
-    own_wires = mp.wires or wires
-    state = states.reduced(state, wires.indices(own_wires))
+    measured = mp.wires or wires
+    state = states.reduced(state, wires.indices(measured))
     for gate in mp.diagonalizing_gates() if mp.obs is not None else ():
-        state = states.after(state, gate, own_wires)
+        state = states.after(state, gate, measured)
     # On each spin, the probabilities are (⟨1⟩ ± ⟨Z⟩) / 2.
-    values = state[(slice(None, None, 3),) * len(own_wires)]
-    for _ in own_wires:
+    values = state[(slice(None, None, 3),) * len(measured)]
+    for _ in measured:
         pair = qp.math.reshape(values, (2, -1))
         values = qp.math.stack([pair[0] + pair[1], pair[0] - pair[1]], axis=1) / 2
     values = qp.math.reshape(values, (state.shape[-1], -1))
@@ -70,25 +88,48 @@ def exact(state: Array, mp: MeasurementProcess, wires: Wires, is_batched: bool) 
     if isinstance(mp, ExpectationMP) and mp.obs is not None:
         values = expectation(state, mp.obs, wires)
     elif isinstance(mp, VarianceMP) and mp.obs is not None:
-        values = _moment(state, mp.obs, wires, 2) - expectation(state, mp.obs, wires) ** 2
+        values = _variance(state, mp.obs, wires)
     elif isinstance(mp, ProbabilityMP):
         values = _probabilities(state, mp, wires)
     else:
-        own_wires = mp.wires or wires
-        tensor = _as_tensor(state, wires.indices(own_wires), is_batched)
-        numbered = mp.map_wires({wire: k for k, wire in enumerate(own_wires)})
+        measured = mp.wires or wires
+        tensor = _as_tensor(state, wires.indices(measured), is_batched)
+        numbered = mp.map_wires({wire: k for k, wire in enumerate(measured)})
         return qubit_mixed.measure(numbered, tensor, is_batched)
     return values if is_batched else values[0]
 
 
+def _with_hermitian_terms(obs: qp.operation.Operator) -> qp.operation.Operator:
+    """PennyLane samples each part of a composite operator as if that part were Hermitian."""
+    if not isinstance(obs, qp.ops.CompositeOp | qp.ops.SProd):
+        return obs
+    if obs.pauli_rep is not None:
+        real_parts = {word: qp.math.real(coeff) for word, coeff in obs.pauli_rep.items()}
+        return qp.pauli.PauliSentence(real_parts).operation(wire_order=obs.wires)
+    return obs if obs.is_verified_hermitian else qp.Hermitian(qp.matrix(obs), obs.wires)
+
+
+def _renumbered(mp: MeasurementProcess, numbers: dict[Any, int]) -> MeasurementProcess:
+    """A measurement for PennyLane's own sampler, on these numbers of its wires."""
+    mp = copy.copy(mp).map_wires(numbers)
+    if isinstance(mp, qp.measurements.ShadowExpvalMP):
+        # Its `map_wires` does not reach its observables.
+        is_list = isinstance(mp.H, Sequence)
+        mapped = [obs.map_wires(numbers) for obs in (mp.H if is_list else [mp.H])]
+        mp.H = mapped if is_list else mapped[0]
+    elif mp.obs is not None and not isinstance(mp, ProbabilityMP):
+        mp.obs = _with_hermitian_terms(mp.obs)
+    return mp
+
+
 def sampled(state: Array, tape: qp.tape.QuantumScript, wires: Wires, **randomness: Any) -> Any:
     """All measurements of a tape with shots."""
-    own_wires = Wires.all_wires([mp.wires or wires for mp in tape.measurements])
-    numbers = {wire: k for k, wire in enumerate(own_wires)}
-    numbered = [mp.map_wires(numbers) for mp in tape.measurements]
+    read = Wires.all_wires([mp.wires or wires for mp in tape.measurements])
+    measured = [wire for wire in wires if wire in read]
+    numbers = {wire: k for k, wire in enumerate(measured)}
     is_batched = tape.batch_size is not None
-    tensor = _as_tensor(
-        np.asarray(qp.math.unwrap([state])[0]), wires.indices(own_wires), is_batched
-    )
+    state = state if is_traced(state) else primal(state)
+    tensor = _as_tensor(state, wires.indices(measured), is_batched)
+    numbered = [_renumbered(mp, numbers) for mp in tape.measurements]
     tape = qp.tape.QuantumScript([], numbered, shots=tape.shots)
     return qubit_mixed.measure_final_state(tape, tensor, is_batched, **randomness)

@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pennylane as qp
-from pennylane.devices import ExecutionConfig, modifiers
+from pennylane.devices import ExecutionConfig, device_api, modifiers
 from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP, VarianceMP
 from pennylane.tape import QuantumScript as Tape
 from pennylane.wires import Wires
 
 from pennylane_lindblad.channels.operation.evolution import Evolution
+from pennylane_lindblad.channels.operation.schedule import Schedule
+from pennylane_lindblad.errors import warn_user
 from pennylane_lindblad.plugin import state as states
 from pennylane_lindblad.plugin.device import PauliDevice
 from pennylane_lindblad.solvers.solve import solve
@@ -29,8 +31,8 @@ from pennylane_lindblad.system.lindbladian import Lindbladian
 from pennylane_lindblad.system.reading.operators import to_pauli_sum
 from pennylane_lindblad.system.time_dependence import lifting
 from pennylane_lindblad.utils import limits
-from pennylane_lindblad.utils.arrays import Array, is_traced
-from pennylane_lindblad.utils.interfaces import call_on_state, primal
+from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
+from pennylane_lindblad.utils.interfaces import call_on_state, is_varying, primal
 
 
 def _on_wires(model: Lindbladian, sites: Sequence[int], wires: Wires) -> Lindbladian:
@@ -99,6 +101,26 @@ def _backwards(columns: np.ndarray, operations: Sequence[Any], wires: Wires) -> 
     return tensor.reshape(columns.shape)
 
 
+def _positive(state: Array) -> Array:
+    """A state that can be sampled. Within its error, a solve may leave negative eigenvalues."""
+    state = state if is_traced(state) else primal(state)
+    xp = namespace(state)
+    weights, vectors = xp.linalg.eigh(states.density_matrices(state)[0])
+    weights = xp.maximum(weights, 0)
+    matrix = (vectors * weights / weights.sum()) @ vectors.conj().T
+    return states.words_of(matrix).reshape(state.shape)
+
+
+def _check_duration(schedule: Schedule) -> None:
+    """A solve takes steps in proportion to the angle by which the model turns a spin."""
+    if schedule.has_values:
+        terms = schedule.plain_splitting.terms
+        angle = int(min(terms.rotation_angle(*terms.timeline.span), 1e18))
+        what = "The evolution turns a spin by {} radians"
+        advice = "Shorten it. For the limit of long times, use qlb.steady_state."
+        limits.check_limit(angle, limits.ROTATION_ANGLE, what, advice)
+
+
 @modifiers.simulator_tracking
 @modifiers.single_tape_support
 class VariationalDevice(PauliDevice):
@@ -130,8 +152,9 @@ class VariationalDevice(PauliDevice):
         own_shots = shots if device is None else None
         super().__init__(wires, own_shots, "global" if seed is None else seed)
         keywords = inspect.signature(solve).parameters.values()
-        allowed = {own.name for own in keywords if own.kind is own.KEYWORD_ONLY}
-        if unknown := set(options) - (allowed - {"tol", "checkpoint", "callback"}):
+        allowed = {keyword.name for keyword in keywords if keyword.kind is keyword.KEYWORD_ONLY}
+        unknown = set(options) - (allowed - {"tol", "checkpoint", "callback"})
+        if unknown:
             cure = " Give it to evolve." if "tol" in unknown else ""
             raise TypeError(f"{self.name} has no option {min(unknown)!r}.{cure}")
         self._options = options
@@ -139,15 +162,31 @@ class VariationalDevice(PauliDevice):
         self._device_shots = shots
         self._shots_now = shots
         self.results: list[Result] = []
+        self._errors = [0.0]
 
     @property
     def error(self) -> float:
-        """A bound on the error of every Pauli word after the last circuit, sampling aside.
+        """A bound on the error of every Pauli word, in the worst circuit of the last batch.
 
-        It adds up the trace norms of the errors in `results`, which no later operation can raise.
+        It adds up the trace norms of the solves' errors, which only postselection can raise. It
+        leaves out sampling, and is NaN after a run under `jit` or `vmap`.
         """
-        sizes = [2 ** (own.ansatz.num_spins / 2) * own.error[-1] for own in self.results]
-        return float(sum(sizes))
+        jax.effects_barrier()
+        return float(np.max(self._errors))
+
+    def _forget(self) -> None:
+        self.results = []
+        self._errors = [np.nan]
+
+    def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
+        """Run a batch of circuits."""
+        self._errors = [0.0]
+        return super().execute(circuits, execution_config)
+
+    def _postselected(self, state: Array) -> Array:
+        probability = primal(state[(0,) * (state.ndim - 1)])
+        self._errors[-1] *= np.nan if probability is None else 2 / abs(probability.item())
+        return super()._postselected(state)
 
     def _takes(self, op: qp.operation.Operator) -> bool:
         # The ancillas would end in |0⟩, as they begin.
@@ -167,7 +206,9 @@ class VariationalDevice(PauliDevice):
         """Shifts of parameters would replace a traced evolution by its Trotter steps."""
         config = super().setup_execution_config(config, circuit)
         operations = [] if circuit is None else circuit.operations
-        is_traced_evolution = any(isinstance(op, Evolution) and op.data for op in operations)
+        is_traced_evolution = any(
+            isinstance(op, Evolution) and any(map(is_varying, op.data)) for op in operations
+        )
         if is_traced_evolution and config.gradient_method not in ("backprop", None):
             raise qp.exceptions.DeviceError(
                 f"{self.name} differentiates by an evolution's model or time only by "
@@ -184,6 +225,7 @@ class VariationalDevice(PauliDevice):
         self, op: Evolution, wires: Wires, observables: Any, state: Array, values: Array
     ) -> Array:
         model, start, end, _ = op.schedule.problem(values)
+        _check_duration(op.schedule)
         model = _on_wires(model, wires.indices(op.wires[: model.num_spins]), wires)
         model, times = _with_frozen_times(model, start, end)
         options = dict(self._options)
@@ -202,6 +244,11 @@ class VariationalDevice(PauliDevice):
         known = [primal(leaf) for leaf in jax.tree.leaves(result)]
         if all(leaf is not None for leaf in known):
             self.results.append(jax.tree.unflatten(jax.tree.structure(result), known))
+            self._errors[-1] += 2 ** (len(wires) / 2) * self.results[-1].error[-1]
+        else:
+            # A compiled program runs again without this code.
+            self._forget()
+            jax.debug.callback(self._forget)
         return states.words_of(result.states[-1]).reshape(state.shape)
 
     def _evolved(self, state: Array, op: Evolution, wires: Wires, observables: Any = ()) -> Array:
@@ -209,12 +256,17 @@ class VariationalDevice(PauliDevice):
 
     def _final_state(self, tape: Tape, wires: Wires) -> Array:
         self.results = []
+        self._errors.append(0.0)
         self._shots_now = tape.shots.total_shots or self._device_shots
         places = [k for k, op in enumerate(tape.operations) if isinstance(op, Evolution)]
         if self._device is None or not places:
             return super()._final_state(tape, wires)
         # The device measures the observables at the end of the last evolution.
         earlier, (last, *later) = tape.operations[: places[-1]], tape.operations[places[-1] :]
+        if any(isinstance(op, qp.Projector) for op in later):
+            raise qp.exceptions.DeviceError(
+                f"With device=, {self.name} cannot postselect after the last evolution."
+            )
         wanted = np.transpose([row for mp in tape.measurements for row in _operators_of(mp, wires)])
         rows = _backwards(wanted, later, wires).T
         observables = list(map(pauli.coeffs_to_matrix, rows))
@@ -227,15 +279,19 @@ class VariationalDevice(PauliDevice):
 
     def _measured(self, state: Array, tape: Tape, wires: Wires) -> Any:
         """Values that a device has sampled are not sampled again."""
-        if self._device is None or not tape.shots or not self.results:
+        if not tape.shots:
             return super()._measured(state, tape, wires)
+        if self._device is None or not self.results:
+            return super()._measured(_positive(state), tape, wires)
         if tape.shots.has_partitioned_shots:
             raise qp.exceptions.DeviceError(f"With device=, {self.name} takes one number of shots.")
         results = []
         for mp in tape.measurements:
-            is_value = isinstance(mp, ExpectationMP | VarianceMP | ProbabilityMP)
-            own = Tape([], [mp], shots=None if is_value else tape.shots)
-            results.append(super()._measured(state, own, wires))
+            if isinstance(mp, ExpectationMP | VarianceMP | ProbabilityMP):
+                results.append(super()._measured(state, Tape([], [mp]), wires))
+            else:
+                alone = Tape([], [mp], shots=tape.shots)
+                results.append(super()._measured(_positive(state), alone, wires))
         return results[0] if len(results) == 1 else tuple(results)
 
     def preprocess_transforms(
@@ -245,3 +301,17 @@ class VariationalDevice(PauliDevice):
         pipeline = super().preprocess_transforms(execution_config)
         pipeline.add_transform(qp.transforms.broadcast_expand)
         return pipeline
+
+
+def _with_transform(device: VariationalDevice, transform: Any, *args: Any, **options: Any) -> Any:
+    """Added noise cannot reach the inside of an evolution, which has no gates on this device."""
+    if transform in (qp.add_noise, qp.noise.insert):
+        warn_user(
+            f"On {device.name}, added noise reaches your own gates, but misses each evolution. Put "
+            "it into the model as jumps, or give the noisy device as device=.",
+            UserWarning,
+        )
+    return device_api.apply_to_device(device, transform, *args, **options)
+
+
+qp.transforms.core.Transform.generic_register(VariationalDevice)(_with_transform)

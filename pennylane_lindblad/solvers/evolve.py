@@ -4,25 +4,23 @@ from __future__ import annotations
 
 from typing import Any
 
-import jax
-import numpy as np
 import pennylane as qp
 
 from pennylane_lindblad.channels.circuits import template
-from pennylane_lindblad.channels.operation.decomposition import gates_for, operation_of
+from pennylane_lindblad.channels.operation.decomposition import gates_for
 from pennylane_lindblad.channels.operation.evolution import Evolution
-from pennylane_lindblad.channels.operation.schedule import Problem, Schedule
+from pennylane_lindblad.channels.operation.operators import operation_of
+from pennylane_lindblad.channels.operation.problem import StoredProblem
+from pennylane_lindblad.channels.operation.schedule import Schedule
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.solvers.compress import read_tol
 from pennylane_lindblad.system.kinds import is_number
 from pennylane_lindblad.system.lindbladian import Lindbladian, check_model
 from pennylane_lindblad.system.reading.inputs import Numbers, WiresLike
 from pennylane_lindblad.system.reading.rates import check_rate
-from pennylane_lindblad.system.time_dependence import lifting
-from pennylane_lindblad.system.time_dependence.breakpoints import find_breakpoints
 from pennylane_lindblad.utils import checks
-from pennylane_lindblad.utils.arrays import Array, is_foreign, is_traced
-from pennylane_lindblad.utils.interfaces import Constants, is_complex, is_varying, primal
+from pennylane_lindblad.utils.arrays import Array, is_traced
+from pennylane_lindblad.utils.interfaces import is_complex, is_parameter, of_one_library, primal
 
 
 def evolve(
@@ -77,10 +75,11 @@ def evolve(
         raise ValueError(
             f"t must be a duration or a pair (start, end), got {brief(t)}. For many, use jax.vmap."
         )
-    constants, values = Constants.of(_read_problem(model, *times))
+    problem, values = _read_problem(model, *times)
     count = None if steps is None else checks.whole_number(steps, "steps")
-    schedule = Schedule(constants, values, read_tol(tol), count)
+    schedule = Schedule(problem, values, read_tol(tol), count)
     labels, spare, may_reset = template.read_labels(model.space.wires, wires, ancillas, reset)
+    _check_catalyst(schedule, spare is not None and not may_reset)
     return Evolution(
         *values,
         wires=labels + (spare or ()),
@@ -134,44 +133,48 @@ def trotter_steps(
         >>> print(f"{circuit():.2f}")
         -0.24
     """
-    problem = _read_problem(model, _read_time(start, "start"), _read_time(end, "end"))
-    constants, values = Constants.of(problem)
+    problem, values = _read_problem(model, _read_time(start, "start"), _read_time(end, "end"))
     # This tolerance serves only the scan of the model's functions of time.
-    schedule = Schedule(constants, values, 1e-4, checks.whole_number(steps, "steps"), is_even=True)
+    schedule = Schedule(problem, values, 1e-4, checks.whole_number(steps, "steps"), is_even=True)
     labels, spare, may_reset = template.read_labels(model.space.wires, wires, ancillas, reset)
     count = None if spare is None else len(spare)
-    for gate in gates_for(schedule, values, len(labels), count, may_reset):
+    for gate in gates_for(schedule, values, count, may_reset, as_rotations=True):
         operation_of(gate, labels + (spare or ()), is_decomposition=False)
 
 
 def _read_time(value: Any, name: str) -> Array:
-    if not is_varying(value):
+    if not is_parameter(value):
         return checks.real_number(value, name)
     if qp.math.ndim(value) or is_complex(value):
         raise TypeError(f"{name} must be a finite real number, got {brief(value)}.")
-    if (known := primal(value)) is not None:
+    known = primal(value)
+    if known is not None:
         checks.real_number(known, name)
     return value * 1.0
 
 
-def _read_problem(model: Lindbladian, start: Array, end: Array) -> Problem:
-    """All that is traced becomes a leaf of the problem, and all other leaves NumPy's."""
+def _check_catalyst(schedule: Schedule, is_unitary: bool) -> None:
+    if qp.compiler.active() and (schedule.is_traced or not (is_unitary or schedule.is_closed)):
+        raise TypeError(
+            "Under qp.qjit, qlb.evolve takes no traced model or time, no channel and no reset. "
+            "Give it plain numbers, ancillas=[...] and reset=False, or use jax.jit."
+        )
+
+
+def _read_problem(
+    model: Lindbladian, start: Array, end: Array
+) -> tuple[StoredProblem, list[Array]]:
+    """The problem as it is now, and its parameters."""
     check_model(model, any_library=True)
     first, last = primal(start), primal(end)
     if first is not None and last is not None and last < first:
         raise ValueError(
             f"end = {last:g} is before start = {first:g}; dissipation cannot be undone."
         )
+    model = model.current(keep_parameters=not is_traced(start, end))
     for k, jump in enumerate(model.jumps):
-        if is_varying(jump.rate) and (rate := primal(jump.rate)) is not None:
+        rate = primal(jump.rate)
+        if is_parameter(jump.rate) and rate is not None:
             checks.finite(rate, f"rates[{k}]")
             check_rate(rate, f"rates[{k}]")
-    parts = model.hamiltonian_terms, model.jumps
-    breakpoints = np.zeros(0)
-    if not any(map(is_foreign, jax.tree.leaves(parts))):
-        parts = lifting.map_drives(lifting.lifted_if_traced, *parts)
-        if model.is_time_dependent and is_traced(parts, start, end):
-            span = (start if first is None else first), (end if last is None else last)
-            breakpoints = jax.lax.stop_gradient(find_breakpoints(model.drives, *span))
-    problem = Problem(Lindbladian.tree_unflatten(model.space, parts), start, end, breakpoints)
-    return jax.tree.map(lambda leaf: leaf if is_varying(leaf) else primal(leaf), problem)
+    return StoredProblem.of(*of_one_library((model, start, end)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,19 +14,20 @@ from pennylane_lindblad.system.algebra.liouvillian import Drive, Jump, Liouvilli
 from pennylane_lindblad.system.algebra.pauli import SINGLE_ROUNDING
 from pennylane_lindblad.system.algebra.space import Space
 from pennylane_lindblad.system.reading import operator_functions
-from pennylane_lindblad.system.reading.arguments import read_model
+from pennylane_lindblad.system.reading.arguments import read_model, read_with_parameters
 from pennylane_lindblad.system.reading.inputs import (
     JumpsLike,
     RatesLike,
     TimeOperatorLike,
     WiresLike,
 )
+from pennylane_lindblad.system.reading.live import Source
 from pennylane_lindblad.system.reading.operators import refuse_autograd
 from pennylane_lindblad.system.reading.rates import check_rate
-from pennylane_lindblad.system.time_dependence import drives
+from pennylane_lindblad.system.time_dependence import drives, lifting
 from pennylane_lindblad.utils import checks
 from pennylane_lindblad.utils.arrays import Array, double_precision, is_traced, namespace
-from pennylane_lindblad.utils.interfaces import is_varying
+from pennylane_lindblad.utils.interfaces import is_foreign_parameter, is_varying, primal
 from pennylane_lindblad.utils.reprs import html_table, text_repr
 
 
@@ -65,6 +66,8 @@ class Lindbladian:
         Lindbladian(wires=[0], hamiltonian_terms=2, jumps=1, time_dependent=True)
     """
 
+    _source: Source | None = None
+
     def __init__(
         self,
         hamiltonian: TimeOperatorLike,
@@ -76,7 +79,13 @@ class Lindbladian:
         args: dict[str, Any] | None = None,
         levels: int | Sequence[int] | None = None,
     ) -> None:
-        space, terms, jumps = read_model(hamiltonian, jump_ops, rates, wires, params, args, levels)
+        # An iterator gives its entries only once, and the arguments may be read again.
+        arguments = [
+            list(argument) if isinstance(argument, Iterator) else argument
+            for argument in (hamiltonian, jump_ops, rates, wires, params, args, levels)
+        ]
+        space, terms, jumps = read_model(*arguments)
+        self._source = Source.of(arguments)
         self.space: Space = space
         self.hamiltonian_terms: tuple[Term, ...] = terms
         self.jumps: tuple[Jump, ...] = jumps
@@ -96,6 +105,26 @@ class Lindbladian:
         model._liouvillian = None
         model.hamiltonian_terms, model.jumps = children
         return model
+
+    def current(self, keep_parameters: bool) -> Lindbladian:
+        """The model for the values that its tensors of Torch and `pennylane.numpy` have now.
+
+        With `keep_parameters`, its numbers are such tensors, even if nothing traces them now.
+        """
+        if self._source is None:
+            return self
+        with qp.QueuingManager.stop_recording():
+            arguments = self._source.arguments()
+        if any(map(is_varying, jax.tree.leaves(arguments))):
+            return _model_of(*read_with_parameters(*arguments))
+        plain = jax.tree.map(_plain, _model_of(*read_model(*arguments)))
+        holds_tracers = is_traced([lifting.lifted_if_traced(drive, "") for drive in plain.drives])
+        if not keep_parameters or holds_tracers:
+            return plain
+        try:
+            return _model_of(*read_with_parameters(*arguments))
+        except TypeError:  # Such a model has no derivative, but it has a value.
+            return plain
 
     @property
     def wires(self) -> qp.wires.Wires:
@@ -274,6 +303,14 @@ def check_model(model: Any, any_library: bool = False) -> None:
         raise TypeError(f"model must be a Lindbladian, got {type(model).__name__}.")
     for leaf in [] if any_library else jax.tree.leaves(model):
         refuse_autograd(leaf, "model")
+
+
+def _model_of(space: Space, terms: tuple[Term, ...], jumps: tuple[Jump, ...]) -> Lindbladian:
+    return Lindbladian.tree_unflatten(space, (terms, jumps))
+
+
+def _plain(leaf: Any) -> Any:
+    return primal(leaf) if is_foreign_parameter(leaf) else leaf
 
 
 def _to_host(leaf: Any) -> Any:

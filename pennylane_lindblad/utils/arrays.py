@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import math
+import sys
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -30,10 +31,18 @@ def is_traced(*trees: Any) -> bool:
 
 def is_foreign(value: Any) -> bool:
     """Whether autograd or Torch is differentiating by this value."""
-    library = type(value).__module__.partition(".")[0]
-    if library == "autograd":
+    if type(value).__module__.partition(".")[0] == "autograd":
         return True
-    return library == "torch" and getattr(value, "requires_grad", False)
+    if not is_torch(value):
+        return False
+    # A tensor of Torch's forward mode has a tangent, but does not require a gradient.
+    forward_mode = sys.modules["torch"].autograd.forward_ad
+    return value.requires_grad or forward_mode.unpack_dual(value).tangent is not None
+
+
+def is_torch(value: Any) -> bool:
+    """Whether this is a tensor of Torch, which the user has then imported."""
+    return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
 def namespace(*arrays: Array) -> Any:

@@ -17,12 +17,36 @@ import jax.numpy as jnp
 import numpy as np
 import pennylane as qp
 
-from pennylane_lindblad.utils.arrays import Array, double_precision, is_foreign
+from pennylane_lindblad.utils.arrays import Array, concrete_double_precision, is_foreign, is_torch
 
 
 def is_varying(leaf: Any) -> bool:
     """Whether one of the three libraries traces this value."""
     return isinstance(leaf, jax.core.Tracer) or is_foreign(leaf)
+
+
+def is_still_traced(leaf: Any) -> bool:
+    """Within the computation of a derivative, whether that may be differentiated in turn."""
+    while autograd.tracer.isbox(leaf):
+        if leaf._trace <= autograd.tracer.trace_stack.top:
+            return True
+        leaf = leaf._value
+    return is_varying(leaf) and (not is_torch(leaf) or sys.modules["torch"].is_grad_enabled())
+
+
+def is_trainable(leaf: Any) -> bool:
+    """Whether it is traced, or is a tensor of `pennylane.numpy` that a transform may shift."""
+    return is_varying(leaf) or (isinstance(leaf, qp.numpy.tensor) and leaf.requires_grad)
+
+
+def is_parameter(leaf: Any) -> bool:
+    """Whether an operation must keep it as it is. A tensor of Torch also sets the result's type."""
+    return is_trainable(leaf) or is_torch(leaf)
+
+
+def is_foreign_parameter(leaf: Any) -> bool:
+    """Whether it is a parameter of autograd or of Torch."""
+    return is_parameter(leaf) and not isinstance(leaf, jax.core.Tracer)
 
 
 def primal(leaf: Any) -> Any:
@@ -31,13 +55,46 @@ def primal(leaf: Any) -> Any:
     if library not in ("jax", "autograd", "torch"):
         return leaf
     if library == "torch":
-        leaf = leaf.detach().cpu().resolve_conj()
+        leaf = _torch_value(leaf)
     elif isinstance(leaf, jax.core.Tracer):
         leaf = leaf.to_concrete_value()
     if leaf is None:
         return None
     value = np.asarray(autograd.tracer.getval(leaf))
     return value.astype(np.promote_types(value.dtype, float)) if value.dtype.kind in "fc" else value
+
+
+def _torch_value(tensor: Any) -> np.ndarray:
+    try:
+        return tensor.numpy(force=True).copy()
+    except RuntimeError as error:
+        raise TypeError(
+            "The transforms of torch.func, and vectorize=True, cannot pass through a Lindbladian "
+            "or qlb.evolve. Use backward(), forward_ad, or torch.autograd.functional without "
+            "vectorize."
+        ) from error
+
+
+def plain_unless_traced(tree: Any) -> Any:
+    """JAX's arrays that have values become NumPy's, in double precision."""
+    return jax.tree.map(lambda leaf: leaf if is_parameter(leaf) else primal(leaf), tree)
+
+
+def of_one_library(tree: Any) -> Any:
+    """The parameters that are not traced become plain, if another library has a better claim.
+
+    A library that traces comes first, and then Torch.
+    """
+    parameters = list(filter(is_parameter, jax.tree.leaves(tree)))
+    if len(set(map(qp.math.get_interface, parameters))) < 2:
+        return tree
+    first = max(parameters, key=lambda leaf: (is_varying(leaf), is_torch(leaf)))
+    library = qp.math.get_interface(first)
+
+    def is_kept(leaf: Any) -> bool:
+        return not is_parameter(leaf) or is_varying(leaf) or qp.math.get_interface(leaf) == library
+
+    return jax.tree.map(lambda leaf: leaf if is_kept(leaf) else primal(leaf), tree)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,10 +112,12 @@ class Constants:
     sources: dict[int, int]
 
     @classmethod
-    def of(cls, tree: Any) -> tuple["Constants", list[Array]]:
+    def of(
+        cls, tree: Any, varies: Callable[[Any], bool] = is_varying
+    ) -> tuple["Constants", list[Array]]:
         """The constants of a tree, and its distinct varying leaves."""
         leaves, structure = jax.tree.flatten(tree)
-        varying = {k: leaf for k, leaf in enumerate(leaves) if is_varying(leaf)}
+        varying = {k: leaf for k, leaf in enumerate(leaves) if varies(leaf)}
         distinct = {id(leaf): leaf for leaf in varying.values()}
         place = {key: k for k, key in enumerate(distinct)}
         constant = [None if k in varying else leaf for k, leaf in enumerate(leaves)]
@@ -84,7 +143,7 @@ def is_complex(value: Array) -> bool:
 
 
 def _flattened(arrays: Sequence[Array]) -> tuple[Array, _Forms]:
-    forms = [(tuple(qp.math.shape(own)), is_complex(own)) for own in arrays]
+    forms = [(tuple(qp.math.shape(array)), is_complex(array)) for array in arrays]
     pieces = []
     for array, (_, has_two_parts) in zip(arrays, forms, strict=True):
         parts = (qp.math.real(array), qp.math.imag(array)) if has_two_parts else (array,)
@@ -111,17 +170,24 @@ class _Call:
         self._function = function
 
     def __call__(self, x: Array) -> Array:
-        if qp.math.get_interface(x) == "torch":
-            return _torch_operation().apply(x, self)
-        return _autograd_operation(x, self)
+        self._point = np.array(primal(x), float)
+        if is_torch(x):
+            return _torch_operation().apply(x, self, sys.modules["torch"].is_grad_enabled())
+        y = _autograd_operation(x, self)
+        return y if is_foreign(y) else qp.numpy.tensor(y, requires_grad=True)
 
-    def value(self, x: Array) -> np.ndarray:
-        with double_precision():
-            y, self._pullback = jax.vjp(self._function, jnp.asarray(primal(x)))
+    def value(self) -> np.ndarray:
+        with concrete_double_precision():
+            y, self._pullback = jax.vjp(self._function, jnp.asarray(self._point))
         return np.array(y)
 
+    def tangent(self, direction: Array) -> np.ndarray:
+        with concrete_double_precision():
+            point, direction = jnp.asarray(self._point), jnp.asarray(primal(direction))
+            return np.array(jax.jvp(self._function, [point], [direction])[1])
+
     def cotangent(self, weights: Array) -> np.ndarray:
-        with double_precision():
+        with concrete_double_precision():
             return np.array(self._pullback(jnp.asarray(primal(weights)))[0])
 
     def differentiable_cotangent(self, x: Array, weights: Array) -> Array:
@@ -133,10 +199,19 @@ class _Call:
 
         return _Call(pulled_back)(qp.math.concatenate([x, weights]))
 
+    def differentiable_tangent(self, x: Array, direction: Array) -> Array:
+        """And so is the pushforward."""
+
+        def pushed_forward(both: Array) -> Array:
+            point, tangent = jnp.split(both, 2)
+            return jax.jvp(self._function, [point], [tangent])[1]
+
+        return _Call(pushed_forward)(qp.math.concatenate([x, direction]))
+
 
 @autograd.extend.primitive
 def _autograd_operation(x: Array, call: _Call) -> Array:
-    return call.value(x)
+    return call.value()
 
 
 def _autograd_cotangent(x: Array, call: _Call, weights: Array) -> Array:
@@ -153,20 +228,31 @@ autograd.extend.defvjp(
 @functools.cache
 def _torch_operation() -> Any:
     torch: Any = sys.modules["torch"]  # The user has imported it, since a tensor has arrived.
+    forward_ad = torch.autograd.forward_ad
 
     class Operation(torch.autograd.Function):
         @staticmethod
-        def forward(context: Any, x: Array, call: _Call) -> Array:
-            context.save_for_backward(x)
+        def forward(context: Any, x: Array, call: _Call, is_grad_enabled: bool) -> Array:
+            context.x = x
             context.call = call
-            return torch.as_tensor(call.value(x), device=x.device)
+            # Torch has switched gradients off here, which would hide a trainable tensor that one
+            # of the user's functions holds.
+            with torch.set_grad_enabled(is_grad_enabled):
+                return torch.as_tensor(call.value(), device=x.device)
 
         @staticmethod
-        def backward(context: Any, weights: Array) -> tuple[Array, None]:
-            (x,) = context.saved_tensors
-            if torch.is_grad_enabled():
-                return context.call.differentiable_cotangent(x, weights), None
-            return torch.as_tensor(context.call.cotangent(weights), device=x.device), None
+        def backward(context: Any, weights: Array) -> tuple[Array, None, None]:
+            is_dual = forward_ad.unpack_dual(context.x).tangent is not None
+            if torch.is_grad_enabled() or is_dual or is_foreign(weights):
+                return context.call.differentiable_cotangent(context.x, weights), None, None
+            cotangent = context.call.cotangent(weights)
+            return torch.as_tensor(cotangent, device=weights.device), None, None
+
+        @staticmethod
+        def jvp(context: Any, direction: Array, *_: Any) -> Array:
+            if context.x.requires_grad or direction.requires_grad:
+                return context.call.differentiable_tangent(context.x, direction)
+            return torch.as_tensor(context.call.tangent(direction), device=direction.device)
 
     return Operation
 
@@ -176,24 +262,27 @@ def call_jax(function: Callable[..., Any], *args: Any) -> Any:
 
     The results that depend on such leaves are of the same library, and carry the derivatives.
     """
-    if not any(map(is_foreign, jax.tree.leaves(args))):
+    if not any(map(is_foreign_parameter, jax.tree.leaves(args))):
         return function(*args)
-    inputs, values = Constants.of(args)
+    args = of_one_library(args)
+    if not any(map(is_foreign_parameter, jax.tree.leaves(args))):
+        return function(*args)
+    inputs, values = Constants.of(args, is_parameter)
     vector, input_forms = _flattened(values)
-    found: list[tuple[Constants, _Forms]] = []
+    layouts: list[tuple[Constants, _Forms]] = []
 
     def on_vector(x: Array) -> Array:
         outputs, results = Constants.of(function(*inputs.filled(_unflattened(x, input_forms))))
         y, forms = _flattened(results or [jnp.zeros(0)])
-        found.append((outputs, forms))
+        layouts.append((outputs, forms))
         return y
 
     result = _Call(on_vector)(vector)
-    outputs, forms = found[0]
+    outputs, forms = layouts[0]
     return outputs.filled(_unflattened(result, forms))
 
 
 def call_on_state(function: Callable[..., Array], state: Array, values: Sequence[Array]) -> Array:
-    """As `call_jax`, where the arrays that are not traced may be of any library too."""
+    """As `call_jax`, where the arrays that are not traced become NumPy's."""
     args = jax.tree.map(lambda leaf: leaf if is_varying(leaf) else primal(leaf), (state, values))
     return call_jax(function, *args)

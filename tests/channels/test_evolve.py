@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pennylane as qp
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from pennylane import numpy as pnp
@@ -17,11 +18,7 @@ from tests.reference import lower
 PAIR = qlb.Lindbladian(qlb.models.ising(2), qlb.models.decay(2, 0.5))
 GATES = {"CNOT", "RX", "RY", "RZ"}
 
-
-@pytest.fixture(autouse=True)
-def double_precision():
-    with jax.enable_x64(True):
-        yield
+pytestmark = pytest.mark.usefixtures("double_precision")
 
 
 def relaxing(device, qnode_options=None, **options):
@@ -51,6 +48,7 @@ def test_random_models_between_gates_meet_tol_on_both_simulators(seed):
     assert abs(theirs - case.exact(case.point)) < 0.02 and abs(theirs - ours) < 1e-10
 
 
+@pytest.mark.filterwarnings("ignore:The steps are far too long")
 @pytest.mark.parametrize("kind", KINDS)
 def test_traced_gates_make_the_channel_of_the_plain_ones_and_its_derivative(kind):
     case = KINDS[kind]
@@ -105,7 +103,7 @@ def test_qiskit_gives_the_value_and_shifts_and_says_what_it_lacks():
     assert circuit(*point) == pytest.approx(value, abs=0.03)
     np.testing.assert_allclose(qp.grad(circuit)(*point), gradient, atol=0.05)
     with pytest.raises(qp.exceptions.WireError, match="reset=False"):
-        qp.set_shots(relaxing(device, ancillas=[1]), 10)(*point)
+        qp.set_shots(relaxing(device, ancillas=[1]), 10)(0.7, 0.5, 1.2)
 
 
 @pytest.mark.parametrize("name", ["default.qubit", "lightning.qubit"])
@@ -121,7 +119,6 @@ def gradient_by(library, circuit, point):
         return jax.grad(circuit, (0, 1, 2))(*point)
     if library == "autograd":
         return qp.grad(circuit)(*map(pnp.array, point))
-    torch = pytest.importorskip("torch")
     tensors = [torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in point]
     return torch.autograd.grad(circuit(*tensors), tensors)
 
@@ -172,8 +169,6 @@ def test_second_derivatives():
 
 
 def test_a_torch_layer_trains_a_rate():
-    torch = pytest.importorskip("torch")
-
     @qp.qnode(qp.device("lindblad.mixed", wires=1))
     def circuit(inputs, rate):
         qp.AngleEmbedding(inputs, [0], rotation="Y")
@@ -260,7 +255,7 @@ def test_long_steps_and_moving_edges_warn_when_traced():
         return qp.expval(Z(0))
 
     with pytest.warns(qlb.AccuracyWarning, match="far too long"):
-        jax.jit(circuit)(30.0, 0.5).block_until_ready()
+        jax.jit(circuit)(25.0, 0.5).block_until_ready()
     with pytest.warns(qlb.AccuracyWarning, match="moves a sudden step"):
         jax.grad(circuit, 1)(1.0, 0.5)
 

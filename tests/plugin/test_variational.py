@@ -102,3 +102,39 @@ def test_what_it_cannot_differentiate_is_refused_by_name():
         jax.grad(wide)(1.0)
     with pytest.raises(TypeError, match="no option 'tol'. Give it to evolve"):
         qp.device("lindblad.variational", tol=0.1)
+
+
+def decaying_for(t, device, **qnode_options):
+    @qp.qnode(device, **qnode_options)
+    def circuit(angle, measure=lambda: qp.expval(qp.Z(0))):
+        qp.RY(angle, 0)
+        qlb.evolve(qlb.Lindbladian(None, qlb.models.decay(1)), t)
+        return measure()
+
+    return circuit
+
+
+def test_the_error_is_that_of_the_worst_entry_of_a_batch_and_is_unknown_under_jit():
+    device = qp.device("lindblad.variational", wires=1)
+    circuit = decaying_for(1, device)
+    errors = [(circuit(angle), device.error)[1] for angle in (1.0, np.pi)]
+    circuit(np.array([1.0, np.pi]))
+    assert device.error == errors[0] > errors[1]
+    compiled = jax.jit(circuit)
+    for _ in range(2):
+        circuit(1.0)
+        compiled(0.3)
+        assert np.isnan(device.error) and device.results == []
+
+
+def test_added_noise_warns_that_it_misses_the_evolutions():
+    noise = qp.NoiseModel({qp.noise.op_eq(qp.CNOT): qp.noise.partial_wires(qp.BitFlip, 0.1)})
+    with pytest.warns(UserWarning, match="misses each evolution"):
+        qp.add_noise(qp.device("lindblad.variational"), noise)
+
+
+def test_a_long_decay_is_sampled_and_an_endless_one_is_refused():
+    device = qp.device("lindblad.variational", seed=0)
+    assert decaying_for(12, device, shots=100)(0.0, qp.counts)["1"] >= 98
+    with pytest.raises(ValueError, match="above the limit.*steady_state"):
+        decaying_for(1e9, device)(0.0)

@@ -81,8 +81,8 @@ def _is_channel(segment: Sequence[Gate]) -> bool:
 
 
 def _coupled_spins(segment: Sequence[Gate]) -> list[int]:
-    """The spins that its CNOTs act on."""
-    wires = {wire for gate in segment if gate.name == "CNOT" for wire in gate.wires}
+    """The spins that its gates on several wires act on."""
+    wires = {wire for gate in segment if len(gate.wires) > 1 for wire in gate.wires}
     return sorted(wires - {ANCILLA})
 
 

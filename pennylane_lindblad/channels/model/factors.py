@@ -1,5 +1,6 @@
 """The blocks that stand for one term over one interval of time."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -8,12 +9,13 @@ from scipy.spatial.transform import Rotation
 
 from pennylane_lindblad.channels.circuits import conversion
 from pennylane_lindblad.channels.circuits.blocks import Block
+from pennylane_lindblad.channels.model.terms import Local
 from pennylane_lindblad.synthesis.builder import Builder
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.utils.arrays import ROUNDING, TINY, Array, is_traced, namespace
 
 WIDEST_SCALED_JUMP = 4
-"""The most spins of a jump that gets a `dilation_scale`, which takes its whole matrix."""
+"""The most spins of a jump that gets a `dilation_weight`, which takes its whole matrix."""
 
 
 def field(coeffs: np.ndarray, site: int) -> list[Block]:
@@ -63,7 +65,7 @@ def word(codes: np.ndarray, coeff: Array, sites: Sequence[int]) -> list[Block]:
 
 def field_of_jump(coeffs: Array) -> Array:
     """The jump c · (1, X, Y, Z) acts as its traceless part and this field together."""
-    return -(coeffs[0].conjugate() * coeffs[1:]).imag
+    return -(coeffs[..., :1].conjugate() * coeffs[..., 1:]).imag
 
 
 def jump_axes(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -106,22 +108,45 @@ def dilation_row(coeffs: np.ndarray) -> np.ndarray:
     return row * (np.abs(row) > ROUNDING * abs(peak))
 
 
-def dilation_scale(coeffs: Array) -> Array:
-    """The factor on a jump L that makes its dilation exact for pair decay and for a Pauli word.
+def dilation_weight(jump: Local, coeffs: Array, weight: Array) -> Array:
+    """The s² for which the dilation of s L stands for the channel exp(`weight` · 𝒟[L]).
 
-    If L†L has the one nonzero eigenvalue γ, the dilation of s L jumps with the probability
-    sin²(s √γ). That should be (1 − exp(−k γ)) / k, where k is 1 if L² = 0 and 2 if L² ∝ 1.
+    It is exact for pair decay and for a Pauli word. If L†L has the one nonzero eigenvalue γ, the
+    dilation jumps with the probability sin²(s √γ). That should be z = (1 − exp(−k γ w)) / k for the
+    weight w, where k is 1 if L² = 0 and 2 if L² ∝ 1. So s² γ = arcsin²(√z), which is analytic in w.
+
+    Args:
+        jump: Its words are those of L.
+        coeffs: Their coefficients, of shape (..., words).
+        weight: Of shape (...).
     """
-    xp = namespace(coeffs)
-    jump = pauli.coeffs_to_matrix(coeffs)
-    square = xp.vdot(jump, jump).real
-    if xp is np and square < TINY**2:
-        return 1.0
-    unit = jump / xp.sqrt(square)
-    normal, nilpotent = (xp.vdot(own, own).real for own in (unit.conj().T @ unit, unit @ unit))
-    rate = square * normal
-    k = 1 + nilpotent / normal
+    if len(jump.sites) > WIDEST_SCALED_JUMP:
+        return weight
+    xp = namespace(coeffs, weight)
+    operator = xp.tensordot(coeffs, word_matrices(jump.codes), 1)
+    is_zero = _squared_norm(operator) < TINY
+    operator = xp.where(is_zero[..., None, None], np.eye(operator.shape[-1]), operator)
+    normal = _squared_norm(operator.conj().swapaxes(-1, -2) @ operator)
+    eigenvalue = normal / _squared_norm(operator)
+    k = 1 + _squared_norm(operator @ operator) / normal
     # Past this exponent, the derivative of the root would underflow.
-    exponent = -xp.minimum(k * rate, 60)
-    angle = xp.arctan2(xp.sqrt(-xp.expm1(exponent)), xp.sqrt(k - 1 + xp.exp(exponent)))
-    return angle / xp.sqrt(rate)
+    exponent = -xp.minimum(k * eigenvalue * weight, 60)
+    probability = -xp.expm1(exponent) / k
+
+    # arcsin²(√z) = ½ Σ (4z)ⁿ / (n² C(2n, n)). The series serves where the root is steep.
+    is_small = probability < 0.05
+    series = [4**n / (2 * n**2 * math.comb(2 * n, n)) for n in range(13, 0, -1)]
+    small = probability * xp.polyval(xp.array(series), probability)
+    sine = xp.sqrt(xp.where(is_small, 1, probability))
+    cosine = xp.sqrt((k - 1 + xp.exp(exponent)) / k)
+    angle_squared = xp.where(is_small, small, xp.arctan2(sine, cosine) ** 2)
+    return xp.where(is_zero, weight, angle_squared / eigenvalue)
+
+
+def _squared_norm(matrices: Array) -> Array:
+    return (matrices * matrices.conj()).real.sum(axis=(-2, -1))
+
+
+def word_matrices(codes: np.ndarray) -> np.ndarray:
+    """The matrix of each row of codes, of shape (words, 2ⁿ, 2ⁿ)."""
+    return np.array([functools.reduce(np.kron, pauli.MATRICES[word]) for word in codes])

@@ -74,3 +74,12 @@ def shortest_pulse(terms: Terms, start: float, end: float) -> tuple[float, float
         if terms.rotation_angle(first, last) > 2 * mean_rate * (last - first):
             pulses.append((first, last))
     return min(pulses, key=lambda pulse: pulse[1] - pulse[0], default=None)
+
+
+def edge_motion(times: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """How far each time of a grid moves with the start and with the end, of shape (2, times).
+
+    The `fixed` times are the `pulse_edges`. Those between both ends stay where they are.
+    """
+    ends = np.arange(len(fixed)) == np.array([[0], [len(fixed) - 1]])
+    return np.array([np.interp(times, fixed, row) for row in ends])

@@ -59,7 +59,7 @@ def strang_slots(num_groups: int, grid: np.ndarray) -> Iterator[list[Slot]]:
 def _commute(first: Local, second: Local) -> bool:
     """Whether two terms that share a spin are known to commute."""
     if first.is_jump:
-        if not all(len(part.sites) == len(part.table) == 1 for part in (first, second)):
+        if not all(part.has_known_shape and len(part.sites) == 1 for part in (first, second)):
             return False
         a, b = (dissipator(part.dense(part.table[0])) for part in (first, second))
         return bool(np.abs(a @ b - b @ a).max() <= ROUNDING * np.abs(a).max() * np.abs(b).max())
@@ -114,6 +114,35 @@ def single_words(part: Local) -> Iterator[Local]:
             yield part._replace(codes=part.codes[k : k + 1], table=part.table[:, k : k + 1])
 
 
+def dilation_factors(jump: Local, used: np.ndarray) -> list[tuple[Local, float]]:
+    """The terms whose product stands for exp(−i (L ⊗ |1⟩⟨0| + h.c.)), and the share of each.
+
+    This is the jump's Stinespring dilation. L holds the root of the step δ, so a plain product of
+    its words would err by order δ, as much as the jump itself. A mirrored product errs by δ^(3/2)
+    in the unitary, and by δ² in the channel.
+
+    Args:
+        jump: Its words are those of L.
+        used: Which entries of L's `dilation_row` are not known to be zero.
+
+    Returns:
+        In place of a coefficient, each table holds the word's place in that row.
+    """
+    # L ⊗ |1⟩⟨0| + h.c. = Σ (Re c_P) P ⊗ X + (Im c_P) P ⊗ Y.
+    codes = np.vstack([np.insert(jump.codes, len(jump.sites), k, axis=1) for k in (1, 2)])
+    sites = (*jump.sites, ANCILLA)
+    words: list[Local] = []
+    # The places are counted from 1 here, since a coefficient of zero would be dropped.
+    for part in split_by_sites(codes[used], np.zeros(1, int), 1 + np.argwhere(used).T):
+        part_sites = tuple(sites[k] for k in part.sites)
+        words += single_words(part._replace(sites=part_sites, table=part.table - 1))
+
+    *outer, innermost = _grouped(words) or [[]]
+    halves = [(word, 0.5) for group in outer for word in group]
+    wholes = [(word, 1.0) for word in innermost]
+    return [*halves, *wholes, *reversed(halves)]
+
+
 def _is_three_spin_word(part: Local) -> bool:
     return len(part.sites) == 3 and not part.is_jump
 
@@ -143,7 +172,17 @@ class Splitting:
         self._sequences: dict[int, list[Block | Local]] = {}
         self._rank = {site: k for k, site in enumerate(terms.order)} | {ANCILLA: terms.num_spins}
         self.cnots = sum(map(rough_cnots, terms.parts))
+        self._members = [
+            member
+            for part in terms.parts
+            for member in ([part] if part.is_jump else single_words(part))
+        ]
         self._fields = [p for p in terms.parts if len(p.sites) == 1 and not p.is_jump]
+
+    def with_terms(self, terms: Terms) -> "Splitting":
+        """The same groups, for terms that differ from these only in their numbers."""
+        members = dict(zip(map(id, self._members), Splitting(terms)._members, strict=True))
+        return Splitting(terms, [[members[id(part)] for part in group] for group in self.order])
 
     def _in_order(self, parts: Sequence[Local]) -> list[Group]:
         """Groups of these terms. Sorted by `Terms.order`, the bonds of a chain fall into two."""
@@ -157,10 +196,9 @@ class Splitting:
     @functools.cached_property
     def groups(self) -> list[Group]:
         """The groups of the jumps, and then the groups of the couplings in H."""
-        jumps = [part for part in self.terms.parts if part.is_jump]
-        couplings = [part for part in self.terms.parts if len(part.sites) > 1 and not part.is_jump]
-        words = [word for part in couplings for word in single_words(part)]
-        return self._in_order(jumps) + self._in_order(words)
+        jumps = [part for part in self._members if part.is_jump]
+        couplings = [part for part in self._members if len(part.sites) > 1 and not part.is_jump]
+        return self._in_order(jumps) + self._in_order(couplings)
 
     @functools.cached_property
     def order(self) -> list[Group]:
@@ -206,10 +244,8 @@ class Splitting:
 
     def _slot_blocks(self, slot: Slot) -> list[Block]:
         """The blocks of a constant term depend on the duration alone, and are kept."""
-        if slot.group not in self._sequences:
-            self._sequences[slot.group] = self._sequence(self.order[slot.group])
         blocks: list[Block] = []
-        for rank, item in enumerate(self._sequences[slot.group]):
+        for rank, item in enumerate(self.sequence(slot.group)):
             if isinstance(item, Block):
                 blocks.append(item)
             elif item.is_constant:
@@ -251,6 +287,12 @@ class Splitting:
         groups = [self.groups[place % len(self.groups)] for place in places]
         return [block for group in groups for block in self._blocks(group, start, end, scale)]
 
+    def sequence(self, group: int) -> list[Block | Local]:
+        """The terms of a group in `order`, with the Clifford gates that they share."""
+        if group not in self._sequences:
+            self._sequences[group] = self._sequence(self.order[group])
+        return self._sequences[group]
+
     def _sequence(self, group: Group) -> list[Block | Local]:
         """A group's terms, with the Clifford gates that its words on three spins share."""
         words = [part for part in group if _is_three_spin_word(part)]
@@ -269,20 +311,21 @@ class Splitting:
     def _term_blocks(self, part: Local, start: float, end: float, scale: float) -> list[Block]:
         timeline = self.terms.timeline
         if not part.is_jump:
-            return self._unitary(part, scale * part.hamiltonian(timeline, start, end))
-        return self._jump_blocks(part, np.sqrt(scale) * part.jumps(timeline, start, end)[0])
+            return self.unitary_blocks(part, scale * part.hamiltonian(timeline, start, end))
+        return self.jump_blocks(part, np.sqrt(scale) * part.jumps(timeline, start, end)[0])
 
-    def _jump_blocks(self, jump: Local, coeffs: np.ndarray) -> list[Block]:
+    def jump_blocks(self, jump: Local, coeffs: np.ndarray) -> list[Block]:
+        """The jump with these plain coefficients of its words, for a unit of time."""
         if len(jump.sites) == 1:
             return factors.site_jump(jump.dense(coeffs), jump.sites[0])
-        row = factors.dilation_row(coeffs * self._dilation_scale(jump, coeffs))
-        return self._dilation(jump, row, row != 0)
+        row = factors.dilation_row(coeffs * np.sqrt(factors.dilation_weight(jump, coeffs, 1.0)))
+        blocks: list[Block] = []
+        for word, share in dilation_factors(jump, row != 0):
+            blocks += self.unitary_blocks(word, share * row[word.table[0]])
+        return [*blocks, RESET]
 
-    def _dilation_scale(self, jump: Local, coeffs: Array) -> Array:
-        is_narrow = len(jump.sites) <= factors.WIDEST_SCALED_JUMP
-        return factors.dilation_scale(jump.dense(coeffs)) if is_narrow else 1.0
-
-    def _unitary(self, part: Local, coeffs: np.ndarray) -> list[Block]:
+    def unitary_blocks(self, part: Local, coeffs: Array) -> list[Block]:
+        """exp(−i Σ c P) for the words of a term. On three spins or more, c may be traced."""
         if len(part.sites) == 1:
             return factors.field(part.dense(coeffs)[1:], part.sites[0])
         if len(part.sites) > 2:
@@ -295,27 +338,3 @@ class Splitting:
         if ANCILLA not in part.sites and (gap == -1 or gap > 1):
             return factors.bond(couplings.T, part.sites[::-1])
         return factors.bond(couplings, part.sites)
-
-    def _dilation(self, jump: Local, row: Array, used: np.ndarray) -> list[Block]:
-        """exp(−i (L ⊗ |1⟩⟨0| + h.c.)) with the ancilla, and a reset, from L's `dilation_row`.
-
-        This is the jump's Stinespring dilation. L holds the root of the step δ, so a plain product
-        of its words would err by order δ, as much as the jump itself. A mirrored product errs by
-        δ^(3/2) in the unitary, and by δ² in the channel.
-        """
-        # L ⊗ |1⟩⟨0| + h.c. = Σ (Re c_P) P ⊗ X + (Im c_P) P ⊗ Y.
-        codes = np.vstack([np.insert(jump.codes, len(jump.sites), k, axis=1) for k in (1, 2)])
-        sites = (*jump.sites, ANCILLA)
-        words: list[Local] = []
-        # In place of a coefficient, each word carries its place in the row, counted from 1.
-        for part in split_by_sites(codes[used], np.zeros(1, int), 1 + np.argwhere(used).T):
-            own_sites = tuple(sites[k] for k in part.sites)
-            words += single_words(part._replace(sites=own_sites))
-
-        *outer, innermost = _grouped(words) or [[]]
-        halves = [(word, 0.5) for group in outer for word in group]
-        wholes = [(word, 1.0) for word in innermost]
-        blocks: list[Block] = []
-        for word, share in [*halves, *wholes, *reversed(halves)]:
-            blocks += self._unitary(word, share * row[word.table[0] - 1])
-        return [*blocks, RESET]

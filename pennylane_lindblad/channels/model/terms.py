@@ -1,21 +1,24 @@
-"""A model as terms on few spins, and what each of them does in an interval of time."""
+"""A model as terms on few spins, and what each of them does in an interval of time.
+
+The form is the same whether the model's numbers are plain or traced.
+"""
 
 import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import networkx as nx
 import numpy as np
 
-from pennylane_lindblad.channels.model.timeline import Timeline, subdivided
+from pennylane_lindblad.channels.model.timeline import Timeline, column_finder, subdivided
 from pennylane_lindblad.system.algebra import pauli
-from pennylane_lindblad.system.algebra.liouvillian import Term
+from pennylane_lindblad.system.algebra.liouvillian import Drive, Term
 from pennylane_lindblad.system.lindbladian import Lindbladian
-from pennylane_lindblad.utils.arrays import Array, is_traced, needs_concrete_numbers, sum_by
+from pennylane_lindblad.utils.arrays import TINY, Array, is_traced, needs_concrete_numbers, sum_by
 from pennylane_lindblad.utils.graphs import walk_from_an_end
 
 Sites = tuple[int, ...]
@@ -26,17 +29,22 @@ class Local(NamedTuple):
 
     Attributes:
         sites: Ascending.
-        codes: The words, on those sites.
+        codes: The words on those sites, of shape (words, sites).
         columns: The functions of time that it has, as columns of the timeline.
-        table: For each of them, the coefficient of each word. A jump's holds the root of its rate.
+        table: The operator is Σ f_k(t) table[k, w] P_w. The shape is (columns, words).
         rate: For a jump, the column of its rate. None in H.
+        factor: A jump's rate is this times that column. In a plain model it is 1, and the table
+            holds the root of the rate.
+        has_traced_shape: Whether a jump's table is traced. If not, its axes are known.
     """
 
     sites: Sites
     codes: np.ndarray
     columns: np.ndarray
-    table: np.ndarray
+    table: Array
     rate: int | None = None
+    factor: Array = 1.0
+    has_traced_shape: bool = False
 
     @property
     def is_jump(self) -> bool:
@@ -46,6 +54,11 @@ class Local(NamedTuple):
     def is_constant(self) -> bool:
         """Whether it has no function of time."""
         return not (self.columns.any() or self.rate)
+
+    @property
+    def has_known_shape(self) -> bool:
+        """Whether a jump is one known operator, times a number or a function of time."""
+        return len(self.columns) == 1 and not self.has_traced_shape
 
     def moved(self, places: Mapping[int, int]) -> "Local":
         sites = [places[site] for site in self.sites]
@@ -62,12 +75,10 @@ class Local(NamedTuple):
         The first is the strongest. The others are of third order in the interval.
         """
         weights, values = timeline.quadrature(start, end)
-        own = values[:, self.columns]
+        functions = values[:, self.columns]
+        rates = self.factor * values[:, self.rate].real
         # For L = Σ f_k(t) B_k, the integral has the Kossakowski matrix ∫ γ f_k f_l* dt in the B_k.
-        return self.jumps_of(own.T * (weights * values[:, self.rate].real) @ own.conj())
-
-    def jumps_of(self, gram: np.ndarray) -> np.ndarray:
-        """As `jumps`, from the Kossakowski matrix."""
+        gram = functions.T * (weights * rates) @ functions.conj()
         if len(gram) == 1:
             return np.sqrt(max(gram[0, 0].real, 0)) * self.table
         # In an orthonormal basis of the B_k, its eigenvectors are the jumps.
@@ -78,22 +89,29 @@ class Local(NamedTuple):
     def strength(self, timeline: Timeline, start: float, end: float) -> float:
         """The integral of the rate at which it changes a state, roughly."""
         weights, values = timeline.quadrature(start, end)
+        return float(weights @ self.speeds(values))
+
+    def speeds(self, values: np.ndarray) -> np.ndarray:
+        """That rate at each time, from rows of the functions' values."""
         norms = np.abs(values[:, self.columns]) @ np.linalg.norm(self.table, axis=1)
-        rates = norms**2 * values[:, self.rate].real if self.is_jump else norms
-        return float(2 * weights @ rates)
+        if not self.is_jump:
+            return 2 * norms
+        return 2 * norms**2 * np.abs(self.factor * values[:, self.rate].real)
 
     def dense(self, coeffs: Array) -> Array:
         """The coefficients of all words on its sites."""
         return sum_by(coeffs, pauli.to_index(self.codes), 4 ** len(self.sites))
 
 
-def _table(terms: Sequence[Term], timeline: Timeline) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _table(
+    terms: Sequence[Term], column_of: Callable[[Drive | None], int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The distinct words and columns of some terms, and the coefficient for each pair of them."""
     codes = np.concatenate([term.operator.codes for term in terms])
     coeffs = np.concatenate([term.operator.coeffs for term in terms])
-    own_columns = [timeline.column(term.drive) for term in terms for _ in term.operator.words]
+    term_columns = [column_of(term.drive) for term in terms for _ in term.operator.words]
     distinct, word_index = pauli.unique_rows(codes)
-    columns, column_index = np.unique(np.array(own_columns, int), return_inverse=True)
+    columns, column_index = np.unique(np.array(term_columns, int), return_inverse=True)
     table = np.zeros((len(columns), len(distinct)), dtype=complex)
     np.add.at(table, (column_index, word_index), coeffs)
     used = table.any(axis=0)
@@ -115,6 +133,28 @@ def split_by_sites(codes: np.ndarray, columns: np.ndarray, table: np.ndarray) ->
     return parts
 
 
+def hamiltonian_parts(model: Lindbladian) -> list[Local]:
+    """The terms of H. An offset of the energy is left out."""
+    terms = [term for term in model.hamiltonian_terms if term.operator.words]
+    return split_by_sites(*_table(terms, column_finder(model))) if terms else []
+
+
+def jump_parts(model: Lindbladian) -> dict[int, Local]:
+    """By its number, each jump that is not zero or a multiple of the identity."""
+    column_of = column_finder(model)
+    parts = {}
+    for number, jump in enumerate(model.jumps):
+        terms = [term for term in jump.terms if term.operator.words]
+        if not (terms and jump.rate):
+            continue
+        codes, columns, table = _table(terms, column_of)
+        sites = tuple(np.flatnonzero(codes.any(axis=0)).tolist())
+        if sites:
+            rate = column_of(jump.drive)
+            parts[number] = Local(sites, codes[:, sites], columns, table, rate, float(jump.rate))
+    return parts
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Terms:
     """The `parts` of the timeline's model, or of a piece of it. `line` may order its spins."""
@@ -126,21 +166,11 @@ class Terms:
 
     @classmethod
     def of(cls, timeline: Timeline) -> "Terms":
-        """The whole model."""
-        model = timeline.model
-        parts = []
-        if terms := [term for term in model.hamiltonian_terms if term.operator.words]:
-            parts += split_by_sites(*_table(terms, timeline))
-        for jump in model.jumps:
-            terms = [term for term in jump.terms if term.operator.words]
-            if not (terms and jump.rate):
-                continue
-            codes, columns, table = _table(terms, timeline)
-            if sites := tuple(np.flatnonzero(codes.any(axis=0)).tolist()):
-                table = table * np.sqrt(float(jump.rate))
-                rate = timeline.column(jump.drive)
-                parts.append(Local(sites, codes[:, sites], columns, table, rate))
-        return cls(timeline, model.num_spins, parts)
+        """The whole of a plain model."""
+        parts = hamiltonian_parts(timeline.model)
+        for jump in jump_parts(timeline.model).values():
+            parts.append(jump._replace(table=jump.table * np.sqrt(jump.factor), factor=1.0))
+        return cls(timeline, timeline.model.num_spins, parts)
 
     @functools.cached_property
     def graph(self) -> nx.Graph:
@@ -163,6 +193,22 @@ class Terms:
             angles[sites] = np.hypot(angles[sites], part.strength(self.timeline, start, end))
         return float(angles.max())
 
+    def drive_strengths(self, start: float, end: float) -> np.ndarray:
+        """For each function of time, the greatest rate at which its value 1 changes a spin."""
+        weights, values = self.timeline.quadrature(start, end)
+        areas = weights @ np.abs(values)
+        angles = np.zeros(len(areas))
+        for part in self.parts:
+            if part.is_jump:
+                columns = np.append(part.columns, part.rate or 0)
+                part_angles = part.strength(self.timeline, start, end)
+            else:
+                columns = part.columns
+                part_angles = 2 * np.linalg.norm(part.table, axis=1) * areas[columns]
+            angles[columns] = np.maximum(angles[columns], part_angles)
+        angles[0] = 0  # Function 0 is the constant 1.
+        return angles / np.maximum(areas, TINY)
+
     def steps_within(self, edges: np.ndarray, angle: float) -> np.ndarray:
         """The edges, with equal steps between them that each turn a spin by about this angle."""
         angles = [self.rotation_angle(*span) for span in itertools.pairwise(edges)]
@@ -184,6 +230,6 @@ def read_terms(model: Lindbladian, times: np.ndarray, tol: float, caller: str) -
     """Scan a user's model over a run, and split it."""
     refuse_tracers(caller, model)
     try:
-        return Terms.of(Timeline(model, times, tol))
+        return Terms.of(Timeline.scan(model, times, tol))
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise needs_concrete_numbers(caller) from error

@@ -7,8 +7,15 @@ from typing import Any
 import pennylane as qp
 
 from pennylane_lindblad.channels.operation import decomposition
+from pennylane_lindblad.channels.operation.operators import operation_of
 from pennylane_lindblad.channels.operation.schedule import Schedule
+from pennylane_lindblad.errors import brief, calling_frames
 from pennylane_lindblad.utils.arrays import Array
+
+_FRESH_ANCILLAS = (
+    "With reset=False, an evolution leaves its ancillas entangled, so {}. Give each evolution "
+    "ancillas of its own, or reset them in between."
+)
 
 
 class Evolution(qp.operation.Operation):
@@ -45,16 +52,8 @@ class Evolution(qp.operation.Operation):
 
     @property
     def error(self) -> float:
-        """An estimate from above of what `tol` bounds, for any state. NaN if values are traced."""
+        """An estimate from above of what `tol` bounds, for any state. NaN under `jit`."""
         return self.schedule.error
-
-    def __hash__(self) -> int:
-        return self.hash
-
-    @property
-    def hash(self) -> int:
-        """Equal for equal operations."""
-        return hash((super().hash, self.schedule))
 
     def __repr__(self) -> str:
         return f"Evolution(wires={self.wires.tolist()})"
@@ -63,14 +62,73 @@ class Evolution(qp.operation.Operation):
         """The text in its box."""
         return base_label or "Evolution"
 
+    def _ancillas(self) -> set[Any]:
+        return (
+            set(self.wires[self.schedule.num_spins :])
+            if self.hyperparameters["ancillas"]
+            else set()
+        )
+
+    def _entangled_ancillas(self) -> set[Any]:
+        """Those that its channels take and do not reset."""
+        if self.hyperparameters["reset"] or self.schedule.is_closed:
+            return set()
+        with qp.QueuingManager.stop_recording():
+            return self._ancillas() & {wire for op in self.decomposition() for wire in op.wires}
+
+    def queue(self, context: Any = qp.QueuingManager) -> Evolution:
+        """Join the circuit that is being recorded, unless that has left its ancillas entangled."""
+        recorded = qp.QueuingManager.active_context()
+        needed = self._ancillas() if recorded is not None and not self.schedule.is_closed else set()
+        for op in reversed(recorded.queue) if needed else ():
+            if isinstance(op, qp.ops.MidMeasure) and op.reset:
+                needed -= set(op.wires)
+            while isinstance(op, qp.ops.SymbolicOp):
+                op = op.base
+            if isinstance(op, Evolution) and needed & op._ancillas():
+                shared = needed & op._entangled_ancillas()
+                if shared and not self.hyperparameters["reset"]:
+                    shared &= self._entangled_ancillas()
+                if shared:
+                    wire = brief(min(shared, key=self.wires.index))
+                    raise ValueError(_FRESH_ANCILLAS.format(f"wire {wire} cannot serve another"))
+        return super().queue(context)
+
+    def pow(self, z: float) -> list[qp.operation.Operator]:
+        """As PennyLane's, which repeats it, unless that would reuse entangled ancillas."""
+        if z not in (0, 1) and self._entangled_ancillas():
+            return [_RefusedRepetition(self.wires)]
+        return super().pow(z)
+
     @staticmethod
     def compute_decomposition(
         *values: Array, wires: Any, schedule: Schedule, ancillas: int | None, reset: bool
     ) -> list[qp.operation.Operator]:
         """Its gates, and its channels or resets."""
-        num_spins = len(wires) - (ancillas or 0)
-        gates = decomposition.gates_for(schedule, values, num_spins, ancillas, reset)
-        return [decomposition.operation_of(gate, wires) for gate in gates]
+        is_controlled = _is_under_control()
+        if is_controlled and schedule.is_closed:
+            gates = decomposition.gates_with_phase(schedule, values)
+        else:
+            gates = decomposition.gates_for(schedule, values, ancillas, reset, is_controlled)
+        return [operation_of(gate, wires) for gate in gates]
+
+
+class _RefusedRepetition(qp.operation.Operation):
+    """PennyLane drops the message of an error in `pow`, but not of one in a decomposition."""
+
+    @staticmethod
+    def compute_decomposition(wires: Any) -> list[qp.operation.Operator]:
+        raise ValueError(_FRESH_ANCILLAS.format("it cannot be repeated"))
+
+
+def _is_under_control() -> bool:
+    """Whether a controlled operation is decomposing, which makes the global phase matter.
+
+    PennyLane tells an operation nothing of its controls, so this looks at who is calling.
+    """
+    frames = (frame for frame in calling_frames() if frame.f_code.co_name == "decomposition")
+    callers = (frame.f_locals.get("self") for frame in frames)
+    return any(isinstance(caller, qp.ops.Controlled) for caller in callers)
 
 
 # PennyLane finds an operation's rules by this name, and has an "Evolution" of its own.

@@ -1,104 +1,108 @@
-"""Warnings for a given number of steps that is far too small, and for unsound traced numbers."""
+"""Warnings for a given number of steps that is far too small.
 
-import jax
-import jax.numpy as jnp
+A step is suspect if it turns a spin far, or if a function of time changes much within it. On a few
+spins the error of suspect steps is then estimated, since they may still turn out to be good.
+"""
+
 import numpy as np
 
+from pennylane_lindblad.channels.model import traced_blocks
 from pennylane_lindblad.channels.model.pulses import shortest_pulse
 from pennylane_lindblad.channels.model.splitting import Splitting
-from pennylane_lindblad.channels.model.terms import Terms
-from pennylane_lindblad.channels.model.traced_splitting import Structure
+from pennylane_lindblad.channels.model.terms import Local, Terms
+from pennylane_lindblad.channels.model.timeline import WEIGHTS, gauss_nodes
 from pennylane_lindblad.channels.stepping.estimate import Estimate
-from pennylane_lindblad.channels.stepping.limit import CoarseGrid
+from pennylane_lindblad.channels.stepping.variations import Variations
 from pennylane_lindblad.output import accuracy
 from pennylane_lindblad.utils import limits
-from pennylane_lindblad.utils.arrays import Array
+from pennylane_lindblad.utils.arrays import TINY
 
 _FAR_OFF = 0.2
-"""An error of this size in a word's value is warned of, though no tolerance was asked for."""
+"""An error of this size is warned of, though no tolerance was asked for."""
 
-_TOO_LONG = (
-    "The steps are far too long for this model, so the values may be off by {}. Take more steps, "
-    "or leave them to the tol of qlb.evolve."
-)
+_SUSPECT_ANGLE = 1.45
+"""A step that turns a spin further than this, in radians, is suspect."""
 
-
-def _is_one_exact_gate(splitting: Splitting) -> bool:
-    """Whether one step is exact: all terms commute, and each jump is traceless and on one spin."""
-    parts = splitting.terms.parts
-    is_inexact = (own.is_jump and (len(own.sites) > 1 or not own.codes.all()) for own in parts)
-    return len(splitting.order) < 2 and not any(is_inexact)
+_ESTIMATED_SPINS = 6
+"""Up to this size, an estimate takes no more than seconds."""
 
 
-def warn_of_known(terms: Terms, grid: np.ndarray) -> None:
-    """Warn of a pulse within a step, or of steps in which a spin or a drive turns too far."""
-    times = grid[[0, -1]]
-    pulse = shortest_pulse(terms, *times)
+def warn_of_short_pulse(terms: Terms, grid: np.ndarray) -> None:
+    """Warn of a pulse that lies within a step."""
+    pulse = shortest_pulse(terms, grid[0], grid[-1])
     if pulse and not np.isin(pulse, grid).all() and np.ptp(pulse) < 0.999 * np.diff(grid).max():
         accuracy.warn(
             f"The pulse from t = {pulse[0]:g} to {pulse[1]:g} is shorter than a step, so it acts "
             "at the wrong time. qlb.evolve ends its steps at the edges of pulses."
         )
-        return
-    splitting = Splitting(terms)
-    if _is_one_exact_gate(splitting) and not terms.timeline.model.is_time_dependent:
-        return
-    needed = terms.rotation_angle(*times)
-    if needed < limits.TROTTER_STEPS:
-        needed = len(CoarseGrid.of(terms, times, _FAR_OFF / 4).edges) - 1
-    shortfall = needed / (len(grid) - 1)
-    if shortfall > 1.2 and terms.num_spins <= 6 and needed < limits.TROTTER_STEPS:
-        # On few spins the error is quickly estimated, and long steps may turn out to be good.
-        if (error := Estimate(splitting, None, times, _FAR_OFF).of_steps(grid)) > _FAR_OFF:
-            accuracy.warn(_TOO_LONG.format(f"{min(error, 2):.2g}"))
-    elif shortfall > 2.5:
-        accuracy.warn(_TOO_LONG.format("any amount"))
 
 
-def _flaws(structure: Structure, scalars: Array, integrals: Array) -> Array:
-    """The largest angle of a step, the error from the drives' timing, and any invalid value."""
-    parts = structure.parts
-    columns = np.concatenate([part.columns for part in parts])
-    owners = np.repeat(np.arange(len(parts)), [len(part.columns) for part in parts])
-    sizes = np.concatenate([np.linalg.norm(part.table, axis=1) for part in parts])
-    rates = np.array([part.rate or 0 for part in parts])[owners]
-    functions = zip(structure.functions[columns], structure.functions[rates], rates, strict=True)
-    places = [structure.products[(k, k, m) if rate else (k, 0, 0)] for k, m, rate in functions]
-    own = sizes * scalars[columns]
-    angles = 2 * integrals[:, places] * jnp.where(rates, scalars[rates] * abs(own) ** 2, own)
-    first, second = angles[0::2], angles[1::2]
-
-    on_spin = np.zeros((len(columns), structure.num_spins))
-    for row, owner in zip(on_spin, owners, strict=True):
-        row[list(parts[owner].sites)] = 1
-    step_angles = jnp.sqrt((abs(first + second) ** 2 @ on_spin).max(axis=1))
-    # What acts in one half of a step is applied a quarter of the step too early or too late.
-    timing = abs(first - second).max(axis=1) @ jnp.minimum(step_angles, step_angles.mean()) / 4
-
-    # The imaginary parts of the columns that share a word of H must cancel.
-    stops = np.cumsum([len(part.codes) for part in parts])
-    words = np.concatenate(
-        [stop - 1 - abs(part.table).argmax(axis=1) for stop, part in zip(stops, parts, strict=True)]
-    )
-    imaginary = jax.ops.segment_sum(angles.imag.T, words, stops[-1])
-    negative = jnp.where(rates, -angles.real, 0)
-    unsound = jnp.maximum(abs(imaginary).max(), negative.max()) - 1e-5 * abs(angles).max()
-    return jnp.stack([step_angles.max(), timing, jnp.maximum(unsound, -integrals[0, 0].real)])
+def _has_exact_gates(part: Local) -> bool:
+    """Whether a term commutes with itself at all times, and its gates are its exponential."""
+    if not part.is_jump:
+        return len(part.columns) == 1 or len(part.codes) == 1
+    if not part.has_known_shape or len(part.sites) > 1 or not part.codes.all():
+        return False
+    return traced_blocks.is_decay_or_dephasing(part.dense(part.table[0])[1:])
 
 
-def warn_of_traced(structure: Structure, scalars: Array, integrals: Array) -> None:
-    """Warn of long steps or invalid values at run time, from each half step's `integrals`."""
-    is_exact = _is_one_exact_gate(Splitting(structure.terms))
+def _step_angles(terms: Terms, grid: np.ndarray) -> tuple[np.ndarray, float]:
+    """How far each step turns the fastest spin, and the error from the timing within the steps.
 
-    def report(flaws: Array) -> None:
-        angle, timing, unsound = np.asarray(flaws)
-        if not unsound <= 0:
-            accuracy.warn(
-                "The traced input of evolve is unsound: NaN, a negative rate, a non-Hermitian "
-                "hamiltonian, or a time that goes back."
-            )
-        elif not is_exact and (angle > np.pi or timing > _FAR_OFF):
-            accuracy.warn(_TOO_LONG.format("any amount"))
+    A step applies the mean of each function over it. Let F(t) be the angle by which the remainder
+    has turned a spin since the step began. It ends at zero, so it acts only through its commutator
+    with the model, by at most ∫ |F| ‖𝓛‖ dt.
+    """
+    timeline = terms.timeline
+    cuts = np.union1d(grid, timeline.edges(grid[0], grid[-1]))
+    nodes = gauss_nodes(cuts)
+    weights = (np.diff(cuts)[:, None] / 2 * WEIGHTS).ravel()
+    values = timeline.values(nodes)
+    firsts = len(WEIGHTS) * np.searchsorted(cuts, grid[:-1])
 
-    if structure.parts:
-        jax.debug.callback(report, _flaws(structure, *jax.lax.stop_gradient((scalars, integrals))))
+    def over_steps(samples: np.ndarray) -> np.ndarray:
+        """The integrals of columns that have a row for each node."""
+        return np.add.reduceat(weights[:, None] * samples, firsts)
+
+    # The angles of the terms on one spin add as squares.
+    speeds = np.transpose([part.speeds(values) for part in terms.parts])
+    is_on_spin = [np.isin(range(terms.num_spins), part.sites) for part in terms.parts]
+    angles = np.sqrt(over_steps(speeds) ** 2 @ is_on_spin).max(axis=1)
+    if timeline.functions is None:
+        return angles, 0.0
+
+    widths = np.maximum(np.diff(grid), TINY)
+    counts = np.diff(firsts, append=len(nodes))
+    means = np.repeat(over_steps(values) / widths[:, None], counts, axis=0)
+    remainders = np.cumsum(weights[:, None] * (values - means), axis=0)
+    turned = np.abs(remainders) @ terms.drive_strengths(grid[0], grid[-1])
+    return angles, float(over_steps(turned[:, None])[:, 0] @ (angles / widths))
+
+
+def warn_if_too_long(splitting: Splitting, variations: Variations | None, grid: np.ndarray) -> bool:
+    """Warn if the steps are far too long, and say whether they are.
+
+    With `variations`, whose guide is the `splitting`, the derivatives are judged too.
+    """
+    terms = splitting.terms
+    if len(splitting.order) < 2 and all(map(_has_exact_gates, terms.parts)):
+        return False
+    angles, timing = _step_angles(terms, grid)
+    # In the guide, a function's derivative has only a fraction of its natural size.
+    has_slopes = variations is not None and variations.varies_functions
+    if angles.max() <= _SUSPECT_ANGLE and timing <= _FAR_OFF / (4 if has_slopes else 1):
+        return False
+    if terms.num_spins <= _ESTIMATED_SPINS and angles.sum() < limits.TROTTER_STEPS:
+        error = Estimate(splitting, None, grid[[0, -1]], _FAR_OFF, variations).of_steps(grid)
+        is_far_off = error > _FAR_OFF
+        amount = f"{min(error, 2):.2g}"
+    else:
+        is_far_off = angles.mean() > 2 * _SUSPECT_ANGLE or timing > 5 * _FAR_OFF
+        amount = "any amount"
+    if is_far_off:
+        what = "the values" if variations is None else "the values or their derivatives"
+        accuracy.warn(
+            f"The steps are far too long for this model, so {what} may be off by {amount}. Take "
+            "more steps, or leave them to the tol of qlb.evolve."
+        )
+    return bool(is_far_off)

@@ -1,35 +1,34 @@
 """The steps of one evolution: how many there are, where they end, and their error."""
 
+import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from pennylane_lindblad.channels.model.exponents import all_products
 from pennylane_lindblad.channels.model.pulses import pulse_edges
 from pennylane_lindblad.channels.model.splitting import Splitting
-from pennylane_lindblad.channels.model.terms import Terms, model_times, read_terms
+from pennylane_lindblad.channels.model.terms import Terms, model_times
+from pennylane_lindblad.channels.model.timeline import Product, Timeline, distinct_drives
+from pennylane_lindblad.channels.model.variable_terms import VariableTerms
 from pennylane_lindblad.channels.operation import long_steps
-from pennylane_lindblad.channels.operation.stand_ins import stand_in
+from pennylane_lindblad.channels.operation.problem import Problem, StoredProblem, with_drives
 from pennylane_lindblad.channels.stepping.estimate import Estimate
 from pennylane_lindblad.channels.stepping.planning import Planner
 from pennylane_lindblad.channels.stepping.schemes import Scheme, StepGrids
+from pennylane_lindblad.channels.stepping.sensitivity import FunctionSlopes
+from pennylane_lindblad.channels.stepping.variations import Variations
 from pennylane_lindblad.output import accuracy
 from pennylane_lindblad.output.digest import digest
-from pennylane_lindblad.system.lindbladian import Lindbladian
+from pennylane_lindblad.system.time_dependence import drives
 from pennylane_lindblad.utils import limits
-from pennylane_lindblad.utils.arrays import Array, concrete_double_precision
-from pennylane_lindblad.utils.interfaces import Constants, primal
+from pennylane_lindblad.utils.arrays import Array, concrete_double_precision, is_traced
+from pennylane_lindblad.utils.interfaces import is_trainable, primal
 from pennylane_lindblad.utils.threads import one_blas_thread
-
-
-class Problem(NamedTuple):
-    """What is evolved. `breakpoints` are those of traced functions of time."""
-
-    model: Lindbladian
-    start: Array
-    end: Array
-    breakpoints: Array
 
 
 class Grid(NamedTuple):
@@ -44,8 +43,8 @@ class Schedule:
     """Holds a problem without its traced numbers, which are the operation's parameters.
 
     Args:
-        constants: Those of the `Problem`.
-        values: Its traced numbers. The steps are chosen for the values that they have now.
+        problem: The model and the times.
+        values: Its parameters. The steps are chosen for the values that they have now.
         tol: The tolerance.
         steps: Their number, in place of `tol`.
         is_even: Whether the steps are equal, and do not end at the edges of pulses.
@@ -53,24 +52,26 @@ class Schedule:
 
     def __init__(
         self,
-        constants: Constants,
+        problem: StoredProblem,
         values: Sequence[Array],
         tol: float,
         steps: int | None,
         is_even: bool = False,
     ) -> None:
-        self.constants = constants
+        self.stored = problem
         self.tol = tol
         self.given_steps = steps
         self._values = list(map(primal, values))
         self._is_even = is_even
+        self._is_differentiated = any(map(is_trainable, values))
         self.is_traced = bool(values)
         self.has_values = all(value is not None for value in self._values)
 
     @functools.cached_property
-    def _key(self) -> tuple[Any, ...]:
-        options = self.tol, self.given_steps, self._is_even
-        return self.constants.structure, digest((self.constants.leaves, self._values, options))
+    def _key(self) -> tuple[Any, str]:
+        structure, constants = self.stored.key()
+        options = self.tol, self.given_steps, self._is_even, self._is_differentiated
+        return structure, digest((constants, self._values, options))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -78,33 +79,118 @@ class Schedule:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Schedule) and self._key == other._key
 
+    def __repr__(self) -> str:
+        """PennyLane hashes an operation by the text of its hyperparameters."""
+        return f"Schedule({hash(self):x})"
+
     def __deepcopy__(self, memo: Any) -> "Schedule":
         return self
 
     def __getstate__(self) -> dict[str, Any]:
         """What was worked out is left behind, since it holds compiled functions."""
-        return {key: own for key, own in vars(self).items() if not hasattr(Schedule, key)}
+        return {key: value for key, value in vars(self).items() if not hasattr(Schedule, key)}
 
-    def _read(self, for_derivatives: bool) -> tuple[Terms, np.ndarray] | None:
-        found = stand_in(self.constants, self._values, for_derivatives)
-        if found is None:
-            return None
-        model, times = found
-        times = model_times(model, times)
-        return read_terms(model, times, self.tol, "evolve"), times
-
-    @functools.cached_property
-    def known(self) -> tuple[Terms, np.ndarray] | None:
-        """The terms and both times, unless a time or a function of time has no value yet."""
-        with concrete_double_precision():
-            return self._read(for_derivatives=False)
+    def check_functions(self) -> None:
+        """Refuse a function of time that has changed since `evolve` was called."""
+        self.stored.check_functions()
 
     def problem(self, values: Sequence[Array]) -> Problem:
-        """With these traced numbers, and with terms for all that the model's functions return."""
-        problem = self.constants.filled(values)
-        if not problem.model.has_bundles or self.known is None:
-            return problem
-        return problem._replace(model=problem.model.covering(self.known[0].timeline.scanned))
+        """The model and the times, with these values of the parameters."""
+        self.check_functions()
+        return self.stored.filled(values)
+
+    @functools.cached_property
+    def terms(self) -> VariableTerms:
+        """The model's terms, for any values of the parameters."""
+        return VariableTerms(self.stored.blank_model())
+
+    @property
+    def num_spins(self) -> int:
+        """Those of the model."""
+        return self.stored.blank_model().num_spins
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether the model has no jump that acts."""
+        return not any(part.is_jump for part in self.terms.splitting.terms.parts)
+
+    @functools.cached_property
+    def products(self) -> list[Product]:
+        """The products of functions whose integrals the steps need."""
+        return all_products(self.terms.splitting.terms)
+
+    @functools.cached_property
+    def timeline(self) -> Timeline | None:
+        """The scan of the functions of time. None if one of them, or a time, has no value yet."""
+        if any(self._values[k] is None for places in self.stored.places() for k in places):
+            return None
+        self.check_functions()
+        # The scan takes the other missing numbers as 1.
+        model, start, end, breakpoints = self.stored.filled_with(self._values, 1.0)
+        times = model_times(model, np.array([start, end], float))
+        with concrete_double_precision("evolve"):
+            if self.has_values and not model.is_time_dependent:
+                model.check_hermitian(np.ones((1, len(model.hamiltonian_terms))))
+            model = with_drives(
+                model, [drives.vectorised(f, *times) for f in distinct_drives(model)]
+            )
+            is_inside = (breakpoints >= start) & (breakpoints <= end)
+            return Timeline.scan(model, times, self.tol, breakpoints[is_inside])
+
+    @functools.cached_property
+    def plain_splitting(self) -> Splitting:
+        """The terms at the present values, in their plain form. It needs the `timeline`."""
+        assert self.timeline is not None
+        return Splitting(Terms.of(self.timeline))
+
+    @functools.cached_property
+    def _numbers(self) -> np.ndarray:
+        return self.terms.numbers_of(self.stored.filled(self._values).model)
+
+    @functools.cached_property
+    def variations(self) -> Variations | None:
+        """What judges the steps, if there are parameters and they all have values."""
+        if not (self.is_traced and self.has_values):
+            return None
+        assert self.timeline is not None
+        in_functions, in_start, in_end = self.stored.places()
+        is_varied = np.append(np.isnan(self.terms.numbers), [bool(in_start), bool(in_end)])
+        slopes = self._function_slopes(in_functions) if self._is_differentiated else None
+        is_varied &= self._is_differentiated
+        with concrete_double_precision():
+            return Variations(self.terms, self._numbers, self.timeline, is_varied, slopes)
+
+    def _function_slopes(self, places: list[int]) -> FunctionSlopes | None:
+        """By each entry of the parameters at these places."""
+        places = [k for k in places if np.issubdtype(self._values[k].dtype, np.inexact)]
+        stops = np.cumsum([0, *(self._values[k].size for k in places)])
+        if not stops[-1]:
+            return None
+
+        def functions(shift: Array, t: Array) -> Array:
+            values = list(self._values)
+            for k, piece in zip(places, jnp.split(shift, stops[1:-1]), strict=True):
+                values[k] = values[k] + piece.reshape(values[k].shape)
+            model = self.stored.filled(values).model
+            columns = [drive(t) if is_traced(drive) else 0j for drive in distinct_drives(model)]
+            return jnp.array([0j, *columns])
+
+        def slope(direction: Array, t: Array) -> Array:
+            return jax.jvp(functools.partial(functions, t=t), [0 * direction], [direction])[1]
+
+        return FunctionSlopes(int(stops[-1]), drives.compiled(slope))
+
+    @property
+    def _guide(self) -> Splitting:
+        """The terms for which the steps are laid out."""
+        return self.plain_splitting if self.variations is None else self.variations.guide
+
+    @property
+    def stops(self) -> np.ndarray:
+        """What the scan has found of the times between which the functions are smooth."""
+        if self.timeline is None or self.timeline.span[0] == self.timeline.span[1]:
+            return np.zeros(0)
+        return self._guide.terms.timeline.stops
 
     @functools.cached_property
     def grid(self) -> Grid:
@@ -117,43 +203,48 @@ class Schedule:
                 "you expect."
             )
         limits.check_limit(self.given_steps or 1, limits.GATES, "steps is {}", "Take fewer.")
-        if self.known is None or self.known[1][0] == self.known[1][1]:
+        if self.timeline is None or self.timeline.span[0] == self.timeline.span[1]:
             return Grid(np.linspace(0, 1, 1 + (self.given_steps or 1)), np.array([0, 1]), 0.0)
-        terms, times = self.known
-        with concrete_double_precision():
+        times = np.array(self.timeline.span)
+        with concrete_double_precision(), one_blas_thread():
             if self.given_steps is None:
-                return self._planned()
+                return self._planned(times)
             if self._is_even:
                 grid = Grid(np.linspace(times[0], times[1], self.given_steps + 1), times)
             else:
-                grid = _laid_out(terms, times, self.given_steps)
+                grid = _laid_out(self._guide.terms, times, self.given_steps)
             if self.has_values:
-                long_steps.warn_of_known(terms, grid.times)
+                long_steps.warn_of_short_pulse(self._guide.terms, grid.times)
+                long_steps.warn_if_too_long(self._guide, self.variations, grid.times)
         return grid
 
-    def _planned(self) -> Grid:
-        found = self._read(for_derivatives=True) if self.is_traced else self.known
-        assert found is not None
-        terms, times = found
-        if terms.timeline.model.is_time_dependent:
-            grid = _fewest_steps(terms, times, self.tol)
-        else:
-            grid = _remembered_steps(_ConstantModel(terms, times, self.tol))
-        if text := accuracy.missed(times[1:], np.array([grid.error]), self.tol):
+    def _planned(self, times: np.ndarray) -> Grid:
+        def plan() -> Grid:
+            terms = self._guide.terms
+            scheme = Scheme.of(terms, extrapolate=False)
+            planner = Planner(
+                self._guide, None, times, self.tol, scheme, variations=self.variations
+            )
+            steps = planner.steps(1, None)
+            return _laid_out(terms, times, steps.number)._replace(error=steps.error)
+
+        grid = _remembered(_Plan(self._key, plan))
+        text = accuracy.missed(times[1:], np.array([grid.error]), self.tol)
+        if text:
             accuracy.warn(text + "The limit of many steps could not be found more exactly.")
         return grid
 
     @functools.cached_property
     def error(self) -> float:
-        """As `TrotterResult.error`."""
-        if self.is_traced:
+        """As `TrotterResult.error`. The errors of derivatives count, in their natural units."""
+        if not self.has_values:
             return np.nan
         if self.grid.error is not None:
             return self.grid.error
-        assert self.known is not None
         with concrete_double_precision(), one_blas_thread():
-            terms, times = self.known
-            return Estimate(Splitting(terms), None, times, self.tol).of_steps(self.grid.times)
+            times = self.grid.times
+            estimate = Estimate(self._guide, None, times[[0, -1]], self.tol, self.variations)
+            return estimate.of_steps(times)
 
 
 def _laid_out(terms: Terms, times: np.ndarray, steps: int) -> Grid:
@@ -163,28 +254,15 @@ def _laid_out(terms: Terms, times: np.ndarray, steps: int) -> Grid:
     return Grid(grids.grid(unit * multiples[0]), pulse_edges(terms, *times))
 
 
-def _fewest_steps(terms: Terms, times: np.ndarray, tol: float) -> Grid:
-    with one_blas_thread():
-        planner = Planner(Splitting(terms), None, times, tol, Scheme.of(terms, extrapolate=False))
-        found = planner.steps(1, None)
-    return _laid_out(terms, times, found.number)._replace(error=found.error)
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    """Finds the steps of the evolution with this key."""
 
-
-class _ConstantModel(NamedTuple):
-    """The arguments of `_fewest_steps`, compared by their contents."""
-
-    terms: Terms
-    times: np.ndarray
-    tol: float
-
-    def __hash__(self) -> int:
-        return hash(digest((self.terms.num_spins, self.terms.parts, self.times, self.tol)))
-
-    def __eq__(self, other: object) -> bool:
-        return hash(self) == hash(other)
+    key: tuple[Any, str]
+    run: Callable[[], Grid] = dataclasses.field(compare=False)
 
 
 @functools.lru_cache(maxsize=16)
-def _remembered_steps(model: _ConstantModel) -> Grid:
+def _remembered(plan: _Plan) -> Grid:
     """A QNode makes its operations anew at each call."""
-    return _fewest_steps(*model)
+    return plan.run()

@@ -1,21 +1,20 @@
 """The error of a model's circuits, estimated from the same circuits on its patches."""
 
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from pennylane_lindblad.channels.circuits.blocks import Repeated
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.channels.stepping.limit import CoarseGrid, Limit
 from pennylane_lindblad.channels.stepping.neighbourhoods import patches_of
-from pennylane_lindblad.channels.stepping.patches import Patch
+from pennylane_lindblad.channels.stepping.patches import CircuitOf, Patch, StrangCircuit
 from pennylane_lindblad.channels.stepping.schemes import lowest_power
 from pennylane_lindblad.channels.stepping.starts import Start
+from pennylane_lindblad.channels.stepping.variations import Variations
 
-Combination = Sequence[tuple[float, Callable[[Splitting], Iterable[Repeated]]]]
+Combination = Sequence[tuple[float, CircuitOf]]
 """The circuits that give one value: the weight of each, and its blocks for a patch's terms."""
 
 _LIMIT_SHARE = 0.05
@@ -28,25 +27,31 @@ def _rounding(patch: Patch, tol: float) -> float:
 
 
 class Estimate:
-    """Estimates errors at the distinct `times`, from the model's distinct `patches`."""
+    """Estimates errors at the distinct `times`, from the model's distinct `patches`.
+
+    With `variations`, whose `guide` is the splitting, the errors of derivatives count too.
+    """
 
     def __init__(
-        self, splitting: Splitting, start: Start | None, times: np.ndarray, tol: float
+        self,
+        splitting: Splitting,
+        start: Start | None,
+        times: np.ndarray,
+        tol: float,
+        variations: Variations | None = None,
     ) -> None:
         self._terms = splitting.terms
         self._times = times
         self._tol = tol
-        edges, unresolved = CoarseGrid.of(self._terms, times, _LIMIT_SHARE * tol)
-        places = np.searchsorted(edges, times)
-        grids = [edges[first : last + 1] for first, last in itertools.pairwise(places)]
-        self._grids = grids
-        self._unresolved = unresolved[places]
+        self._coarse = coarse = CoarseGrid.of(self._terms, times, _LIMIT_SHARE * tol)
         self.patches = patches_of(splitting, start, (times[0], times[-1]))
+        if variations is not None:
+            self.patches = list(map(variations.on_patch, self.patches))
 
         # Few are kept, since a limit for any state on eight spins takes about 30 MB.
         @functools.lru_cache(maxsize=12)
         def limit(patch: Patch) -> Limit:
-            return Limit(patch, grids, lowest_power(splitting.terms), _rounding(patch, tol))
+            return Limit(patch, coarse, times, lowest_power(splitting.terms), _rounding(patch, tol))
 
         self._limit = limit
 
@@ -54,31 +59,31 @@ class Estimate:
         """With more steps than this, none is resonant, so more of them only lower the error."""
         if self._terms.timeline.model.is_time_dependent:
             return math.inf
-        return sum(len(grid) - 1 for grid in self._grids[:index])
+        return self._coarse.steps_to(self._times[index])
 
     def of_drives(self, index: int) -> float:
         """The error at a time from features of the drives that no patch shows."""
         unseen = self._terms.timeline.unseen(self._times[0], self._times[index])
-        return unseen + float(self._unresolved[index])
+        return unseen + float(self._coarse.unresolved[self._coarse.steps_to(self._times[index])])
 
     def of_steps(self, grid: np.ndarray) -> float:
         """The estimate at the last time, for Strang's steps between the times of `grid`."""
         index = len(self._times) - 1
-        circuits = [(1.0, functools.partial(Splitting.strang, grid=grid))]
+        circuits = [(1.0, StrangCircuit(grid))]
         errors = [self.of_patch(patch, index, circuits)[0] for patch in self.patches]
         return self.of_drives(index) + max(errors, default=0.0)
 
     def of_patch(self, patch: Patch, index: int, circuits: Combination) -> tuple[float, float]:
         """One patch's estimate at a time, and the part of it that is the limit's own error."""
         rounding = _rounding(patch, self._tol)
-        runs = [patch.values(blocks(patch.splitting), rounding) for _, blocks in circuits]
+        runs = [patch.values(circuit, rounding) for _, circuit in circuits]
         values = np.tensordot([weight for weight, _ in circuits], runs, 1)
         limit = self._limit(patch)
-        limit.refine(index - 1, 2.0)
+        limit.refine(index, 2.0)
         error = patch.error(values - limit.values)
         while limit.error > (accuracy := _LIMIT_SHARE * max(self._tol, error - limit.error)):
             before = limit.error
-            limit.refine(index - 1, max(accuracy, before / 2))
+            limit.refine(index, max(accuracy, before / 2))
             error = patch.error(values - limit.values)
             if limit.error == before:
                 break

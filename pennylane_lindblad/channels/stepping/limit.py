@@ -15,9 +15,8 @@ import numpy as np
 from pennylane_lindblad.channels.model.pulses import pulse_edges
 from pennylane_lindblad.channels.model.terms import Terms
 from pennylane_lindblad.channels.model.timeline import subdivided
-from pennylane_lindblad.channels.stepping.patches import Patch
+from pennylane_lindblad.channels.stepping.patches import Patch, StrangCircuit
 from pennylane_lindblad.channels.stepping.schemes import richardson_weights
-from pennylane_lindblad.utils.arrays import TINY
 
 _PARTS = 1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128
 """Into how many parts the longest steps are cut, in turn. It begins as Bulirsch's sequence."""
@@ -27,7 +26,7 @@ class CoarseGrid(NamedTuple):
     """The longest steps from which the limit is taken.
 
     Attributes:
-        edges: The times between the steps. The times that were asked for are among them.
+        edges: The times between the steps.
         unresolved: At each of those edges, a bound on the error so far from variations of the
             drives that are too fast for the steps.
     """
@@ -38,10 +37,10 @@ class CoarseGrid(NamedTuple):
     @classmethod
     def of(cls, terms: Terms, times: np.ndarray, allowed: float) -> "CoarseGrid":
         """Steps in which no spin turns far, and which leave no more than `allowed` unresolved."""
-        edges = np.union1d(times, pulse_edges(terms, times[0], times[-1]))
+        edges = np.unique(pulse_edges(terms, times[0], times[-1]))
         # A step turns a spin by at most 1.2 radians, well below the first resonance at 2π.
         edges = terms.steps_within(edges, 1.2)
-        strengths = _drive_strengths(terms, times[0], times[-1])
+        strengths = terms.drive_strengths(times[0], times[-1])
         if not strengths.any():
             return cls(edges, np.zeros(len(edges)))
 
@@ -62,21 +61,13 @@ class CoarseGrid(NamedTuple):
         errors, _, ends = np.transpose(sorted(steps, key=lambda own: own[1]))
         return cls(np.append(edges[0], ends), np.append(0, -np.cumsum(errors)))
 
+    def between(self, start: float, end: float) -> np.ndarray:
+        """Both times, and the edges between them."""
+        return np.array([start, *self.edges[(self.edges > start) & (self.edges < end)], end])
 
-def _drive_strengths(terms: Terms, start: float, end: float) -> np.ndarray:
-    """For each function of time, the greatest rate at which its value 1 changes a spin."""
-    weights, values = terms.timeline.quadrature(start, end)
-    angles = np.zeros(values.shape[1])
-    for part in terms.parts:
-        if part.is_jump:
-            columns = np.append(part.columns, part.rate or 0)
-            own = part.strength(terms.timeline, start, end)
-        else:
-            columns = part.columns
-            own = 2 * np.linalg.norm(part.table, axis=1) * (weights @ np.abs(values[:, columns]))
-        angles[columns] = np.maximum(angles[columns], own)
-    angles[0] = 0  # Function 0 is the constant 1.
-    return angles / np.maximum(weights @ np.abs(values), TINY)
+    def steps_to(self, time: float) -> int:
+        """How many steps begin before a time."""
+        return int(np.searchsorted(self.edges[:-1], time))
 
 
 def _unresolved(terms: Terms, strengths: np.ndarray, start: float, end: float) -> float:
@@ -101,15 +92,19 @@ class Limit:
 
     Args:
         patch: The patch.
-        grids: The edges of the longest steps, from each time to the next.
+        coarse: The longest steps.
+        times: The distinct times. The run begins at the first.
         power: The lowest power of the step in a circuit's error.
         rounding: How far rounding may move each circuit's values.
     """
 
-    def __init__(self, patch: Patch, grids: list[np.ndarray], power: int, rounding: float) -> None:
+    def __init__(
+        self, patch: Patch, coarse: CoarseGrid, times: np.ndarray, power: int, rounding: float
+    ) -> None:
         self._rounding = rounding
         self._patch = patch
-        self._grids = grids
+        self._coarse = coarse
+        self._times = times
         self._power = power
         self._forward_runs: dict[int, list[np.ndarray]] = {}
         self._index = -1
@@ -120,19 +115,21 @@ class Limit:
     def _run(self, parts: int) -> np.ndarray:
         """The values at the present time, with each of the longest steps cut into these parts."""
         patch = self._patch
-        grids = (subdivided(grid, parts) for grid in self._grids)
-        circuits = map(patch.splitting.strang, grids)
+
+        def circuit(start: float, end: float) -> StrangCircuit:
+            return StrangCircuit(subdivided(self._coarse.between(start, end), parts))
+
         if patch.start is None:
-            so_far = itertools.islice(circuits, self._index + 1)
-            return patch.values(itertools.chain(*so_far), self._rounding)
+            return patch.values(circuit(self._times[0], self._times[self._index]), self._rounding)
         # One forward run of a given state gives its values at all times.
         if parts not in self._forward_runs:
-            states = itertools.accumulate(circuits, patch.evolve, initial=patch.start)
-            self._forward_runs[parts] = [state[patch.words] for state in states][1:]
+            pieces = (circuit(*span)(patch.splitting) for span in itertools.pairwise(self._times))
+            states = itertools.accumulate(pieces, patch.evolve, initial=patch.start)
+            self._forward_runs[parts] = [state[patch.words] for state in states]
         return self._forward_runs[parts][self._index]
 
     def refine(self, index: int, accuracy: float) -> None:
-        """Set `values` and their `error` for the end of this grid. It may stay above `accuracy`."""
+        """Set `values` and their `error` at the time of this index. That may exceed `accuracy`."""
         if index != self._index:
             self._index = index
             self._runs = {parts: self._run(parts) for parts in _PARTS[:2]}

@@ -15,7 +15,7 @@ import collections
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import networkx as nx
@@ -74,13 +74,28 @@ def _graph_hash(patch: Patch) -> str:
         graph.add_node(spin, label=f"{factor:.6g}")
     for number, group in enumerate(patch.splitting.order):
         for rank, part in enumerate(group):
-            label = digest((number, part.columns, part.table.round(12), part.rate))
+            label = digest((number, part.columns, part.table.round(12), part.rate, part.factor))
             graph.add_node((number, rank), label=label)
             for site, letters in zip(part.sites, part.codes.T.tolist(), strict=True):
                 # The circuit of a jump on several spins depends on their order.
                 place = part.sites.index(site) if part.is_jump else None
                 graph.add_edge(site, (number, rank), letters=str((letters, place)))
     return nx.weisfeiler_lehman_graph_hash(graph, "letters", "label", iterations=2 * MOST_SPINS)
+
+
+_Cut = Callable[[Splitting], Splitting]
+
+
+def _cut(places: list[tuple[int, int]], spins: Sites, spares: int, whole: Splitting) -> Splitting:
+    """What a patch keeps of the terms at these places, each a group and a rank within it."""
+    kept = truncated([whole.order[group][rank] for group, rank in places], spins, spares)
+    parts_at = dict(zip(places, kept, strict=True))
+    order: list[list[Local]] = [[] for _ in whole.order]
+    for group, rank in sorted(places):
+        order[group] += parts_at[group, rank]
+    parts = [part for group_parts in order for part in group_parts]
+    num_spins = max(len(spins), *(part.sites[-1] + 1 for part in parts), 1)
+    return Splitting(Terms(whole.terms.timeline, num_spins, parts), order)
 
 
 class _Neighbourhoods:
@@ -150,23 +165,20 @@ class _Neighbourhoods:
         spares = min(2, self._most_spins - len(core)) if has_long_tails else 0
         return tuple(sorted(spins[: self._most_spins - spares])), spares
 
-    def _cut_out(self, spins: Sites, spares: int, core: Sites) -> tuple[Splitting, float]:
-        """The terms of a patch, and the share of the core's nested commutators that they hold."""
+    def _cut_out(self, spins: Sites, spares: int, core: Sites) -> tuple[_Cut, float]:
+        """What gives a patch's terms, and the share of the core's nested commutators in them."""
         first, second = self._shells(core)
         inside = [k for k in self._touching(spins) if set(self._parts[k].sites) <= set(spins)]
         near = np.intersect1d(second, self._touching(spins))
         chosen = list(dict.fromkeys([*inside, *first, *near]))
-        found = truncated([self._parts[k] for k in chosen], spins, spares)
+        cut = functools.partial(_cut, [self._places[k] for k in chosen], spins, spares)
 
         timeline = self._splitting.terms.timeline
-        order: list[list[Local]] = [[] for _ in self._splitting.order]
         kept = np.zeros(len(self._parts))
-        parts_of = dict(zip(chosen, found, strict=True))
-        for k in sorted(chosen, key=self._places.__getitem__):
-            order[self._places[k][0]] += parts_of[k]
-            kept[k] = sum(part.strength(timeline, *self._span) for part in parts_of[k])
-        parts = [part for group in order for part in group]
-        num_spins = max(len(spins), *(part.sites[-1] + 1 for part in parts), 1)
+        for k, parts in zip(
+            chosen, truncated([self._parts[k] for k in chosen], spins, spares), strict=True
+        ):
+            kept[k] = sum(part.strength(timeline, *self._span) for part in parts)
 
         def commutators(strengths: np.ndarray) -> float:
             a = strengths[first]
@@ -175,7 +187,7 @@ class _Neighbourhoods:
 
         held = commutators(np.minimum(kept, self._strengths))
         share = held / commutators(self._strengths) if held else 1.0
-        return Splitting(Terms(timeline, num_spins, parts), order), share
+        return cut, share
 
     def patches(self, start: Start | None) -> Iterator[Patch]:
         """Those of each group of spins that no term joins to another."""
@@ -187,18 +199,19 @@ class _Neighbourhoods:
                 yield from self._open_patches(cores, is_for_any_state=start is None)
                 continue
             spins = tuple(sorted(component))
-            splitting, _ = self._cut_out(spins, 0, spins)
+            cut, _ = self._cut_out(spins, 0, spins)
+            splitting = cut(self._splitting)
             if start is not None and start.factors is not None:
                 words, counts = _judged(list(map(_Core, cores)), spins, len(spins))
                 # The factor leaves room for the estimate of `measure`, which is a little above the
                 # truth.
-                yield Patch(splitting, start.reduced(spins), words, 1.25 * counts)
+                yield Patch(splitting, start.reduced(spins), words, 1.25 * counts, cut)
                 continue
             pieces = [piece for core in cores for piece in _pieces(core, len(spins))]
             words, counts = _judged(pieces, spins, len(spins))
             chunks = -(-len(words) * 4 ** len(spins) // _MOST_ENTRIES)
-            for own in np.array_split(np.arange(len(words)), chunks):
-                yield Patch(splitting, None, words[own], counts[own])
+            for chunk in np.array_split(np.arange(len(words)), chunks):
+                yield Patch(splitting, None, words[chunk], counts[chunk], cut)
 
     def _open_patches(self, cores: list[Sites], is_for_any_state: bool) -> Iterable[Patch]:
         pieces = []
@@ -209,9 +222,10 @@ class _Neighbourhoods:
         # A spin may occur with several factors. After sorting, the dict keeps the largest.
         for core, count in dict(sorted(pieces)).items():
             spins, spares = self._spins_around(core)
-            splitting, share = self._cut_out(spins, spares, core)
+            cut, share = self._cut_out(spins, spares, core)
+            splitting = cut(self._splitting)
             words, counts = _judged([_Core(core, count)], spins, splitting.terms.num_spins)
-            patch = Patch(splitting, None, words, counts)
+            patch = Patch(splitting, None, words, counts, cut)
             if is_for_any_state:
                 share *= len(spins) / len(self._light_cone(core).union(spins))
             key = _graph_hash(patch)

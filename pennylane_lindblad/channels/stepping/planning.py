@@ -9,7 +9,6 @@ extrapolation of their measured values gives a check on the error, and on reques
 """
 
 import collections
-import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -22,8 +21,10 @@ from pennylane_lindblad.channels.circuits.rewriting import shorten_repeated
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.channels.stepping.estimate import Combination, Estimate
 from pennylane_lindblad.channels.stepping.fitted_steps import FormulaSearch, can_fit
+from pennylane_lindblad.channels.stepping.patches import StrangCircuit
 from pennylane_lindblad.channels.stepping.schemes import Scheme, StepGrids, richardson_weights
 from pennylane_lindblad.channels.stepping.starts import Start
+from pennylane_lindblad.channels.stepping.variations import Variations
 from pennylane_lindblad.utils import limits
 
 START_GROWTH = 1.5
@@ -67,6 +68,7 @@ class Planner:
 
     With `start=None`, the error estimate must hold for every input state.
     `report` is told the share of the times that are done, and the steps that are being tried.
+    `variations` are as for an `Estimate`.
     """
 
     def __init__(
@@ -77,6 +79,7 @@ class Planner:
         tol: float,
         scheme: Scheme,
         report: Callable[[float, str], None] = lambda share, status: None,
+        variations: Variations | None = None,
     ) -> None:
         self._splitting = splitting
         self._start = start
@@ -87,7 +90,7 @@ class Planner:
         self._asked = np.searchsorted(self._times, times)
         # At least one step is needed per 2π of rotation. If even that is too many, refuse at once.
         self._check_size(splitting.terms.rotation_angle(times[0], times[-1]) / (2 * np.pi))
-        self._estimate = Estimate(splitting, start, self._times, tol)
+        self._estimate = Estimate(splitting, start, self._times, tol, variations)
         self._patches = collections.deque(self._estimate.patches)
 
     def _check_size(self, steps: float) -> None:
@@ -108,7 +111,7 @@ class Planner:
         unit, multiples = grids.layout(steps)
         weights, _ = self._scheme.weights(multiples)
         return [
-            (weight, functools.partial(Splitting.strang, grid=grids.grid(unit * multiple)))
+            (weight, StrangCircuit(grids.grid(unit * multiple)))
             for weight, multiple in zip(weights[: self._scheme.combined], multiples, strict=False)
         ]
 

@@ -85,9 +85,9 @@ class _Example:
     def __init__(self, patch: Patch, span: np.ndarray, accuracy: float) -> None:
         self._splitting = patch.splitting
         self._terms = patch.splitting.terms
-        edges, _ = CoarseGrid.of(self._terms, span, accuracy)
-        limit = Limit(patch, [edges], lowest_power(self._terms), accuracy / 10)
-        limit.refine(0, accuracy)
+        coarse = CoarseGrid.of(self._terms, span, accuracy)
+        limit = Limit(patch, coarse, span, lowest_power(self._terms), accuracy / 10)
+        limit.refine(1, accuracy)
         weights = np.random.default_rng(0).choice([-1, 1], (len(patch.words), _SUMS))
         self._target = limit.values.T @ weights
         self._operators = np.zeros_like(self._target, float)

@@ -211,13 +211,17 @@ def build(hamiltonian: Sequence[Term], jumps: Sequence[Jump], num_spins: int) ->
     )
 
 
+def function_of(partial: functools.partial[Any]) -> Any:
+    """The function that a `partial` or a `Partial` was given."""
+    # JAX wraps a `functools.partial` anew each time. A user's own `fun` says nothing.
+    is_wrapped = type(partial.func).__module__.startswith("jax.")
+    return getattr(partial.func, "fun", partial.func) if is_wrapped else partial.func
+
+
 def identity_of(drive: Drive) -> tuple[int, ...]:
     """A key that is the same for drives made from the same function and arguments."""
     if isinstance(drive, jax.tree_util.Partial) and not drive.keywords:
-        # JAX wraps a `functools.partial` anew each time. A user's own `fun` says nothing.
-        wrapped = type(drive.func).__module__.startswith("jax.")
-        function = getattr(drive.func, "fun", drive.func) if wrapped else drive.func
-        return (id(function), *map(id, drive.args))
+        return (id(function_of(drive)), *map(id, drive.args))
     return (id(drive),)
 
 

@@ -19,7 +19,7 @@ from pennylane_lindblad.system.reading.terms import RawTerm
 from pennylane_lindblad.system.time_dependence import lifting
 from pennylane_lindblad.system.time_dependence.drives import Args
 from pennylane_lindblad.utils.arrays import Array, is_foreign, namespace
-from pennylane_lindblad.utils.interfaces import call_jax, primal
+from pennylane_lindblad.utils.interfaces import call_jax, is_parameter, is_varying, primal
 
 
 class JumpList(list[Any]):
@@ -49,18 +49,27 @@ _Model = tuple[Space, tuple[Term, ...], tuple[Jump, ...]]
 
 def read_model(*arguments: Any) -> _Model:
     """`_read`, in such a way that the result keeps the derivatives of autograd and Torch too."""
+    if any(map(is_foreign, leaves_of(arguments))):
+        return read_with_parameters(*arguments)
+    return _read(*arguments)
+
+
+def leaves_of(arguments: Any) -> list[Any]:
+    """The numbers, arrays and functions in a model's arguments."""
     try:
-        is_plain = not any(map(is_foreign, jax.tree.leaves(arguments)))
+        return jax.tree.leaves(arguments)
     except (TypeError, ValueError):  # A dict's keys cannot be sorted, which `_read` will report.
-        is_plain = True
-    if is_plain:
-        return _read(*arguments)
+        return []
+
+
+def read_with_parameters(*arguments: Any) -> _Model:
+    """The numbers that depend on a parameter of autograd or Torch are such parameters too."""
     for leaf in jax.tree.leaves(arguments, is_leaf=_is_operator):
         operators.dequeue(leaf)
         if is_foreign(leaf) and primal(leaf).dtype == object:
             raise TypeError(
                 "An operator is traced by qp.grad as a whole, which happens in `x * operator`. "
-                "Write qp.s_prod(x, operator), or operator * x."
+                "Write qp.s_prod(x, operator)."
             )
 
     def traced_read(packed: Any) -> _Model:
@@ -69,7 +78,14 @@ def read_model(*arguments: Any) -> _Model:
         return space, *lifting.map_drives(lifting.lifted_if_traced, hamiltonian, jumps)
 
     with qp.QueuingManager.stop_recording():
-        return call_jax(traced_read, jax.tree.map(roots.packed, arguments, is_leaf=_is_operator))
+        packed = jax.tree.map(roots.packed, arguments, is_leaf=_is_operator)
+        return call_jax(traced_read, (*jax.tree.map(_plain_matrix, packed[:3]), *packed[3:]))
+
+
+def _plain_matrix(leaf: Any) -> Any:
+    """A matrix that nothing differentiates by keeps its zeros, which make its circuit shorter."""
+    is_constant_matrix = is_parameter(leaf) and not is_varying(leaf) and leaf.ndim > 1
+    return primal(leaf) if is_constant_matrix else leaf
 
 
 def _is_operator(value: Any) -> bool:

@@ -15,6 +15,7 @@ from pennylane_lindblad.system.time_dependence import drives
 from pennylane_lindblad.system.time_dependence.drives import Args
 from pennylane_lindblad.utils import checks
 from pennylane_lindblad.utils.arrays import Array, as_double, is_traced
+from pennylane_lindblad.utils.derivatives import first_order_only
 
 Rate: TypeAlias = tuple[Array, Drive | None]
 """A number, and the function of time that multiplies it."""
@@ -131,6 +132,10 @@ def _traced_factor(matrix: Array) -> Array:
     # A few times the rounding error of the factorisation, and more than zero for a zero matrix.
     lift = 4 * len(matrix) * precision.eps * size + precision.tiny**0.5
     factor = jnp.linalg.cholesky(matrix + lift * jnp.eye(len(matrix)))
+    # A pivot that is little more than the lift makes the second derivatives of C cancel badly.
+    pivots = jax.lax.stop_gradient(jnp.abs(factor.diagonal())) ** 2
+    is_singular = pivots.min() <= precision.eps**0.5 * size + 2 * lift
+    factor = first_order_only(factor, is_singular, "the matrix of rates is singular")
     asymmetry = jnp.abs(matrix - matrix.conj().T).max()
     return jnp.where(asymmetry > _SLACK * size, np.nan, factor)
 

@@ -47,7 +47,8 @@ def unpacked(value: Any) -> Any:
 
 def without_root(jump: Any) -> tuple[Any, Array | None]:
     """A known operator and its traced rate if the jump is of that form, or else itself and None."""
-    if isinstance(rooted := packed(jump), Rooted):
+    rooted = packed(jump)
+    if isinstance(rooted, Rooted) and is_traced(rooted.rate):
         return rooted
     if isinstance(jump, qp.ops.SProd) and is_traced(jump.scalar) and np.ndim(jump.scalar) == 0:
         qp.QueuingManager.remove(jump)

@@ -1,6 +1,7 @@
 """Functions of time: giving them their arguments, and calling them."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -12,12 +13,15 @@ import numpy as np
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.system.algebra.liouvillian import Drive
 from pennylane_lindblad.system.kinds import is_number, is_operator, is_qutip, refuse_qiskit
-from pennylane_lindblad.utils.arrays import Array, is_foreign, is_traced
+from pennylane_lindblad.utils.arrays import Array, concrete_double_precision, is_foreign, is_traced
 
 Args = Mapping[str, Any] | None
 
 _FEW = 32
 """Up to this many times, a function is called for each in turn."""
+
+_TIMES_AT_ONCE = 512
+"""A compiled function always takes so many times, so that it is compiled only once."""
 
 
 def as_drive(function: Any, name: str, args: Args = None) -> Drive:
@@ -95,6 +99,10 @@ class Bundle:
         self._scan: tuple[np.ndarray, np.ndarray] | None = None
         self._recent: dict[bytes, np.ndarray] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy computes its values anew, since its functions may have changed."""
+        return vars(self) | {"_scan": None, "_recent": {}}
+
     def drive(self, index: int) -> Drive:
         """The drive for one column of the values."""
         return jax.tree_util.Partial(_BundleColumn(self, index))
@@ -171,7 +179,8 @@ def evaluate(drive: Drive, t: Any, name: str) -> Array:
 
 def sample(drive: Drive, times: np.ndarray, name: str) -> np.ndarray:
     """The values of a drive at many times, in one call if the function allows it."""
-    values = _sample_at_once(drive, times, name) if len(times) > _FEW else None
+    is_at_once = len(times) > (_FEW if bundle_of(drive) is None else 1)
+    values = _sample_at_once(drive, times, name) if is_at_once else None
     if values is None:
         values = np.array([complex(evaluate(drive, t, name)) for t in times.tolist()])
     check_finite(values[:, None], times, name)
@@ -211,12 +220,57 @@ def _sample_at_once(drive: Drive, times: np.ndarray, name: str) -> np.ndarray | 
     spots = np.linspace(0, len(times) - 1, 7).astype(int)
     expected = sample(drive, times[spots], name)
     for batched in (drive, jax.vmap(drive)):
-        try:
-            values = np.asarray(batched(times.copy()), dtype=complex)
-        except Exception:  # noqa: S112 (any failure only means that f wants one time per call)
-            continue
-        if values.shape != times.shape:
-            continue
-        if np.allclose(values[spots], expected, rtol=1e-9, atol=0):
+        values = _agreeing_values(batched, times, spots, expected)
+        if values is not None:
             return values
     return None
+
+
+def _agreeing_values(
+    batched: Drive, times: np.ndarray, spots: np.ndarray, expected: np.ndarray
+) -> np.ndarray | None:
+    """The values from one call, if that works and they are as expected at these indices."""
+    try:
+        values = np.asarray(batched(times.copy()), dtype=complex)
+    except Exception:  # Any failure only means that the function wants one time per call.
+        return None
+    if values.shape != times.shape or not np.allclose(values[spots], expected, rtol=1e-9, atol=0):
+        return None
+    return values
+
+
+def compiled(function: Callable[..., Array]) -> Callable[..., np.ndarray]:
+    """For a JAX function whose last argument is one time, one that takes any number of them."""
+
+    @jax.jit
+    def on_row(others: Sequence[Array], row: Array) -> Array:
+        return jax.vmap(functools.partial(function, *others))(row)
+
+    def on_times(*args: Array) -> np.ndarray:
+        *others, times = args
+        rows = np.resize(times, (-(-len(times) // _TIMES_AT_ONCE), _TIMES_AT_ONCE))
+        with concrete_double_precision():
+            return np.concatenate([on_row(others, row) for row in rows])[: len(times)]
+
+    return on_times
+
+
+def vectorised(drive: Drive, start: float, end: float) -> Drive:
+    """The same drive, which is always called with many times at once if it allows that."""
+    if bundle_of(drive) is not None:
+        return drive
+    times = start + np.random.default_rng(0).uniform(size=7) * (end - start)
+    expected = sample(drive, times, "the model")
+    # Outside `jit`, JAX would compile each of its operations for each number of times.
+    is_jax = isinstance(drive(times[0]), jax.Array)
+    candidates = [compiled(drive), drive] if is_jax else [drive, compiled(drive)]
+    for candidate in candidates:
+        if _agreeing_values(candidate, times, np.arange(len(times)), expected) is not None:
+            return Bundle(functools.partial(_as_column, candidate, drive), [drive]).drive(0)
+    return drive
+
+
+def _as_column(batched: Drive, drive: Drive, times: np.ndarray) -> np.ndarray:
+    """A function that took some arrays of times may still refuse another."""
+    values = _agreeing_values(batched, times, np.zeros(0, int), np.zeros(0))
+    return (sample(drive, times, "the model") if values is None else values)[:, None]

@@ -6,7 +6,7 @@ which no step may cross, and the error that a step makes by not seeing what lies
 The fractions of `tol` in this file are empirical.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -25,6 +25,9 @@ TRACED_SCAN_LEVELS = 14
 
 _SUDDEN = 8
 """A cell holds a discontinuity if the values change this many times more there than around it."""
+
+_SHAPE_TOL = 4e-3
+"""The shapes of the functions' derivatives are resolved to this, whatever `tol` is."""
 
 
 class Scan(NamedTuple):
@@ -131,10 +134,15 @@ def scan_grid(elapsed: Array, breakpoints: Array, levels: int) -> Array:
     return xp.sort(xp.concatenate([even, like_returned, near]))
 
 
-def grid_for(liouvillian: Liouvillian, times: np.ndarray, deep: bool = True) -> np.ndarray:
-    """The scan of a run with concrete functions. If `deep`, their sample tables are read too."""
+def grid_for(
+    liouvillian: Liouvillian, times: np.ndarray, deep: bool = True, known: Sequence[float] = ()
+) -> np.ndarray:
+    """The scan of a run with concrete functions, for their breakpoints and the `known` ones.
+
+    If `deep`, the functions' sample tables are read too.
+    """
     breakpoints = find_breakpoints(liouvillian.drives, times[0], times[-1], deep=deep)
-    return scan_grid(times - times[0], breakpoints - times[0], SCAN_LEVELS)
+    return scan_grid(times - times[0], np.append(breakpoints, known) - times[0], SCAN_LEVELS)
 
 
 def find_stops(grid: Array, values: Array, tol: float) -> Array:
@@ -237,6 +245,13 @@ def sharpened_time_grid(
     return _with_stops(amplitudes, Scan(finer, scanned, strengths), tol)
 
 
+def stops_of_shapes(function: Callable[[np.ndarray], np.ndarray], grid: np.ndarray) -> np.ndarray:
+    """The stops for the `shapes` of a concrete function's columns, with its discontinuities."""
+    finer = _with_edges(grid, function(grid), function, grid[:1], least_area=0)
+    stops = find_stops(finer, shapes(finer, function(finer)), _SHAPE_TOL)
+    return stops[np.isfinite(stops)]
+
+
 def _with_stops(
     amplitudes: Callable[[Array], Array], scan: Scan, tol: float, slopes: Array | None = None
 ) -> TimeGrid:
@@ -247,8 +262,7 @@ def _with_stops(
     norm = xp.average(xp.abs(values).sum(axis=1), weights=weights)
     values = values[:, 1:]  # Component 0 is constant.
     if slopes is not None:
-        # Their shapes are resolved to 4e-3, whatever `tol` is.
-        values = xp.concatenate([values, tol * shapes(grid, slopes) / 4e-3], axis=1)
+        values = xp.concatenate([values, tol * shapes(grid, slopes) / _SHAPE_TOL], axis=1)
     return TimeGrid(amplitudes, find_stops(grid, values, tol), norm, scan)
 
 

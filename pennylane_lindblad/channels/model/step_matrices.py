@@ -1,0 +1,155 @@
+"""The transfer matrices of Strang's steps, for many steps at once and for traced numbers.
+
+A step reaches half way into the next, where the two halves of the outermost group meet. So it is
+given by a *window*: the integrals of the model's functions over three half steps in a row.
+"""
+
+import collections
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from pennylane_lindblad.channels.circuits.blocks import Block
+from pennylane_lindblad.channels.circuits.transfer import ABSENT, Step, fuse, stacked_kron
+from pennylane_lindblad.channels.model.exponents import exponent_of, products_of
+from pennylane_lindblad.channels.model.propagators import Propagator, propagators_of
+from pennylane_lindblad.channels.model.splitting import Slot, Splitting, strang_slots
+from pennylane_lindblad.channels.model.terms import Local, Sites
+from pennylane_lindblad.channels.model.timeline import Product
+from pennylane_lindblad.output.digest import digest
+from pennylane_lindblad.utils.arrays import Array, namespace
+
+
+def slots_of_window(splitting: Splitting) -> list[Slot]:
+    """The slots of one step. Their times count the window's half steps."""
+    return list(strang_slots(len(splitting.order), np.array([0, 2, 4])))[-2]
+
+
+def windows_of(integrals: Array, numbers: np.ndarray) -> Array:
+    """The windows of some steps, of shape (steps, 3, products).
+
+    Args:
+        integrals: Those over each half step of the run, of shape (half steps, products).
+        numbers: The steps, counted from 1. In step 0 no time passes, so it is only the first half
+            of the outermost group.
+    """
+    padded = namespace(integrals).pad(integrals, ((2, 1), (0, 0)))
+    return padded[2 * numbers[:, None] + np.arange(3)]
+
+
+def _kind_of(part: Local) -> str:
+    """The same for terms whose matrices can be computed together."""
+    known_table = part.table if part.is_jump and not part.has_traced_shape else None
+    return digest((part.codes, len(part.columns), part.is_jump, known_table))
+
+
+def _stacked(parts: Sequence[Local]) -> Local:
+    """The first of some terms of one kind, with a leading axis for the numbers of all."""
+    first = parts[0]
+    if first.is_jump:
+        factors = [part.factor for part in parts]
+        first = first._replace(factor=namespace(*factors).stack(factors))
+    if not first.is_jump or first.has_traced_shape:
+        tables = [part.table for part in parts]
+        first = first._replace(table=namespace(*tables).stack(tables))
+    return first
+
+
+class _Pool:
+    """Collects matrices of one size, for a batch of steps."""
+
+    def __init__(self, num_windows: int, size: int) -> None:
+        self._stacks: list[Array] = []
+        self._identity = np.broadcast_to(np.eye(size), (num_windows, 1, size, size))
+        self._count = 0
+
+    def add(self, matrices: Array, num_terms: int) -> np.ndarray:
+        """Each term's place. The matrices have the shape (windows, terms, d, d), or (d, d)."""
+        first = self._count
+        if matrices.ndim == 2:
+            matrices = matrices + 0 * self._identity
+        self._stacks.append(matrices)
+        self._count += matrices.shape[1]
+        return np.broadcast_to(np.arange(first, self._count), num_terms)
+
+    def gathered(self, places: np.ndarray) -> Array:
+        """The matrices at these places. `ABSENT` gives the identity."""
+        stacks = [*self._stacks, self._identity]
+        return namespace(*stacks).concatenate(stacks, axis=1)[:, places]
+
+
+def step_matrices(
+    splitting: Splitting, windows: Array, products: Sequence[Product]
+) -> tuple[list[Step], Array]:
+    """The fused gates of a step, and their matrices, of shape (windows, gates, 16, 16).
+
+    Args:
+        splitting: The terms, whose numbers may be traced.
+        windows: Of shape (windows, 3, products).
+        products: What the integrals are of.
+    """
+    slots = slots_of_window(splitting)
+    is_within = np.array([[slot.start <= k < slot.end for k in range(3)] for slot in slots])
+    by_slot = (1.0 * is_within) @ windows
+    column_of = {product: k for k, product in enumerate(products)}
+
+    # A use is one term in one slot. All uses of a kind are computed together.
+    uses = [(k, part) for k, slot in enumerate(slots) for part in splitting.order[slot.group]]
+    uses_of_kind = collections.defaultdict(list)
+    for use, (_, part) in enumerate(uses):
+        uses_of_kind[_kind_of(part)].append(use)
+    pools = {1: _Pool(len(windows), 4), 2: _Pool(len(windows), 16)}
+    gates_of_use: list[list[tuple[Sites, int]]] = [[] for _ in uses]
+    for alike in uses_of_kind.values():
+        slot_numbers, parts = zip(*(uses[use] for use in alike), strict=True)
+        columns = [[column_of[product] for product in products_of(part)] for part in parts]
+        integrals = by_slot[:, np.array(slot_numbers)[:, None], np.array(columns, int)]
+        stacked = _stacked(parts)
+        for propagator in propagators_of(stacked, exponent_of(stacked, integrals)):
+            places = pools[len(propagator.sites)].add(propagator.matrix, len(parts))
+            for use, part, place in zip(alike, parts, places, strict=True):
+                gates_of_use[use].append((_sites_in(part, propagator, stacked), place))
+    return _fused([gate for gates in gates_of_use for gate in gates], pools)
+
+
+def _sites_in(part: Local, propagator: Propagator, like: Local) -> Sites:
+    """The sites of a propagator of the term `like`, moved to another term. The ancilla stays."""
+    moved = dict(zip(like.sites, part.sites, strict=True))
+    return tuple(moved.get(site, site) for site in propagator.sites)
+
+
+def _fused(gates: list[tuple[Sites, int]], pools: dict[int, _Pool]) -> tuple[list[Step], Array]:
+    """Each two-site gate B takes in its one-site neighbours, as (C ⊗ C′) B (A ⊗ A′).
+
+    Args:
+        gates: The sites of each, and the place of its matrix in the pool for that many sites.
+        pools: Those pools.
+    """
+    steps, bonds, runs = fuse([Block("", sites) for sites, _ in gates])
+    # `fuse` finds the A. What it leaves as a step on one site becomes a C of the step before it.
+    kept: list[int] = []
+    later_runs = np.full((len(steps), 2), ABSENT)
+    latest: dict[int, tuple[int, int]] = {}
+    for k, step in enumerate(steps):
+        if len(step.sites) == 1 and step.sites[0] in latest:
+            later_runs[latest.pop(step.sites[0])] = 2 * k
+            continue
+        kept.append(k)
+        latest |= {site: (k, side) for side, site in enumerate(step.sites)}
+
+    # The product of each run, and last an empty one for `ABSENT`.
+    members = np.full((len(runs) + 1, max(1, *map(len, runs))), ABSENT)
+    for row, run in zip(members, runs, strict=False):
+        row[: len(run)] = [gates[k][1] for k in run]
+    factors = pools[1].gathered(members)
+    in_turn = [factors[:, :, k] for k in range(members.shape[1])]
+    run_products = functools.reduce(lambda earlier, later: later @ earlier, in_turn)
+
+    middles = pools[2].gathered(
+        np.array([ABSENT if k == ABSENT else gates[k][1] for k in bonds])[kept]
+    )
+    first_runs = 2 * np.array(kept)
+    before = stacked_kron(run_products[:, first_runs], run_products[:, first_runs + 1])
+    after = stacked_kron(*(run_products[:, later_runs[kept, side]] for side in range(2)))
+    return [steps[k] for k in kept], after @ middles @ before

@@ -1,0 +1,199 @@
+"""The PennyLane operations that an evolution decomposes to, beyond CNOTs and rotations.
+
+Devices know operations by their names, so some of these have the names of PennyLane's own.
+"""
+
+import functools
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pennylane as qp
+
+from pennylane_lindblad.channels.circuits.blocks import ANCILLA, gates_of
+from pennylane_lindblad.channels.circuits.rewriting import merge_rotations
+from pennylane_lindblad.channels.operation import shift_rules
+from pennylane_lindblad.channels.operation.factor import Factor
+from pennylane_lindblad.errors import calling_frames
+from pennylane_lindblad.synthesis.builder import Gate
+from pennylane_lindblad.synthesis.subspaces import apply_gates
+from pennylane_lindblad.utils.arrays import Array
+from pennylane_lindblad.utils.interfaces import (
+    Constants,
+    call_jax,
+    is_still_traced,
+    plain_unless_traced,
+    primal,
+)
+
+_NO_RULE = (
+    "The shift rule of a traced jump or bond in qlb.evolve holds only near its values, {}. Give "
+    "the QNode diff_method='parameter-shift' and differentiate that, or use lindblad.mixed."
+)
+
+
+class QubitChannel(qp.QubitChannel):
+    """A device that refuses an operation shows its repr, so that is where the cure is named."""
+
+    def __repr__(self) -> str:
+        text = f"{self.name}(wires={self.wires.tolist()})"
+        return f"{text} (a channel of qlb.evolve: for gates, give it ancillas=[...])"
+
+
+class _Recipes:
+    """An operation's `grad_recipe`. Each rule is found when it is asked for."""
+
+    def __init__(self, op: Any) -> None:
+        self._op = op
+
+    def __len__(self) -> int:
+        return len(self._op.data)
+
+    def __getitem__(self, number: int) -> shift_rules.Recipe:
+        return self._op.recipe(range(len(self))[number])
+
+
+class _FactorOperation:
+    """An operation whose parameters are the numbers of a `Factor`."""
+
+    grad_method = "A"
+    grad_recipe = property(_Recipes)
+    data: tuple[Array, ...]
+
+    def __init__(self, *values: Array, wires: Any, factor: Factor) -> None:
+        self._hyperparameters = {"factor": factor}
+        self._num_numbers = len(values)
+        qp.operation.Operation.__init__(self, *values, wires=wires)
+
+    @property
+    def num_params(self) -> int:
+        return self._num_numbers
+
+    @property
+    def ndim_params(self) -> tuple[int, ...]:
+        return (0,) * self._num_numbers
+
+    def recipe(self, number: int) -> shift_rules.Recipe:
+        """The rule for one of its parameters."""
+        factor = self._hyperparameters["factor"]
+        if factor.is_semigroup:
+            return factor.recipe((0.0,), number, False)
+        values = list(map(primal, self.data))
+        if any(value is None for value in values):
+            raise ValueError(_NO_RULE.format("which are not known under jit or vmap"))
+        # That transform shifts twice by one rule, and tells an operation nothing of it.
+        if any(frame.f_code.co_name == "param_shift_hessian" for frame in calling_frames()):
+            raise ValueError(_NO_RULE.format("so param_shift_hessian cannot use it"))
+        is_traced = any(map(is_still_traced, self.data))
+        return factor.recipe(tuple(map(float, values)), number, is_traced)
+
+
+def _for_each_entry(function: Callable[[Sequence[Array]], Any], values: Sequence[Array]) -> Any:
+    """Call a function of numbers from any library, also if `vmap` has given them a batch axis."""
+    values = plain_unless_traced(values)
+    if not any(map(qp.math.ndim, values)):
+        return call_jax(function, values)
+    structures = []
+
+    def varying_leaves(entry: Sequence[Array]) -> list[Array]:
+        structure, leaves = Constants.of(function(entry))
+        structures.append(structure)
+        return leaves
+
+    batches = jax.vmap(varying_leaves)(jax.numpy.broadcast_arrays(*values))
+    return structures[0].filled(plain_unless_traced(batches))
+
+
+def _gates(factor: Factor, values: Sequence[Array]) -> list[Gate]:
+    """Its gates up to any reset, on its sites in their order and then the ancilla."""
+    wire_of = {site: k for k, site in enumerate([*factor.part.sites, ANCILLA])}
+    gates = gates_of(merge_rotations(factor.blocks(values)))
+    unitary = (gate for gate in gates if gate.name != "Reset")
+    return [gate._replace(wires=tuple(map(wire_of.__getitem__, gate.wires))) for gate in unitary]
+
+
+def _kraus_operators(factor: Factor, values: Sequence[Array]) -> list[Array]:
+    """K_a = ⟨a| U |0⟩, where a is the state of the ancilla."""
+    size = 2 ** len(factor.part.sites)
+    columns = apply_gates(_gates(factor, values), np.eye(2 * size, dtype=complex)[:, ::2])
+    return [columns[a::2] for a in range(2)]
+
+
+class TrotterFactor(_FactorOperation, qp.operation.Operation):
+    """The gates of a bond, or those of a jump with its ancilla as the last wire."""
+
+    @staticmethod
+    def compute_decomposition(*values: Array, wires: Any, factor: Factor) -> list[Any]:
+        gates = _for_each_entry(functools.partial(_gates, factor), values)
+        return [gate.operation(wires) for gate in gates]
+
+
+class JumpChannel(_FactorOperation, QubitChannel):
+    """The channel of a jump. Gradients shift its `data`, and devices read its `parameters`."""
+
+    _flatten = qp.operation.Operator._flatten
+
+    def __init__(self, *values: Array, wires: Any, factor: Factor) -> None:
+        super().__init__(*values, wires=wires, factor=factor)
+        self._name = "QubitChannel"
+
+    @property
+    def parameters(self) -> list[Array]:
+        """The Kraus operators, as in any `QubitChannel`."""
+        function = functools.partial(_kraus_operators, self._hyperparameters["factor"])
+        return _for_each_entry(function, self.data)
+
+    def kraus_matrices(self) -> list[Array]:
+        return self.parameters
+
+
+class _SpareWire(qp.allocation.DynamicWire):
+    """A wire that the device is asked for."""
+
+    def __repr__(self) -> str:
+        return (
+            "<a new wire for a reset of qlb.evolve: give it reset=False and more ancillas, or "
+            "give the QNode mcm_method='tree-traversal' and diff_method='parameter-shift'>"
+        )
+
+
+class ResetError(qp.ResetError):
+    """A reset as a channel. A device without channels moves the state to a new wire instead."""
+
+    @staticmethod
+    def compute_decomposition(*_: Any, wires: Any) -> list[qp.operation.Operator]:
+        spare = _SpareWire()
+        return [
+            qp.allocation.Allocate([spare]),
+            qp.CNOT([wires[0], spare]),
+            qp.CNOT([spare, wires[0]]),
+            qp.allocation.Deallocate([spare]),
+        ]
+
+
+class Reset(qp.ops.MidMeasure):
+    """A reset within a decomposition.
+
+    Devices defer measurements before they decompose. So one that cannot measure in the middle of a
+    circuit finds this one too late, and must be able to decompose it further.
+    """
+
+    @staticmethod
+    def compute_decomposition(wires: Any, **_: Any) -> list[qp.operation.Operator]:
+        return [ResetError(1.0, 0.0, wires=wires)]
+
+
+def operation_of(gate: Gate, labels: Sequence[Any], is_decomposition: bool = True) -> Any:
+    """As `Gate.operation`, with the classes above. A factor's first argument is its `Factor`."""
+    wires = [labels[k] for k in gate.wires]
+    if gate.name == "Reset":
+        reset = Reset if is_decomposition else qp.ops.MidMeasure
+        return reset(wires, reset=True, meas_uid=str(uuid.uuid4()))
+    for kind in TrotterFactor, JumpChannel:
+        if gate.name == kind.__name__:
+            return kind(*gate.args[1:], wires=wires, factor=gate.args[0])
+    if gate.name == "QubitChannel":
+        return QubitChannel(*gate.args, wires=wires)
+    return gate.operation(labels)
