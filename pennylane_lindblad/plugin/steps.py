@@ -16,7 +16,7 @@ from pennylane_lindblad.channels.model.variable_terms import VariableTerms
 from pennylane_lindblad.channels.operation.decomposition import plain_blocks
 from pennylane_lindblad.channels.operation.integrals import traced_numbers
 from pennylane_lindblad.channels.operation.schedule import Schedule
-from pennylane_lindblad.utils.arrays import Array, is_traced
+from pennylane_lindblad.utils.arrays import Array, is_traced, namespace, padded_size
 from pennylane_lindblad.utils.precision import call_in_double
 
 _KEPT_ENTRIES = 2**25
@@ -31,17 +31,26 @@ def _dense_pass(steps: Sequence[Step], sites: Sequence[int], num_wires: int) -> 
     return DensePass(range(num_wires), moved)
 
 
-def _run(terms: VariableTerms, sites: tuple[int, ...], leaves: Sequence[Array]) -> Array:
-    """`leaves` are the state, and then the numbers and the integrals of `traced_numbers`."""
-    state, numbers, integrals = leaves
+def _windows(schedule: Schedule, integrals: Array) -> tuple[Array, np.ndarray]:
+    """The distinct windows, and for each step in turn, which of them it has."""
     count = len(integrals) // 2
+    # A number of steps that follows `tol` changes during training. Steps in which no time passes
+    # fill it up to one of a few sizes, so that few programs get compiled.
+    size = count
+    if schedule.given_steps is None:
+        size = min(padded_size(count, 2), padded_size(count, 3))
     # Step 0 is the first half of the outermost group. In a constant model, only it and the last
     # step differ from the others.
-    all_steps = np.arange(count + 1)
-    distinct = np.unique([0, 1, count]) if terms.is_constant else all_steps
-    rows = np.searchsorted(distinct, all_steps, "right") - 1
+    steps = np.arange(size + 1)
+    distinct = np.array([0, 1, count, count + 1]) if schedule.terms.is_constant else steps
+    padded = namespace(integrals).pad(integrals, ((0, 2 * (size + 1 - count)), (0, 0)))
+    return windows_of(padded, distinct), np.searchsorted(distinct, steps, "right") - 1
+
+
+def _run(terms: VariableTerms, sites: tuple[int, ...], leaves: Sequence[Array]) -> Array:
+    """`leaves` are the state, the numbers of the terms, and the two arrays of `_windows`."""
+    state, numbers, windows, rows = leaves
     splitting = terms.splitting_with(numbers, keep_known=True)
-    windows = windows_of(integrals, distinct)
     gates, all_matrices = step_matrices(splitting, windows, all_products(splitting.terms))
     dense_pass = _dense_pass(gates, sites, state.ndim - 1)
 
@@ -53,7 +62,7 @@ def _run(terms: VariableTerms, sites: tuple[int, ...], leaves: Sequence[Array]) 
         for row in rows:
             vector, _ = step(vector, all_matrices[row])
         return vector.reshape(state.shape)
-    is_large = count * len(gates) * dense_pass.size * state.shape[-1] > _KEPT_ENTRIES
+    is_large = len(rows) * len(gates) * dense_pass.size * state.shape[-1] > _KEPT_ENTRIES
     body: Any = jax.checkpoint(step) if is_large else step
     return jax.lax.scan(body, vector, jnp.asarray(all_matrices)[rows])[0].reshape(state.shape)
 
@@ -67,7 +76,8 @@ def evolved(schedule: Schedule, sites: tuple[int, ...], state: Array, values: Ar
         steps, matrices = steps_of(plain_blocks(schedule))
         dense_pass = _dense_pass(steps, sites, state.ndim - 1)
         return dense_pass.forward(state.ravel(), matrices).reshape(state.shape)
-    leaves = [state, *traced_numbers(schedule, values)]
+    numbers, integrals = traced_numbers(schedule, values)
+    leaves = [state, numbers, *_windows(schedule, integrals)]
     if not schedule.terms.splitting.order:
         return state
     if not is_traced(leaves):

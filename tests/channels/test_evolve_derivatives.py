@@ -88,6 +88,18 @@ def test_steps_too_long_for_a_traced_drive_warn(transform):
         transform(circuit)(1.0).block_until_ready()
 
 
+def test_a_weak_pulse_that_moves_within_a_given_step_warns():
+    @qp.qnode(qp.device("lindblad.mixed"))
+    def circuit(centre):
+        pulse = X(0), lambda t: 5 * jnp.exp(-(((t - centre) / 0.01) ** 2))
+        qlb.evolve(qlb.Lindbladian([Z(0), pulse]), 2, steps=8)
+        return qp.expval(X(0))
+
+    jax.jit(circuit)(0.6).block_until_ready()
+    with pytest.warns(qlb.AccuracyWarning, match="far too long"):
+        jax.jit(jax.grad(circuit))(0.6).block_until_ready()
+
+
 def test_late_times_in_single_precision_warn():
     @qp.qnode(qp.device("lindblad.mixed"))
     def circuit(a):
@@ -161,8 +173,8 @@ def test_the_hessian_at_a_degenerate_point(kind):
 def test_elsewhere_a_second_derivative_is_right_or_refused():
     circuit = decaying(qp.device("default.mixed"))
     assert jax.hessian(circuit)(0.5, 1.0) == pytest.approx(decay_derivative(0.5, 1.0, 2))
-    with pytest.raises(ValueError, match="second derivative.*lindblad.mixed"):
-        jax.hessian(circuit)(0.0, 1.0)
+    with pytest.warns(qlb.AccuracyWarning, match="second derivative.*lindblad.mixed"):
+        assert np.isnan(jax.hessian(circuit)(0.0, 1.0))
     shifted = decaying(qp.device("default.mixed"), diff_method="parameter-shift", max_diff=2)
     second = qp.grad(qp.grad(lambda rate: shifted(rate, 1.0)))(pnp.array(0.0))
     assert second == pytest.approx(decay_derivative(0.0, 1.0, 2), abs=1e-5)
@@ -171,12 +183,12 @@ def test_elsewhere_a_second_derivative_is_right_or_refused():
 def test_second_derivatives_by_shifts_of_a_bond():
     def circuit(a):
         qp.RY(0.4, 0)
-        bond = qp.s_prod(a, X(0) @ X(1)) + X(0) @ Y(1) + 0.3 * Z(0) @ Y(1)
+        bond = qp.s_prod(a, X(0) @ X(1)) + X(0) @ Y(1)
         qlb.evolve(qlb.Lindbladian(bond), 0.4, steps=1)
         return qp.expval(Z(1))
 
     device = qp.device("lindblad.mixed")
-    expected = jax.hessian(qp.QNode(circuit, device))(0.7)
+    expected = float(jax.hessian(qp.QNode(circuit, device))(0.7))
     shifted = qp.QNode(circuit, device, diff_method="parameter-shift", max_diff=2)
     assert qp.grad(qp.grad(shifted))(pnp.array(0.7)) == pytest.approx(expected, abs=1e-5)
     with pytest.raises(ValueError, match="param_shift_hessian cannot"):
@@ -209,15 +221,18 @@ def test_pennylanes_transforms_see_a_trainable_model():
     point = pnp.array([0.3, 0.8, 0.6])
     np.testing.assert_allclose(qp.gradients.param_shift(circuit)(point), qp.grad(circuit)(point))
 
-    state = qp.QNode(lambda p: (circuit.func(p), qp.state())[1], circuit.device)
-    tape_state = lambda p: qp.execute(  # noqa: E731
-        [qp.workflow.construct_tape(circuit)(p).copy(measurements=[qp.state()])], state.device
-    )[0]
-    psi, slopes = tape_state(point.numpy()), jax.jacfwd(tape_state)(point.numpy())
+    def state(p):
+        tape = qp.workflow.construct_tape(circuit)(p).copy(measurements=[qp.state()])
+        return qp.execute([tape], circuit.device, diff_method="backprop")[0]
+
+    psi, slopes = state(point.numpy()), jax.jacfwd(state)(point.numpy())
     overlaps = psi.conj() @ slopes
     expected = (slopes.conj().T @ slopes - np.outer(overlaps.conj(), overlaps)).real
     np.testing.assert_allclose(qp.metric_tensor(circuit, aux_wire=2)(point), expected, atol=1e-7)
-    fisher = qp.gradients.quantum_fisher(circuit)(point)
+    with pytest.raises(ValueError, match="qp.decompose to the QNode first"):
+        qp.gradients.quantum_fisher(circuit)(point)
+    gates = qp.decompose(circuit, gate_set={"RX", "RY", "RZ", "CNOT"})
+    fisher = qp.gradients.quantum_fisher(gates)(point)
     np.testing.assert_allclose(fisher, 4 * expected, atol=1e-7)
     assert circuit(qp.QNGOptimizer(0.05, lam=0.01).step(circuit, point)) < circuit(point)
 

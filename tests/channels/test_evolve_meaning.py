@@ -35,7 +35,7 @@ def with_changed_params():
 def reading_an_attribute():
     settings = types.SimpleNamespace(height=1)
     model = qlb.Lindbladian(lambda t: settings.height * qp.matrix(X(0)))
-    for settings.height in 1, 0:  # noqa: B020
+    for settings.height in 1, 0:
         qlb.evolve(model, 1)
 
 

@@ -28,7 +28,9 @@ def test_an_observable_whose_terms_are_not_hermitian(name, shots):
         qlb.evolve(qlb.Lindbladian(hamiltonian, [raising(1)], rates=0.4), 0.7, tol=1e-3)
         return qp.expval(current()), qp.var(current())
 
-    h, jump, flow = (qutip.Qobj(qp.matrix(op, [0, 1])) for op in (hamiltonian, raising(1), current()))
+    h, jump, flow = (
+        qutip.Qobj(qp.matrix(op, [0, 1])) for op in (hamiltonian, raising(1), current())
+    )
     state = qutip.mesolve(h, qutip.basis(4, 2), [0, 0.7], [0.4**0.5 * jump]).final_state
     expected = qutip.expect(flow, state), qutip.variance(flow, state)
     np.testing.assert_allclose(circuit(), np.real(expected), atol=0.02 if shots else 3e-3)
@@ -44,7 +46,9 @@ def test_the_order_of_wires_is_pennylanes(name, wires):
         return qp.expval(Z(wires[-1])), qp.expval(Z(0)), measure()
 
     for measure, shots in (qp.probs, None), (qp.probs, 3), (qp.counts, 3), (qp.sample, 3):
-        ours, theirs = (qp.QNode(circuit, qp.device(n), shots=shots) for n in (name, "default.qubit"))
+        ours, theirs = (
+            qp.QNode(circuit, qp.device(n), shots=shots) for n in (name, "default.qubit")
+        )
         np.testing.assert_equal(ours(measure), theirs(measure))
 
 

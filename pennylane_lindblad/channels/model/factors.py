@@ -78,6 +78,12 @@ def jump_axes(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return vector.real, vector.imag * (np.linalg.norm(vector.imag) >= ROUNDING * norm)
 
 
+def is_decay_or_dephasing(vector: np.ndarray) -> bool:
+    """Whether the traceless jump (p + i q) · σ has |p| = |q|, or q = 0."""
+    p, q = jump_axes(vector)
+    return bool(p.any()) and (not q.any() or bool(np.isclose(p @ p, q @ q, rtol=1e-13, atol=0)))
+
+
 def site_channel(p: np.ndarray, q: np.ndarray, u: Array, v: Array, site: int) -> list[Block]:
     """The channel that shrinks a Bloch vector by cos u along p, and by cos v along q."""
     channel = Block("damp", (site,), (u, v)) if q.any() else Block("flip", (site,), (v,))

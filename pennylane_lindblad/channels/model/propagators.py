@@ -90,6 +90,20 @@ def _conjugated(middle: Propagator, cliffords: list[Propagator]) -> list[Propaga
     return [*cliffords, middle, *undone]
 
 
+def _decay_or_dephasing(p: np.ndarray, q: np.ndarray, weight: Array) -> Array:
+    """`site_channel` for p ⊥ q, with |q| = |p| or q = 0. It is a polynomial in e = exp(−2 w p²)."""
+    x, y = np.pad([p, q], ((0, 0), (1, 0))) / np.linalg.norm(p)
+    z = np.append(0, np.cross(x[1:], y[1:]))
+    trace = np.eye(4)[0]
+    if q.any():
+        terms = np.outer(trace + z, trace), np.outer(x, x) + np.outer(y, y), np.outer(z, z - trace)
+    else:
+        kept = np.outer(trace, trace) + np.outer(x, x)
+        terms = kept, np.eye(4) - kept, np.zeros((4, 4))
+    e = namespace(weight).exp(-2 * (p @ p) * weight)[..., None, None]
+    return terms[0] + e * terms[1] + e**2 * terms[2]
+
+
 def site_channel(vector: Array, weight: Array) -> Array:
     """The channel of `factors.site_jump` for the traceless jump `vector` · (X, Y, Z).
 
@@ -99,6 +113,8 @@ def site_channel(vector: Array, weight: Array) -> Array:
 
     The determinant is 1 at w = 0 and always positive, so its root is smooth.
     """
+    if not is_traced(vector) and vector.ndim == 1 and factors.is_decay_or_dephasing(vector):
+        return _decay_or_dephasing(*factors.jump_axes(vector), weight)
     xp = namespace(vector, weight)
     p, q = vector.real, vector.imag
     a = weight[..., None, None] * (vector[..., :, None] * vector[..., None, :].conj()).real

@@ -12,6 +12,12 @@ _INSTANT = 1e-5
 _SAMPLES = np.linspace(0, 1, 5)
 """Where each smooth piece is looked at. A parabola follows it, so five points see its extremes."""
 
+_LEVELS = 1e-3, 1e-2, 1e-1
+"""A pulse ends where it has fallen to one of these shares of its height."""
+
+_SLOPE_LEVELS = 1e-7, 1e-5, *_LEVELS
+"""The same for its derivative, whose tails count as much as the middle where the pulse moves."""
+
 
 def pulse_edges(terms: Terms, start: float, end: float) -> np.ndarray:
     """Both ends, and between them the edges of all pulses, in order."""
@@ -29,19 +35,24 @@ def pulse_edges(terms: Terms, start: float, end: float) -> np.ndarray:
         change = np.abs(function[:, -1] - function[:, 0])
         # The many small jumps of a sampled waveform are no edges.
         is_edge[1:] |= is_instant & (change > 0.1 * value_range)
-        in_pulse = _pieces_in_pulses(function, widths)
-        is_edge[1:-1] |= in_pulse[:-1] != in_pulse[1:]
+        is_edge[1:-1] |= np.diff(_pieces_in_pulses(function, widths, _LEVELS))
+    if terms.timeline.slopes is not None:
+        for slope in terms.timeline.slopes(times.ravel()).T[1:]:
+            in_pulse = _pieces_in_pulses(slope.reshape(times.shape), widths, _SLOPE_LEVELS)
+            is_edge[1:-1] |= np.diff(in_pulse)
     is_edge[[0, -1]] = True
     return _without_empty_instants(terms, stops[is_edge])
 
 
-def _pieces_in_pulses(function: np.ndarray, widths: np.ndarray) -> np.ndarray:
+def _pieces_in_pulses(
+    function: np.ndarray, widths: np.ndarray, levels: tuple[float, ...]
+) -> np.ndarray:
     """For each piece, whether the function stands out there from its median."""
     middles = function[:, len(_SAMPLES) // 2]
     median = _weighted_median(middles.real, widths) + 1j * _weighted_median(middles.imag, widths)
     heights = np.abs(function[:, 1:-1] - median).max(axis=1)
     # Pulses take less than 40% of the run. The lowest level that gives such pulses is taken.
-    for level in (1e-3, 1e-2, 1e-1):
+    for level in levels:
         stands_out = heights > level * heights.max()
         if widths[stands_out].sum() < 0.4 * widths.sum():
             return stands_out

@@ -14,7 +14,13 @@ import jax
 import networkx as nx
 import numpy as np
 
-from pennylane_lindblad.channels.model.timeline import Timeline, column_finder, subdivided
+from pennylane_lindblad.channels.model.timeline import (
+    Timeline,
+    column_finder,
+    gauss_nodes,
+    integrate,
+    subdivided,
+)
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.liouvillian import Drive, Term
 from pennylane_lindblad.system.lindbladian import Lindbladian
@@ -124,12 +130,11 @@ def split_by_sites(codes: np.ndarray, columns: np.ndarray, table: np.ndarray) ->
     for row, word in enumerate(codes):
         rows.setdefault(tuple(np.flatnonzero(word).tolist()), []).append(row)
     parts = []
-    for sites, own in sorted(rows.items()):
-        used = table[:, own].any(axis=1)
+    for sites, words in sorted(rows.items()):
+        used = table[:, words].any(axis=1)
         if sites:
-            parts.append(
-                Local(sites, codes[np.ix_(own, sites)], columns[used], table[used][:, own])
-            )
+            on_sites = codes[np.ix_(words, sites)]
+            parts.append(Local(sites, on_sites, columns[used], table[used][:, words]))
     return parts
 
 
@@ -209,10 +214,19 @@ class Terms:
         angles[0] = 0  # Function 0 is the constant 1.
         return angles / np.maximum(areas, TINY)
 
+    def slope_angles(self, edges: np.ndarray) -> np.ndarray:
+        """For each stretch between the edges, the angle by which the timeline's `slopes` turn."""
+        timeline = self.timeline
+        if timeline.slopes is None:
+            return np.zeros(len(edges) - 1)
+        cuts = np.union1d(edges, timeline.edges(edges[0], edges[-1]))
+        sizes = integrate(np.abs(timeline.slopes(gauss_nodes(cuts))), cuts, edges)
+        return sizes @ self.drive_strengths(edges[0], edges[-1])
+
     def steps_within(self, edges: np.ndarray, angle: float) -> np.ndarray:
         """The edges, with equal steps between them that each turn a spin by about this angle."""
         angles = [self.rotation_angle(*span) for span in itertools.pairwise(edges)]
-        return subdivided(edges, [math.ceil(own / angle) or 1 for own in angles])
+        return subdivided(edges, [math.ceil(turned / angle) or 1 for turned in angles])
 
 
 def refuse_tracers(caller: str, *values: Any) -> None:

@@ -47,6 +47,8 @@ class Timeline:
         functions: Maps times to values of shape (times, columns). None for a constant model.
         stops: Times between which every function is smooth.
         time_grid: The scan that found the stops, if there was one.
+        slopes: Like `functions`, for their derivatives in natural units, if any are taken. Steps
+            must follow those too, and for a pulse that moves they are far larger than the pulse.
     """
 
     model: Lindbladian
@@ -54,6 +56,7 @@ class Timeline:
     functions: Callable[[np.ndarray], np.ndarray] | None = None
     stops: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))
     time_grid: TimeGrid | None = None
+    slopes: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __post_init__(self) -> None:
         # The last interval and its quadrature, in one attribute so that threads see a true pair.
@@ -88,6 +91,10 @@ class Timeline:
         if self.functions is None:
             return np.ones((len(times), 1))
         return self.functions(np.clip(times, *self.span))
+
+    def with_slopes(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The `values` at some times, and any `slopes`. The shape is (1 or 2, times, columns)."""
+        return np.array([values] if self.slopes is None else [values, self.slopes(times)])
 
     def sample_times(self) -> np.ndarray:
         """Ascending times, from the first to the last, that show all features of the functions."""

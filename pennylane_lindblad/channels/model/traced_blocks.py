@@ -153,12 +153,6 @@ def _damping_angle(square: Array) -> Array:
     return xp.arctan2(xp.sqrt(-xp.expm1(-4 * square)), xp.exp(-2 * square))
 
 
-def is_decay_or_dephasing(vector: np.ndarray) -> bool:
-    """Whether the traceless jump (p + i q) · σ has |p| = |q|, or q = 0."""
-    p, q = factors.jump_axes(vector)
-    return bool(p.any()) and (not q.any() or bool(np.isclose(p @ p, q @ q, rtol=1e-13, atol=0)))
-
-
 def site_channel(vector: Array, weight: Array, site: int, side: int) -> list[Block]:
     """The traceless jump (p + i q) · σ. Its axes are undefined where |p| = |q|, and where q = 0."""
     weight = above_zero(weight)

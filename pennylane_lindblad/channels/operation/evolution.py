@@ -21,8 +21,8 @@ _FRESH_ANCILLAS = (
 class Evolution(qp.operation.Operation):
     """The evolution under a master equation, as a PennyLane operation. `evolve` makes it.
 
-    Its parameters are those numbers of the model and of the time that are being traced. Its wires
-    are the spins, and then any ancillas. It decomposes into Trotter steps.
+    Its parameters are those numbers of the model and of the time that are traced or trainable. Its
+    wires are the spins, and then any ancillas. It decomposes into Trotter steps.
 
     Examples:
         >>> import pennylane as qp
@@ -105,6 +105,12 @@ class Evolution(qp.operation.Operation):
         *values: Array, wires: Any, schedule: Schedule, ancillas: int | None, reset: bool
     ) -> list[qp.operation.Operator]:
         """Its gates, and its channels or resets."""
+        if values and any(frame.f_code.co_name == "quantum_fisher" for frame in calling_frames()):
+            # It would take the derivatives by the gates for those by this operation's parameters.
+            raise ValueError(
+                "quantum_fisher cannot look inside an evolution with a trainable model. Apply "
+                "qp.decompose to the QNode first, or take four times qp.metric_tensor."
+            )
         is_controlled = _is_under_control()
         if is_controlled and schedule.is_closed:
             gates = decomposition.gates_with_phase(schedule, values)

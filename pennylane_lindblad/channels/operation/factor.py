@@ -9,7 +9,7 @@ import numpy as np
 from pennylane_lindblad.channels.circuits.blocks import Block
 from pennylane_lindblad.channels.circuits.dense_pass import DensePass
 from pennylane_lindblad.channels.circuits.transfer import Step
-from pennylane_lindblad.channels.model import propagators, traced_blocks
+from pennylane_lindblad.channels.model import factors, propagators, traced_blocks
 from pennylane_lindblad.channels.model.exponents import Exponent
 from pennylane_lindblad.channels.model.propagators import Propagator
 from pennylane_lindblad.channels.model.splitting import Splitting
@@ -43,7 +43,16 @@ class Factor:
 
     @functools.cached_property
     def _digest(self) -> str:
-        return digest((self.part.sites, self.part.codes, self.part.is_jump, self.row, self.side))
+        """Equal for factors that have the same gates on their own wires."""
+        part = self.part
+        # Only the gates of a wide jump depend on where its sites are.
+        order = (
+            [part.sites, self.splitting.terms.order]
+            if part.is_jump and len(part.sites) > 1
+            else None
+        )
+        side = None if part.is_jump and len(part.sites) == 1 and self.row is not None else self.side
+        return digest((order, part.codes, part.is_jump, self.row, side))
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -114,7 +123,7 @@ class Factor:
         """Whether Λ(w + w′) = Λ(w) Λ(w′). A rule at w = 0 then holds for every weight."""
         if self.row is None or len(self.part.sites) > 1:
             return False
-        return traced_blocks.is_decay_or_dephasing(self.row[:3] + 1j * self.row[3:])
+        return factors.is_decay_or_dephasing(self.row[:3] + 1j * self.row[3:])
 
     def recipe(self, values: tuple[float, ...], number: int, is_traced: bool) -> Recipe:
         """The shift rule for one number. If they are traced, it also holds near these values."""

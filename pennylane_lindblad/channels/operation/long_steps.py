@@ -6,7 +6,7 @@ spins the error of suspect steps is then estimated, since they may still turn ou
 
 import numpy as np
 
-from pennylane_lindblad.channels.model import traced_blocks
+from pennylane_lindblad.channels.model import factors
 from pennylane_lindblad.channels.model.pulses import shortest_pulse
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.channels.model.terms import Local, Terms
@@ -43,7 +43,7 @@ def _has_exact_gates(part: Local) -> bool:
         return len(part.columns) == 1 or len(part.codes) == 1
     if not part.has_known_shape or len(part.sites) > 1 or not part.codes.all():
         return False
-    return traced_blocks.is_decay_or_dephasing(part.dense(part.table[0])[1:])
+    return factors.is_decay_or_dephasing(part.dense(part.table[0])[1:])
 
 
 def _step_angles(terms: Terms, grid: np.ndarray) -> tuple[np.ndarray, float]:
@@ -73,9 +73,11 @@ def _step_angles(terms: Terms, grid: np.ndarray) -> tuple[np.ndarray, float]:
 
     widths = np.maximum(np.diff(grid), TINY)
     counts = np.diff(firsts, append=len(nodes))
-    means = np.repeat(over_steps(values) / widths[:, None], counts, axis=0)
-    remainders = np.cumsum(weights[:, None] * (values - means), axis=0)
-    turned = np.abs(remainders) @ terms.drive_strengths(grid[0], grid[-1])
+    turned = np.zeros(len(nodes))
+    for samples in timeline.with_slopes(values, nodes):
+        means = np.repeat(over_steps(samples) / widths[:, None], counts, axis=0)
+        remainders = np.cumsum(weights[:, None] * (samples - means), axis=0)
+        turned = np.maximum(turned, np.abs(remainders) @ terms.drive_strengths(grid[0], grid[-1]))
     return angles, float(over_steps(turned[:, None])[:, 0] @ (angles / widths))
 
 
@@ -88,9 +90,7 @@ def warn_if_too_long(splitting: Splitting, variations: Variations | None, grid: 
     if len(splitting.order) < 2 and all(map(_has_exact_gates, terms.parts)):
         return False
     angles, timing = _step_angles(terms, grid)
-    # In the guide, a function's derivative has only a fraction of its natural size.
-    has_slopes = variations is not None and variations.varies_functions
-    if angles.max() <= _SUSPECT_ANGLE and timing <= _FAR_OFF / (4 if has_slopes else 1):
+    if angles.max() <= _SUSPECT_ANGLE and timing <= _FAR_OFF:
         return False
     if terms.num_spins <= _ESTIMATED_SPINS and angles.sum() < limits.TROTTER_STEPS:
         error = Estimate(splitting, None, grid[[0, -1]], _FAR_OFF, variations).of_steps(grid)

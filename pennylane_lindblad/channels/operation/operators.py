@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pennylane as qp
 
@@ -19,10 +20,11 @@ from pennylane_lindblad.channels.operation.factor import Factor
 from pennylane_lindblad.errors import calling_frames
 from pennylane_lindblad.synthesis.builder import Gate
 from pennylane_lindblad.synthesis.subspaces import apply_gates
-from pennylane_lindblad.utils.arrays import Array
+from pennylane_lindblad.utils.arrays import Array, concrete_double_precision
 from pennylane_lindblad.utils.interfaces import (
     Constants,
     call_jax,
+    is_parameter,
     is_still_traced,
     plain_unless_traced,
     primal,
@@ -90,20 +92,40 @@ class _FactorOperation:
         return factor.recipe(tuple(map(float, values)), number, is_traced)
 
 
-def _for_each_entry(function: Callable[[Sequence[Array]], Any], values: Sequence[Array]) -> Any:
-    """Call a function of numbers from any library, also if `vmap` has given them a batch axis."""
-    values = plain_unless_traced(values)
-    if not any(map(qp.math.ndim, values)):
-        return call_jax(function, values)
+_OfFactor = Callable[[Factor, Sequence[Array]], Any]
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(function: _OfFactor, factor: Factor) -> Callable[[Sequence[Array]], Any]:
+    """A function of a factor's numbers, which may have a batch axis. The steps all share it."""
     structures = []
 
-    def varying_leaves(entry: Sequence[Array]) -> list[Array]:
-        structure, leaves = Constants.of(function(entry))
+    def varying_leaves(values: Sequence[Array]) -> list[Array]:
+        structure, leaves = Constants.of(function(factor, values))
         structures.append(structure)
         return leaves
 
-    batches = jax.vmap(varying_leaves)(jax.numpy.broadcast_arrays(*values))
-    return structures[0].filled(plain_unless_traced(batches))
+    @jax.jit
+    def for_each_entry(values: Sequence[Array]) -> list[Array]:
+        values = jnp.broadcast_arrays(*values)
+        return (jax.vmap(varying_leaves) if values[0].ndim else varying_leaves)(values)
+
+    def call(values: Sequence[Array]) -> Any:
+        leaves = for_each_entry(values)
+        return structures[-1].filled(leaves)
+
+    return call
+
+
+def _evaluated(function: _OfFactor, factor: Factor, values: Sequence[Array]) -> Any:
+    """A function of a factor and of numbers from any library."""
+    values = plain_unless_traced(values)
+    if any(map(is_parameter, values)):
+        return call_jax(_compiled(function, factor), values)
+    if not any(map(np.ndim, values)):
+        return function(factor, values)
+    with concrete_double_precision():
+        return plain_unless_traced(_compiled(function, factor)(values))
 
 
 def _gates(factor: Factor, values: Sequence[Array]) -> list[Gate]:
@@ -126,7 +148,7 @@ class TrotterFactor(_FactorOperation, qp.operation.Operation):
 
     @staticmethod
     def compute_decomposition(*values: Array, wires: Any, factor: Factor) -> list[Any]:
-        gates = _for_each_entry(functools.partial(_gates, factor), values)
+        gates = _evaluated(_gates, factor, values)
         return [gate.operation(wires) for gate in gates]
 
 
@@ -142,8 +164,7 @@ class JumpChannel(_FactorOperation, QubitChannel):
     @property
     def parameters(self) -> list[Array]:
         """The Kraus operators, as in any `QubitChannel`."""
-        function = functools.partial(_kraus_operators, self._hyperparameters["factor"])
-        return _for_each_entry(function, self.data)
+        return _evaluated(_kraus_operators, self._hyperparameters["factor"], self.data)
 
     def kraus_matrices(self) -> list[Array]:
         return self.parameters

@@ -103,7 +103,9 @@ class _Checker:
                 function_slopes = FunctionSlopes(
                     1, lambda x, t: x * _interpolated(nodes, slopes, t)
                 )
-        variations = Variations(self._terms, numbers, timeline, self._is_varied, function_slopes)
+        variations = Variations(
+            self._terms, numbers, timeline, self._is_varied, function_slopes, 1.0
+        )
         with one_blas_thread():
             return not long_steps.warn_if_too_long(variations.guide, variations, np.unique(grid))
 

@@ -158,7 +158,7 @@ class Schedule:
         slopes = self._function_slopes(in_functions) if self._is_differentiated else None
         is_varied &= self._is_differentiated
         with concrete_double_precision():
-            return Variations(self.terms, self._numbers, self.timeline, is_varied, slopes)
+            return Variations(self.terms, self._numbers, self.timeline, is_varied, slopes, self.tol)
 
     def _function_slopes(self, places: list[int]) -> FunctionSlopes | None:
         """By each entry of the parameters at these places."""

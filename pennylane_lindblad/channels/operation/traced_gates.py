@@ -134,7 +134,7 @@ class TracedCircuit:
         return self._factor(jump, None, side, [weight, *row])
 
     def gates_with_phase(self) -> list[Gate]:
-        """A closed model's factors as gates that have their true phases, for use under a control."""
+        """A closed model's factors as gates with their true phases, for use under a control."""
         gates = []
         for slot in itertools.chain(*self._steps):
             for part in self._splitting.order[slot.group]:

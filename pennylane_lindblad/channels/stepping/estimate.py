@@ -81,7 +81,8 @@ class Estimate:
         limit = self._limit(patch)
         limit.refine(index, 2.0)
         error = patch.error(values - limit.values)
-        while limit.error > (accuracy := _LIMIT_SHARE * max(self._tol, error - limit.error)):
+        while limit.error > _LIMIT_SHARE * max(self._tol, error - limit.error):
+            accuracy = _LIMIT_SHARE * max(self._tol, error - limit.error)
             before = limit.error
             limit.refine(index, max(accuracy, before / 2))
             error = patch.error(values - limit.values)

@@ -58,7 +58,7 @@ class CoarseGrid(NamedTuple):
             middle = stops[np.abs(stops - (start + end) / 2).argmin()]
             heapq.heappush(steps, step(start, middle))
             heapq.heappush(steps, step(middle, end))
-        errors, _, ends = np.transpose(sorted(steps, key=lambda own: own[1]))
+        errors, _, ends = np.transpose(sorted(steps, key=lambda step: step[1]))
         return cls(np.append(edges[0], ends), np.append(0, -np.cumsum(errors)))
 
     def between(self, start: float, end: float) -> np.ndarray:
@@ -80,10 +80,12 @@ def _unresolved(terms: Terms, strengths: np.ndarray, start: float, end: float) -
     if len(timeline.edges(start, end)) == 2:  # Between two stops, a parabola follows each drive.
         return 0.0
     weights, values = timeline.quadrature(start, end)
-    x = 2 * (timeline.nodes(start, end) - start) / (end - start) - 1
-    legendre = np.polynomial.legendre.legvander(x, 3)
+    nodes = timeline.nodes(start, end)
+    values = timeline.with_slopes(values, nodes)
+    legendre = np.polynomial.legendre.legvander(2 * (nodes - start) / (end - start) - 1, 3)
     cubic = legendre @ ((weights * legendre.T) @ values / (weights @ legendre**2)[:, None])
-    angles = np.abs(np.cumsum(weights[:, None] * (values - cubic), axis=0)) @ strengths
+    remainders = np.cumsum(weights[:, None] * (values - cubic), axis=1)
+    angles = np.abs(remainders).max(axis=0) @ strengths
     return float(np.average(angles, weights=weights)) * terms.rotation_angle(start, end)
 
 

@@ -95,8 +95,9 @@ class StepGrids:
         self._edges = pulse_edges(terms, start, end)
         widths = np.diff(self._edges)
         angles = np.array([terms.rotation_angle(*span) for span in itertools.pairwise(self._edges)])
-        # A stretch with n steps errs by about angle² · width / n². The sum is least for these n.
-        shares = np.cbrt(angles**2 * widths)
+        # A stretch with n steps errs by about angle² · width / n², and its derivative by
+        # slope · width / n². The sum is least for these n.
+        shares = np.cbrt((angles**2 + terms.slope_angles(self._edges)) * widths)
         self._shares = shares / shares.sum() if shares.any() else widths / widths.sum()
         self._unit = np.maximum(np.round(self._shares * len(widths)), 1).astype(int)
         self.fewest = len(widths) if scheme.combined == 1 else scheme.fewest * self._unit.sum()

@@ -60,6 +60,7 @@ class Variations:
         is_varied: Which of the `numbers` are differentiated by, and then whether the start and
             the end are.
         slopes: The functions' derivatives, if any has a parameter that is differentiated by.
+        tol: How finely those derivatives are followed in time.
 
     Attributes:
         guide: The model with a share of its unit added to each varied number. It has every term and
@@ -72,7 +73,8 @@ class Variations:
         numbers: np.ndarray,
         timeline: Timeline,
         is_varied: np.ndarray,
-        slopes: FunctionSlopes | None = None,
+        slopes: FunctionSlopes | None,
+        tol: float,
     ) -> None:
         self._timeline = timeline
         self._slopes = slopes
@@ -106,31 +108,28 @@ class Variations:
         self._splittings += [terms.splitting_with(numbers + move) for move in number_moves]
         outwards = np.where(numbers.real < 0, -1, 1)
         guide_numbers = numbers + _GUIDE_ANGLE * outwards * units[: len(numbers)]
-        self.guide = terms.splitting_with(guide_numbers, self._guide_timeline())
+        self.guide = terms.splitting_with(guide_numbers, self._guide_timeline(tol))
         self._fixed = pulse_edges(self.guide.terms, *timeline.span)
 
-    @property
-    def varies_functions(self) -> bool:
-        """Whether a function of time has a derivative that is judged."""
-        return bool(self._function_moves.any())
-
-    def _guide_timeline(self) -> Timeline:
+    def _guide_timeline(self, tol: float) -> Timeline:
         timeline = self._timeline
-        if self._slopes is None or not self.varies_functions:
+        if self._slopes is None or not self._function_moves.any():
             return timeline
         # In the second direction the signs alternate, so equal bins of a pulse get edges.
-        direction = self._function_moves[:2][-1] * _GUIDE_ANGLE / _QUOTIENT_ANGLE
-        change = functools.partial(self._slopes.along, direction)
+        slopes = functools.partial(self._slopes.along, self._function_moves[:2][-1] / self.step)
+        # The share of a unit within which the values are linear.
+        linear_share = self.step / _QUOTIENT_ANGLE
         stops = timeline.stops
         if timeline.time_grid is not None and timeline.time_grid.scan is not None:
             start = timeline.span[0]
             grid = timeline.time_grid.scan.grid
-            stops = np.union1d(stops, start + stops_of_shapes(lambda t: change(start + t), grid))
+            elapsed = stops_of_shapes(lambda t: slopes(start + t), grid, tol * linear_share)
+            stops = np.union1d(stops, start + elapsed)
 
         def functions(times: np.ndarray) -> np.ndarray:
-            return timeline.values(times) + change(times)
+            return timeline.values(times) + _GUIDE_ANGLE * linear_share * slopes(times)
 
-        return dataclasses.replace(timeline, functions=functions, stops=stops)
+        return dataclasses.replace(timeline, functions=functions, stops=stops, slopes=slopes)
 
     def integrals(self, grid: np.ndarray) -> list[np.ndarray]:
         """For the model and each variation, those over the half steps of a grid."""

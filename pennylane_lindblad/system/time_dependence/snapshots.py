@@ -24,7 +24,7 @@ from pennylane_lindblad.utils.interfaces import primal
 
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
-_DEEPEST = 12
+_DEEPEST = 32
 """Objects that are nested more deeply within a function are not copied."""
 
 _PROBES = (0.5 + np.arange(16) * (5**0.5 - 1) / 2) % 1
@@ -166,7 +166,9 @@ class Snapshot:
 
     def check(self) -> None:
         """Refuse it if it has changed."""
-        values = drives.sample(self.drive, self.times, "the model")
+        # A copy remembers no earlier values.
+        (drive,), _ = copied([self.drive])
+        values = drives.sample(drive, self.times, "the model")
         if not np.allclose(values, self.values, rtol=1e-9, atol=0):
             raise ValueError(
                 "A function of time has changed since qlb.evolve was called with it. Let it read "

@@ -245,10 +245,12 @@ def sharpened_time_grid(
     return _with_stops(amplitudes, Scan(finer, scanned, strengths), tol)
 
 
-def stops_of_shapes(function: Callable[[np.ndarray], np.ndarray], grid: np.ndarray) -> np.ndarray:
+def stops_of_shapes(
+    function: Callable[[np.ndarray], np.ndarray], grid: np.ndarray, tol: float
+) -> np.ndarray:
     """The stops for the `shapes` of a concrete function's columns, with its discontinuities."""
     finer = _with_edges(grid, function(grid), function, grid[:1], least_area=0)
-    stops = find_stops(finer, shapes(finer, function(finer)), _SHAPE_TOL)
+    stops = find_stops(finer, shapes(finer, function(finer)), min(tol, _SHAPE_TOL))
     return stops[np.isfinite(stops)]
 
 
