@@ -12,6 +12,7 @@ import scipy.interpolate
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from qutip import QobjEvo, coefficient, lindblad_dissipator, liouvillian
+from qutip.piqs.piqs import Dicke
 
 import pennylane_lindblad as qlb
 from tests import reference as ref
@@ -236,3 +237,11 @@ REFUSED = [
 def test_refusals(message, hamiltonian, jumps, args):
     with pytest.raises((TypeError, ValueError), match=message):
         qlb.solve(qlb.Lindbladian(hamiltonian, jumps, args=args), "0", TIMES)
+
+
+@pytest.mark.parametrize("spins", [2, 3, 4])
+def test_a_map_that_holds_only_for_some_states_is_refused_for_its_largest_fault(spins):
+    """The trace is off too, but only by the rounding of single precision."""
+    dicke = Dicke(spins, emission=0.1, dephasing=0.2, pumping=0.05)
+    with pytest.raises(ValueError, match="lacks Lindblad form on the space .* negative rate"):
+        qlb.Lindbladian(dicke.liouvillian())

@@ -133,33 +133,55 @@ def _split(matrix: np.ndarray) -> _Parts:
     return _Parts(cleaned(hamiltonian), cleaned(kossakowski), identity @ matrix, size)
 
 
-def _refuse(what: str, reason: str) -> ValueError:
-    return ValueError(f"{what} is a superoperator that lacks Lindblad form: {reason}.")
+def _non_hermitian_part(matrices: np.ndarray) -> np.ndarray:
+    """The largest entry of M − M†, for each M of a stack."""
+    return np.abs(matrices - matrices.conj().swapaxes(1, 2)).max(axis=(1, 2))
 
 
-def _checked_spectrum(
-    matrices: np.ndarray, slack: np.ndarray, what: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues and eigenvectors of a stack of K, which must be Hermitian and positive."""
-    if np.any(np.abs(matrices - matrices.conj().swapaxes(1, 2)).max(axis=(1, 2)) > slack):
-        raise _refuse(what, "it does not keep ρ Hermitian")
-    values, vectors = np.linalg.eigh(matrices)
-    if np.any(values[:, 0] < -slack):
-        raise _refuse(what, f"it has the negative rate {values.min():.3g}")
-    return values, vectors
+def _check_form(
+    trace_changes: np.ndarray,
+    hermitian: Sequence[np.ndarray],
+    eigenvalues: Sequence[np.ndarray],
+    sizes: np.ndarray,
+    what: str,
+) -> None:
+    """Refuse a map by its largest departure from Lindblad form, since the rest may be rounding.
 
-
-def _check_trace(changes: np.ndarray, slack: np.ndarray, what: str) -> None:
-    if np.any(np.abs(changes).max(axis=1) > slack):
-        raise _refuse(what, "it changes the trace of ρ")
+    Args:
+        trace_changes: Has a row for each time, as the other arrays do.
+        hermitian: Stacks of the matrices that must be Hermitian.
+        eigenvalues: The ascending eigenvalues of each block of K.
+        sizes: The superoperator's largest entry.
+        what: Its name.
+    """
+    zero = np.zeros(len(sizes))
+    trace = np.abs(trace_changes).max(axis=1)
+    asymmetry = np.max([zero, *map(_non_hermitian_part, hermitian)], axis=0)
+    negative_rate = np.max([zero, *(-values[:, 0] for values in eigenvalues)], axis=0)
+    departures = np.array([trace, asymmetry, negative_rate])
+    departures[departures <= _SLACK * sizes] = 0
+    if not departures.any():
+        return
+    trace, asymmetry, negative_rate = departures.max(axis=1)
+    if negative_rate > max(trace, asymmetry):
+        reason = (
+            f"it has the negative rate {-negative_rate:.3g}. A map that is valid only for some "
+            "states, as that of qutip.piqs.Dicke is for block-diagonal ones, does not suffice"
+        )
+    elif trace >= asymmetry:
+        reason = f"it changes the trace of ρ, at rates of up to {trace:.3g}"
+    else:
+        reason = f"it does not keep ρ Hermitian, by up to {asymmetry:.3g}"
+    raise ValueError(
+        f"{what} is a superoperator that lacks Lindblad form on the space that it acts on: "
+        f"{reason}. {_ADVICE}"
+    )
 
 
 def _constant_jumps(parts: _Parts, what: str) -> list[list[RawTerm]]:
-    slack = np.array([_SLACK * parts.size])
-    _check_trace(parts.trace_change[None], slack, what)
-    _checked_spectrum(parts.rates[None], slack, what)
-    if np.abs(parts.hamiltonian - parts.hamiltonian.conj().T).max() > slack:
-        raise _refuse(what, "it does not keep ρ Hermitian")
+    hermitian = parts.rates[None], parts.hamiltonian[None]
+    eigenvalues = [np.linalg.eigvalsh(parts.rates[None])]
+    _check_form(parts.trace_change[None], hermitian, eigenvalues, np.array([parts.size]), what)
     factor = rates.factorize(parts.rates, pauli.ROUNDING * parts.size)
     return [[(column, None)] for column in factor.T]
 
@@ -226,14 +248,17 @@ class _TimeDependentRates:
 
     def _values(self, times: np.ndarray) -> np.ndarray:
         """The coefficients, and then the square root of each block, column by column."""
-        found = [drives.sample(drive, times, self._what) for drive in self._drives]
-        weights = np.stack([np.ones(len(times)), *found], axis=1)
-        slack = _SLACK * np.abs(weights) @ [parts.size for parts in self._parts]
-        _check_trace(weights @ self._trace_changes, slack, self._what)
+        samples = [drives.sample(drive, times, self._what) for drive in self._drives]
+        weights = np.stack([np.ones(len(times)), *samples], axis=1)
+        sizes = np.abs(weights) @ [parts.size for parts in self._parts]
+        matrices = [
+            np.tensordot(weights, self._rates[:, block][:, :, block], 1) for block in self._blocks
+        ]
+        spectra = [np.linalg.eigh(stack) for stack in matrices]
+        eigenvalues = [values for values, _ in spectra]
+        _check_form(weights @ self._trace_changes, matrices, eigenvalues, sizes, self._what)
         columns = [weights[:, 1:]]
-        for block in self._blocks:
-            matrices = np.tensordot(weights, self._rates[:, block][:, :, block], 1)
-            values, vectors = _checked_spectrum(matrices, slack, self._what)
+        for values, vectors in spectra:
             scaled = vectors * np.sqrt(np.maximum(values, 0))[:, None]
             transposed_roots = vectors.conj() @ scaled.swapaxes(1, 2)
             columns.append(transposed_roots.reshape(len(times), -1))
