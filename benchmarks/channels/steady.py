@@ -1,10 +1,12 @@
 """Circuits for steady states: whether their `error` holds, and what long chains take.
 
 Run from the checkout as `python -m benchmarks.channels.steady TABLE`, where TABLE is random,
-hidden, chains, twenty or chip. The last needs the qiskit extra.
+hidden, constrained, long, stiff, reservoirs, chains, twenty or chip. The last needs the qiskit
+extra.
 """
 
 import argparse
+import collections
 import multiprocessing
 import resource
 import time
@@ -16,7 +18,9 @@ import pennylane as qp
 
 import pennylane_lindblad as qlb
 from benchmarks.judges import lattices, steady
+from benchmarks.judges.constrained import KINDS, draw
 from benchmarks.judges.spin_chains import words_of
+from benchmarks.judges.stiff import draw as draw_stiff
 
 
 def compressed(case, observables=(), **options):
@@ -42,6 +46,75 @@ def hidden():
     short = compressed(steady.with_slow_spin(12, 5), [qp.Z(5)])
     assert abs(short.expect[0, -1] + 1) <= short.error[-1]
     print("A chain of 12 with one slow spin:", short.message)
+
+
+def window_error(difference, spins):
+    """The largest word of a matrix within six neighbours."""
+    words = np.abs(words_of(difference))
+    width = min(spins, 6)
+    firsts = range(spins - width + 1)
+    return max(words.reshape(4**first, 4**width, -1)[0, :, 0].max() for first in firsts)
+
+
+def honesty(seeds, sizes, engines):
+    print("| Seed | Kind | Spins | Detuning | Engine | CNOTs | True error | `error` | Seconds |")
+    outcomes = {engine: collections.Counter() for engine in engines}
+    for seed in seeds:
+        case = draw(seed, sizes[seed // len(KINDS) % len(sizes)])
+        limit = case.limit()
+        kind = KINDS[seed % len(KINDS)].__name__ + ("" if case.unitary is None else ", rotated")
+        detuning = np.abs([0, *case.detunings]).max()
+        for engine in engines:
+            start = time.process_time()
+            short = case.compressed(engine=engine)
+            seconds = time.process_time() - start
+            true = window_error(short.states[-1] - limit, case.spins)
+            # The judge's own rounding is allowed for.
+            is_honest = true <= short.error[-1] + 1e-8
+            outcomes[engine].update(all=1, converged=short.converged, too_low=int(not is_honest))
+            row = f"{short.cnots[-1]} | {true:.2g} | {short.error[-1]:.2g} | {seconds:.1f}"
+            model = f"{seed} | {kind} | {case.spins} | {detuning:.0f}"
+            print(f"| {model} | {engine} | {row} |", flush=True)
+    for engine, counts in outcomes.items():
+        print(f"{engine}: {counts['converged']} of {counts['all']} converged,", end=" ")
+        print(f"and `error` was too low in {counts['too_low']}")
+    assert not any(counts["too_low"] for counts in outcomes.values())
+
+
+def constrained():
+    """Sixty chains with dark or frozen starts, kinetic constraints and detunings up to 10⁴."""
+    honesty(range(6000, 6060), (3, 4, 5), ("dense", "chain"))
+
+
+def long():
+    """The same kinds on nine spins."""
+    honesty(range(9000, 9018), (9,), ("chain",))
+
+
+def stiff():
+    """Two hundred models of three spins, with terms from 10⁻¹¹ to 10⁴."""
+    converged = 0
+    for seed in range(200):
+        case = draw_stiff(seed)
+        short = qlb.compress(case.model(), case.start, [0, np.inf])
+        true = np.abs(words_of(short.states[-1]).ravel() - case.limit()).max()
+        assert true <= short.error[-1] + 1e-12, seed
+        converged += short.converged
+    print(f"{converged} of 200 converged, and `error` was never too low")
+
+
+def reservoirs():
+    """XX chains of 12, whose four rates are drawn between 0 and 2."""
+    print("| Rates | CNOTs | True error | `error` | CPU seconds |")
+    for rates in np.random.default_rng(12).uniform(0, 2, (10, 4)):
+        observables, exact = steady.reservoir_values(12, rates)
+        start = time.process_time()
+        short = compressed(steady.between_reservoirs(12, rates), observables)
+        seconds = time.process_time() - start
+        true = np.abs(short.expect[:, -1] - exact).max()
+        row = f"{short.cnots[-1]} | {true:.2g} | {short.error[-1]:.2g} | {seconds:.0f}"
+        print(f"| {rates.round(2)} | {row} |", flush=True)
+        assert true <= short.error[-1]
 
 
 def timed(build, arguments, tol):
@@ -97,7 +170,8 @@ def chip():
 
 
 def main():
-    tables = {table.__name__: table for table in (random, hidden, chains, twenty, chip)}
+    every = random, hidden, constrained, long, stiff, reservoirs, chains, twenty, chip
+    tables = {table.__name__: table for table in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     warnings.simplefilter("ignore", qlb.AccuracyWarning)

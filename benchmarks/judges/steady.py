@@ -3,6 +3,7 @@
 import numpy as np
 import pennylane as qp
 import qutip
+import scipy.linalg
 
 from benchmarks.judges import spin_chains
 from benchmarks.judges.fooling import hopping, product_ket
@@ -27,6 +28,28 @@ def ballistic_values(spins):
     """Observables of `transport(spins)`, and their closed form."""
     observables = [*map(Z, range(spins)), *(X(j) @ Y(j + 1) for j in range(spins - 1))]
     return observables, np.array([0.5, *[0] * (spins - 2), -0.5, *[0.5] * (spins - 1)])
+
+
+def between_reservoirs(spins, rates):
+    """An XX chain with the rates of s† and s on its first spin, and of s† and s on its last."""
+    ends = upper(0), lower(0), upper(spins - 1), lower(spins - 1)
+    jumps = [rate**0.5 * jump for rate, jump in zip(rates, ends, strict=True)]
+    return transport(spins)._replace(jumps=jumps)
+
+
+def reservoir_values(spins, rates):
+    """Observables of `between_reservoirs`, and their values from the free fermions' covariance."""
+    gain, loss = np.zeros((2, spins))
+    gain[0], loss[0], gain[-1], loss[-1] = rates
+    # C = ⟨c_k† c_j⟩ obeys dC/dt = A C + C A† + gain.
+    drift = -1j * (np.eye(spins, k=1) + np.eye(spins, k=-1)) - np.diag(gain + loss) / 2
+    covariance = scipy.linalg.solve_continuous_lyapunov(drift, -np.diag(gain).astype(complex))
+    z = 2 * covariance.diagonal().real - 1
+    coherences = covariance.diagonal(1)
+    observables, _ = ballistic_values(spins)
+    observables += [Z(j) @ Z(j + 1) for j in range(spins - 1)]
+    pairs = z[:-1] * z[1:] - 4 * np.abs(coherences) ** 2
+    return observables, np.concatenate([z, 2 * coherences.imag, pairs])
 
 
 def random_model(seed):
@@ -71,12 +94,12 @@ def unique_limit(case):
 
 def limit_from_start(case):
     """The state at a late time, by squaring QuTiP's propagator on the entries that it reaches."""
-    generator = generator_of(case).full()
+    generator = generator_of(case).to("csr").data_as("csr_matrix")
     ket = product_ket(case.start)
-    vector = np.outer(ket, ket.conj()).ravel("F")
+    vector = np.outer(ket, ket.conj()).ravel("F").astype(complex)
     reached = vector != 0
     for _ in range(8 * case.spins):
-        reached |= (generator[:, reached] != 0).any(axis=1)
-    propagator = qutip.Qobj(generator[np.ix_(reached, reached)]).expm().full()
+        reached |= abs(generator) @ reached > 0
+    propagator = qutip.Qobj(generator[reached][:, reached].toarray()).expm().full()
     vector[reached] = np.linalg.matrix_power(propagator, 2**22) @ vector[reached]
     return vector.reshape(len(ket), -1).T

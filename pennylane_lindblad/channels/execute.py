@@ -149,9 +149,12 @@ def _advice(request: Request, causes: list[str], entries: Sequence[Entry]) -> st
         causes.append("The given state is that far from a density matrix: raise tol.")
     if request.max_cnots is not None:
         causes.append(f"No better circuit was found within max_cnots={request.max_cnots}.")
+    # An earlier end is no remedy if only the steady state was missed.
+    missed = [index for index, entry in enumerate(entries) if entry.error > request.tol]
+    earlier = "" if all(map(request.is_steady, missed)) else ", or end earlier"
     if request.tensors.is_noisy:
-        causes.append("Under this noise more layers do not help: raise tol, or end earlier.")
-    fallback = "More layers did not help: raise tol, try another seed, or end earlier."
+        causes.append(f"Under this noise more layers do not help: raise tol{earlier}.")
+    fallback = f"More layers did not help: raise tol or try another seed{earlier}."
     return " ".join(causes or [fallback]) + " "
 
 

@@ -38,7 +38,7 @@ def test_random_models_of_three_spins(seed):
 @pytest.mark.parametrize("seed", [1, 6, 11, 16])
 def test_slow_modes_are_followed_and_the_state_picks_its_limit(seed, is_factorised, monkeypatch):
     if not is_factorised:
-        monkeypatch.setattr(dense_steady, "_FACTORISED_SPINS", 0)
+        monkeypatch.setattr(dense_steady, "_MATRIX_ENTRIES", 0)
     case = steady.hidden_model(seed)
     short = compressed(case)
     assert true_error(short, steady.limit_from_start(case)) <= short.error[-1] <= 1e-2
@@ -117,11 +117,12 @@ def test_under_noise(engine):
     assert np.abs(found.expect[:, -1] - exact).max() <= short.error[-1] <= 0.03
 
 
-def test_a_current_through_nine_spins_takes_a_sequential_circuit():
-    observables, exact = steady.ballistic_values(9)
-    short = compressed(steady.transport(9), observables, tol=0.02)
+@pytest.mark.parametrize("rates", [(2, 0, 0, 2), (0.7, 0.46, 1.34, 0.23)], ids=str)
+def test_a_current_through_nine_spins_takes_six_cnots_for_each(rates):
+    observables, exact = steady.reservoir_values(9, rates)
+    short = compressed(steady.between_reservoirs(9, rates), observables, tol=0.02)
     assert np.abs(short.expect[:, -1] - exact).max() <= short.error[-1] <= 0.02
-    assert short.cnots[-1] <= 12 * 9
+    assert short.cnots[-1] <= 6 * 9
 
 
 def test_a_ring_with_one_source_and_one_sink_on_the_chain_engine():

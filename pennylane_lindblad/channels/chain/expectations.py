@@ -64,10 +64,16 @@ class Expectations(NamedTuple):
         if len(self.shifts) != len(other.shifts):
             # The target at the first time has fewer checks than a circuit.
             return self.error
-        differences = [own - theirs for own, theirs in zip(self.shifts, other.shifts, strict=True)]
+        differences = [
+            ours - theirs for ours, theirs in zip(self.shifts, other.shifts, strict=True)
+        ]
         apart = _truncation_error(self.shifts) + _truncation_error(other.shifts)
         cancelled = apart - _truncation_error(differences)
         return self.error - min(cancelled, _truncation_error(self.shifts))
+
+    def distance(self, other: "Expectations") -> float:
+        """The largest difference of any word in a window."""
+        return float(np.abs(self.windows - other.windows).max())
 
     def with_added_error(self, error: float) -> "Expectations":
         """The same values, with one more error on all of them."""
@@ -139,13 +145,13 @@ def expectations_of(state: Mps, layout: MpsLayout) -> Expectations:
     reader = MpsReader(state, layout)
     discarded_in_a_window = float(np.convolve(state.discarded, np.ones(WINDOW)).max())
     word_errors = np.where(layout.is_reliable, state.discarded.sum(), np.inf)
-    found = Expectations(reader.windows(), discarded_in_a_window, reader.words(), word_errors)
+    values = Expectations(reader.windows(), discarded_in_a_window, reader.words(), word_errors)
     if not layout.chain.has_long_correlations:
-        return found
+        return values
     # The branches of a state such as GHZ decay differently, until one has an exponentially smaller
     # norm than the other. Every cutoff then drops it alike, and only the trace shows the loss.
     lost_probability = abs(1 - reader.trace / state.exact_trace)
-    return found.with_added_error(2 * lost_probability)
+    return values.with_added_error(2 * lost_probability)
 
 
 def whole_windows(windows: np.ndarray, chain: Chain) -> np.ndarray:

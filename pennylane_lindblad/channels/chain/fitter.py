@@ -24,7 +24,7 @@ from pennylane_lindblad.channels.circuits.blocks import Block, Circuit
 from pennylane_lindblad.channels.circuits.preparation import PreparedState
 from pennylane_lindblad.channels.fitting.engine import LARGEST_ERROR, Fit
 from pennylane_lindblad.channels.fitting.search import Search
-from pennylane_lindblad.channels.fitting.starts import product_start
+from pennylane_lindblad.channels.fitting.starts import product_start, product_state
 from pennylane_lindblad.channels.model.splitting import Splitting
 from pennylane_lindblad.channels.request import Entry, Request, Tools
 from pennylane_lindblad.system.algebra import pauli
@@ -91,7 +91,7 @@ class ChainFitter:
         words = np.concatenate([np.zeros((0, terms.num_spins), np.uint8), *codes])
         distinct, indices = pauli.unique_rows(words)
         self._words = list(words[distinct])
-        self._word_indices = np.split(indices, np.cumsum([len(own) for own in codes]))[:-1]
+        self._word_indices = np.split(indices, np.cumsum([len(rows) for rows in codes]))[:-1]
 
         self._shortened = None
         if not request.tensors.is_noisy and request.max_cnots is None:
@@ -149,17 +149,25 @@ class ChainFitter:
         search = request.search(index, engine, origin, self._goal(known_error), tools)
 
         fit: Fit | None
-        is_start = first is None and not is_steady
-        if is_start and not request.tensors.is_noisy and origin.cnots <= search.max_cnots:
+        if is_steady:
+            fit = self._fit_steady(search, engine, target)
+        elif first is None and not request.tensors.is_noisy and origin.cnots <= search.max_cnots:
             fit = Fit(origin, 0.0)
         else:
-            fit = self._fit_shortened(search, engine, target, is_steady)
-        if is_steady:
-            fit = search_steady(search, fit)
-        elif fit is None:
+            fit = self._fit_shortened(search, engine, target, is_steady=False)
+        if fit is None:
             reused = None if previous is None else Fit(previous.circuit, math.inf, previous.depth)
             fit = search_chain(search, reused)
         return self._checked(fit, search, engine, target.values)
+
+    def _fit_steady(self, search: Search, engine: ChainEngine, target: _Target) -> Fit:
+        """A start that is frozen needs no fit, and nor does a limit that is a product state."""
+        vectors = bloch_vectors(target.values.windows, self.chain)
+        by_site = dict(zip(self.chain.order, vectors, strict=True))
+        fit = search.without_fitting([self._start, product_state(by_site, search.goal / WINDOW)])
+        if fit is not None:
+            return fit
+        return search_steady(search, self._fit_shortened(search, engine, target, is_steady=True))
 
     def _goal(self, known_error: float) -> float:
         """A little of `tol` is kept for the truncation in the simulation of the circuit."""
@@ -209,7 +217,7 @@ class ChainFitter:
             values = examine(
                 self.chain, fit.circuit, request.tensors, finer, self._words, engine.spread
             )
-            distance = float(np.abs(values.windows - target.windows).max())
+            distance = values.distance(target)
             own_error = values.error_beyond(target) if self.chain.is_wide else values.error
             error = distance + own_error + target.error
             is_final = check == 4 or target.error > request.tol

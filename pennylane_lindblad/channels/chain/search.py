@@ -6,14 +6,16 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy.optimize
 
 from pennylane_lindblad.channels.chain.engine import ChainEngine
+from pennylane_lindblad.channels.chain.expectations import bloch_vectors
 from pennylane_lindblad.channels.chain.steady import is_damped_everywhere
 from pennylane_lindblad.channels.circuits.blocks import Circuit
 from pennylane_lindblad.channels.circuits.transfer import transfer_matrices
 from pennylane_lindblad.channels.fitting.engine import Fit
 from pennylane_lindblad.channels.fitting.search import PROGRESS, Search, stalls
-from pennylane_lindblad.channels.fitting.starts import sequential_start
+from pennylane_lindblad.channels.fitting.starts import exchange_start, sequential_start
 
 # The numbers below are empirical.
 
@@ -25,6 +27,9 @@ _GAIN_FROM_CYCLE = 5
 
 _MANY_CYCLES = 4
 """If even so many cycles are scaled down, a start's error does not predict that of its fit."""
+
+_EXCHANGE_CNOTS = 6
+"""The CNOTs for each spin of an `exchange_start`."""
 
 _SEQUENTIAL_CNOTS = 9
 """About the CNOTs for each spin of a `sequential_start`."""
@@ -61,10 +66,13 @@ def _refined(search: Search, start: Circuit, depth: int, jitter: bool) -> Fit:
     return fit
 
 
-def _unfitted_error(search: Search, circuit: Circuit) -> float:
+def _unfitted_residual(search: Search, circuit: Circuit) -> np.ndarray:
     transfer = transfer_matrices(circuit.free, search.engine.tensors.of(circuit.free))
-    evaluation = search.engine.evaluate(transfer, (), _GAIN_FROM_FIT * search.goal)
-    return float(np.abs(evaluation.residual).max())
+    return search.engine.evaluate(transfer, (), _GAIN_FROM_FIT * search.goal).residual
+
+
+def _unfitted_error(search: Search, circuit: Circuit) -> float:
+    return float(np.abs(_unfitted_residual(search, circuit)).max())
 
 
 def _likely_depth(search: Search, start_at: Callable[[int], Circuit], least: int) -> int:
@@ -119,7 +127,7 @@ def search_chain(search: Search, previous: Fit | None) -> Fit:
     """Try the `previous` circuit if it is near the target, and then the model's Trotter layers."""
     if _wide_engine(search) is not None:
         search = dataclasses.replace(search, layers=search.layers.with_sparse_jumps())
-    found = []
+    fits = []
     least_depth = 0
     if previous is not None:
         least_depth = max(previous.depth - search.layers.cycle, 0)
@@ -127,8 +135,29 @@ def search_chain(search: Search, previous: Fit | None) -> Fit:
             reused = _refined(search, previous.circuit, previous.depth, jitter=False)
             if search.meets(reused):
                 return reused
-            found.append(reused)
-    return search.best(found + search.finish(_grow(search, least_depth)))
+            fits.append(reused)
+    return search.best(fits + search.finish(_grow(search, least_depth)))
+
+
+def _exchanges(search: Search, engine: ChainEngine) -> list[Fit]:
+    """Fits from circuits of exchange and decay, whose few shared angles are fitted first."""
+    # A magnetisation that the bulk conserves lies along the spins' main axis.
+    _, _, (axis, *_) = np.linalg.svd(bloch_vectors(engine.target, engine.chain))
+
+    def residual(angles: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return _unfitted_residual(search, exchange_start(engine.chain.order, direction, angles))
+
+    fits: list[Fit] = []
+    for direction in (axis, -axis, axis, -axis):
+        at_angles = functools.partial(residual, direction=direction)
+        guesses = search.rng.uniform(0.2, [1.4, 1.4, 1.4, 2 * np.pi, np.pi], (12, 5))
+        guess = guesses[np.argmin([np.linalg.norm(at_angles(angles)) for angles in guesses])]
+        angles = scipy.optimize.least_squares(at_angles, guess, diff_step=0.01, max_nfev=10).x
+        start = exchange_start(engine.chain.order, direction, angles)
+        fits.append(_refined(search, start, 0, jitter=True))
+        if search.meets(fits[-1]):
+            break
+    return fits
 
 
 def _sequential(search: Search, engine: ChainEngine) -> list[Fit]:
@@ -148,7 +177,8 @@ def search_steady(search: Search, start: Fit | None) -> Fit:
     # No start is near a steady state, so the error falls slowly at first.
     patient = dataclasses.replace(engine.effort, patience=30)
     # Between distant reservoirs a few layers seldom suffice, so they are given up sooner.
-    if is_damped_everywhere(search.layers.splitting.terms):
+    has_reservoirs = not is_damped_everywhere(search.layers.splitting.terms)
+    if not has_reservoirs:
         engine.effort = patient
     if start is not None:
         refined = _refined(search, start.circuit, start.depth, jitter=False)
@@ -159,15 +189,23 @@ def search_steady(search: Search, start: Fit | None) -> Fit:
         most = min(search.max_cnots, cnots_per_spin * engine.num_spins)
         return _grow(dataclasses.replace(search, max_cnots=most), least_depth)
 
+    is_line = engine.num_spins > 2 and not engine.chain.is_ring
+    fits = []
+    if is_line and has_reservoirs and search.max_cnots >= _EXCHANGE_CNOTS * engine.num_spins:
+        shallow = grown(0, _EXCHANGE_CNOTS // 2)
+        if any(map(search.meets, shallow)):
+            return search.best(search.finish(shallow))
+        fits = _exchanges(search, engine)
+        if any(map(search.meets, fits)):
+            return search.best(fits)
+
     layered = grown(0, _SEQUENTIAL_CNOTS)
     engine.effort = patient
-    found = []
-    is_line = engine.num_spins > 2 and not engine.chain.is_ring
     has_room = search.max_cnots >= _SEQUENTIAL_CNOTS * engine.num_spins
     if is_line and has_room and search.best(layered).error > _GAIN_FROM_CYCLE * search.goal:
-        found = _sequential(search, engine)
-    if any(map(search.meets, found)):
-        return search.best(found)
+        fits += _sequential(search, engine)
+    if any(map(search.meets, fits)):
+        return search.best(fits)
     if layered and has_room and not search.meets(layered[-1]):
         layered += grown(layered[-1].depth + search.layers.cycle, cnots_per_spin=20)
-    return search.best(found + search.finish(layered))
+    return search.best(fits + search.finish(layered))

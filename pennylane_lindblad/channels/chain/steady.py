@@ -1,9 +1,10 @@
 """The steady state of a chain, as the fixed point of TEBD.
 
-Values that stand still may hide a slow mode. So two random product states are followed with long
-steps until they agree, which also tells the slowest rate. Only then are the steps shortened, each
-time for as long as that rate demands, and the fixed points are extrapolated. A third simulation
-truncates more, and gives the error of truncation.
+Values that stand still may hide a slow mode. So the user's start and two probes are followed with
+long steps until they agree, which also tells the slowest rate. Only then are the steps shortened,
+each time for as long as that rate demands, and the fixed points are extrapolated. One more
+simulation truncates more, and gives the error of truncation. If the starts never agree, the user's
+is followed by itself.
 """
 
 import math
@@ -12,13 +13,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from pennylane_lindblad.channels.chain.expectations import Expectations
+from pennylane_lindblad.channels.chain.line import Chain
+from pennylane_lindblad.channels.chain.own_start import OwnStartTarget
+from pennylane_lindblad.channels.chain.probes import probe_vectors
 from pennylane_lindblad.channels.chain.spin_channels import SpinChannels
-from pennylane_lindblad.channels.chain.sweeps import RING_MARGIN, Accuracy, Simulation
+from pennylane_lindblad.channels.chain.sweeps import RING_MARGIN, Simulation
 from pennylane_lindblad.channels.chain.target import ERROR_SHARE, ChainTarget, extrapolated
+from pennylane_lindblad.channels.circuits.blocks import Circuit
+from pennylane_lindblad.channels.circuits.dense_pass import Spread
 from pennylane_lindblad.channels.fitting.engine import LARGEST_ERROR
-from pennylane_lindblad.channels.fitting.starts import product_start
+from pennylane_lindblad.channels.fitting.starts import product_state
 from pennylane_lindblad.channels.model.terms import Terms
 from pennylane_lindblad.channels.request import MARGIN
+from pennylane_lindblad.errors import BudgetSpent
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import TINY
 
@@ -38,8 +45,13 @@ def is_damped_everywhere(terms: Terms) -> bool:
     return len(damped) == terms.num_spins
 
 
-def _distance(first: Expectations, second: Expectations) -> float:
-    return float(np.abs(first.windows - second.windows).max())
+def _spread_of(values: Sequence[Expectations]) -> float:
+    """The largest distance of the others from the first."""
+    return float(np.max([other.distance(values[0]) for other in values[1:]]))
+
+
+def _product_state(bloch_vectors: np.ndarray) -> SpinChannels:
+    return SpinChannels.of(product_state(dict(enumerate(bloch_vectors))).blocks)
 
 
 def _half_life(distances: dict[float, float]) -> float:
@@ -48,8 +60,8 @@ def _half_life(distances: dict[float, float]) -> float:
     The last values themselves may be set by truncation.
     """
     *_, last = distances.values()
-    end = min(time for time, own in distances.items() if time and own <= 2 * last)
-    earlier = [time for time, own in distances.items() if time < end and own >= 20 * last]
+    end = min(time for time, apart in distances.items() if time and apart <= 2 * last)
+    earlier = [time for time, apart in distances.items() if time < end and apart >= 20 * last]
     start = max(earlier, default=0)
     halvings = math.log2(distances[start] / max(distances[end], TINY))
     return (end - start) / max(halvings, 1)
@@ -58,38 +70,72 @@ def _half_life(distances: dict[float, float]) -> float:
 class SteadyChainTarget(ChainTarget):
     """Gives the target for an infinite time."""
 
+    def __init__(
+        self,
+        terms: Terms,
+        chain: Chain,
+        start: Circuit,
+        words: Sequence[np.ndarray],
+        tol: float,
+        bond: int,
+        spread: Spread,
+    ) -> None:
+        # What has forgotten its start has none of that start's long correlations.
+        forgetful = chain._replace(has_long_correlations=False)
+        super().__init__(terms, forgetful, start, words, tol, bond, spread)
+        self._own_start = OwnStartTarget(terms, chain, start, words, tol, bond, spread)
+        self._step = self._step_angle / terms.rotation_angle(0, 1)
+        # A ring is unrolled only if its margins can be wider than its correlations.
+        margin = RING_MARGIN if is_damped_everywhere(terms) else 2 * terms.num_spins
+        self.accuracy = self.accuracy._replace(margin=margin)
+
     def limit(self) -> tuple[Expectations, str]:
         """The steady state. If it was not found, the state at a late time, and the cause."""
-        self._step = self._step_angle / self._terms.rotation_angle(0, 1)
-        # A ring is unrolled only if its margins can be wider than its correlations.
-        margin = RING_MARGIN if is_damped_everywhere(self._terms) else 2 * self._terms.num_spins
-        self.accuracy = self.accuracy._replace(margin=margin)
-        fine = self._from_random_state(0, self.accuracy)
-        second = self._from_random_state(1, self.accuracy)
-        coarse = self._from_random_state(2, self.accuracy.coarser())
+        if self._own_start.is_frozen():
+            return self._own_start.limit(0.0)
+
+        random, probe = map(
+            _product_state, probe_vectors(self._terms, self._own_start.generic_models)
+        )
+        starts = [
+            Simulation(self._chain, start, self._words, self.accuracy)
+            for start in (random, probe, self._start)
+        ]
+        fine = starts[0]
+        coarse = Simulation(self._chain, random, self._words, self.accuracy.coarser())
         bonds = sorted({min(_FIRST_BOND * 2**k, self.accuracy.bond) for k in range(7)})
 
-        # First, the two starts are followed until they agree. If they stay just a little apart,
+        # First, the starts are followed until they agree. If they stay just a little apart,
         # truncation may be the cause, and they go on with a larger bond dimension.
         histories = []
         for bond in bonds[:3]:
-            self._truncate([fine, second, coarse], bond, self._step)
-            histories.append(self._merge([fine, second, coarse]))
+            self._truncate([*starts, coarse], bond, self._step)
+            histories.append(self._merge(starts, coarse))
             *_, distance = histories[-1].values()
             if not ERROR_SHARE * self._tol < distance < 3 * self._tol:
                 break
         if not distance <= ERROR_SHARE * self._tol:
-            elapsed = sum(max(history) for history in histories)
-            return self._late(elapsed, distance)
+            return self._own_start.limit(sum(max(history) for history in histories))
+
+        # What still parts the starts a while later may never decay, and counts as an error. A start
+        # may overlap a dark state a little, and a word wider than a window may remember it fully.
+        half_life = _half_life(histories[0])
+        *late, _ = self._run([*starts, coarse], self._step, math.ceil(2 * half_life / self._step))
+        remembered = _spread_of(late)
+        remembered_by_words = np.ptp([values.words for values in late], axis=0)
 
         # Then the steps are shortened, at ever larger bond dimensions until truncation is small.
-        half_life = _half_life(histories[0])
         for larger_bond in bonds[bonds.index(bond) :]:
             target, truncation_error = self._shorten([fine, coarse], larger_bond, half_life)
             if truncation_error <= _TRUNCATION_SHARE * self._tol:
                 break
-        self._check_truncation(truncation_error, math.inf)
-        return target.with_added_error(MARGIN * self._tol), ""
+        if truncation_error >= self._tol / 2:
+            raise BudgetSpent(
+                f"the steady state is too entangled for max_bond={self.accuracy.bond}. Raise "
+                "max_bond or tol"
+            )
+        target = target._replace(word_errors=target.word_errors + remembered_by_words)
+        return target.with_added_error(remembered + MARGIN * self._tol), ""
 
     def _truncate(self, simulations: Sequence[Simulation], bond: int, step: float) -> None:
         """Set how finely they truncate. The last one is the coarser."""
@@ -99,14 +145,6 @@ class SteadyChainTarget(ChainTarget):
             is_coarse = simulation is simulations[-1]
             simulation.state.cutoff = 2 * cutoff if is_coarse else cutoff
             simulation.state.max_bond = 3 * bond // 4 if is_coarse else bond
-
-    def _from_random_state(self, seed: int, accuracy: Accuracy) -> Simulation:
-        directions = np.random.default_rng(seed).normal(size=(self._terms.num_spins, 3))
-        # Purer states would become more entangled on their way.
-        vectors = 0.6 * directions / np.linalg.norm(directions, axis=1)[:, None]
-        start = product_start(dict(enumerate(vectors)))
-        chain = self._chain._replace(has_long_correlations=False)
-        return Simulation(chain, SpinChannels.of(start.blocks), self._words, accuracy)
 
     def _run(
         self, simulations: Sequence[Simulation], step: float, count: int
@@ -121,33 +159,43 @@ class SteadyChainTarget(ChainTarget):
 
         return list(self._spread(run, simulations))
 
-    def _merge(self, simulations: list[Simulation]) -> dict[float, float]:
-        """The distance of the first two at some times, until they agree or plainly will not."""
+    def _merge(self, starts: list[Simulation], coarse: Simulation) -> dict[float, float]:
+        """How far apart the starts are at some times, until they agree or plainly will not."""
         most_steps = limits.CHAIN_ROTATION_ANGLE / self._step_angle
         goal = ERROR_SHARE * self._tol
         distances = {0: LARGEST_ERROR}
         done = 0
+        last_apart = None
         while True:
             count = _FIRST_STEPS * (1 + done // (4 * _FIRST_STEPS))
-            first, second, _ = self._run(simulations, self._step, count)
+            *values, _ = self._run([*starts, coarse], self._step, count)
             done += count
-            apart = distances[done] = _distance(first, second)
+            apart = distances[done] = _spread_of(values)
+            if apart >= 10 * goal:
+                last_apart = done, [simulation.copy() for simulation in starts]
             middle = max(steps for steps in distances if steps <= done / 2)
             rate = math.log(distances[middle] / max(apart, TINY)) / (done - middle)
             # The slowest rate shows only once a signal has crossed the chain several times.
             is_late = done > 10 * self._terms.num_spins
             is_hopeless = is_late and math.log(apart / goal + TINY) > rate * (most_steps - done)
             if not apart > goal or is_hopeless or done > most_steps:
-                return {steps * self._step: own for steps, own in distances.items()}
+                break
+        if apart <= goal and last_apart is not None:
+            then, copies = last_apart
+            if not self._merges_with_half_steps(copies, distances[then], done - then):
+                distances[done] = distances[then]
+        return {steps * self._step: apart for steps, apart in distances.items()}
 
-    def _late(self, time: float, apart: float) -> tuple[Expectations, str]:
-        *_, late = self.at(np.array([0, time]))
-        cause = (
-            f"Two different starts are still {apart:.2g} apart at t = {time:.3g}, so the model has "
-            "a very slow mode or a conserved quantity. The last circuit prepares the state at that "
-            "time, whose distance from the limit is not known."
-        )
-        return late._replace(error=LARGEST_ERROR, word_errors=late.word_errors + np.inf), cause
+    def _merges_with_half_steps(self, starts: list[Simulation], apart: float, steps: int) -> bool:
+        """Whether starts that came ten times nearer in so many steps do so by the model itself.
+
+        The error of a step can break a conservation law. But the rate at which it does falls at
+        least as the step squared, so half steps would bring the starts less than twice as near.
+        """
+        for _ in range(2 * steps // _FIRST_STEPS):
+            if _spread_of(self._run(starts, self._step / 2, _FIRST_STEPS)) <= apart / 3:
+                return True
+        return False
 
     def _settled(
         self, simulations: Sequence[Simulation], step: float, half_life: float
@@ -156,7 +204,7 @@ class SteadyChainTarget(ChainTarget):
         before = simulations[0].expectations()
         for _ in range(20):
             values = self._run(simulations, step, math.ceil(half_life / step))
-            change = _distance(before, values[0])
+            change = values[0].distance(before)
             if change <= 0.06 * self._tol:
                 break
             before = values[0]

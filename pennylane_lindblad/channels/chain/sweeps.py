@@ -1,5 +1,6 @@
 """TEBD sweeps over an MPS, and the sweep back that gives their gradient."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -89,6 +90,12 @@ class Simulation:
         self._layout = MpsLayout(chain, accuracy.margin, words)
         self.state = Mps.all_zero(len(self._layout.sites), accuracy.cutoff, accuracy.bond)
         forward(self.state, self._layout.updates(start.sites), start.matrices)
+
+    def copy(self) -> "Simulation":
+        """A run that goes on by itself from the same state."""
+        other = copy.copy(self)
+        other.state = copy.deepcopy(self.state)
+        return other
 
     def expectations(self) -> Expectations:
         return expectations_of(self.state, self._layout)

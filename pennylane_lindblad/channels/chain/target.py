@@ -34,7 +34,10 @@ class ChainTarget:
     Attributes:
         accuracy: The settings that have sufficed so far.
         largest_bond: The largest bond dimension that they have needed.
+        finest: The most accurate simulation, at the time of the last target.
     """
+
+    finest: Simulation
 
     def __init__(
         self,
@@ -81,6 +84,7 @@ class ChainTarget:
             Simulation(self._chain, self._start, self._words, accuracy) for accuracy in accuracies
         ]
         finest, _, truncated, *_ = simulations
+        self.finest = finest
         finest_state = finest.state
         target = finest.expectations()
         unseen_error = MARGIN * self._tol

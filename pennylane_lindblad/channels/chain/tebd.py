@@ -1,5 +1,6 @@
 """The TEBD steps of a model on a chain: exact channels on each bond, in Strang's order."""
 
+import collections
 import itertools
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import scipy.linalg
 from pennylane_lindblad.channels.chain.line import WIDEST_TERM, Chain
 from pennylane_lindblad.channels.circuits.tensors import commutator, dissipator, embedded
 from pennylane_lindblad.channels.model.terms import Local, Terms
+from pennylane_lindblad.utils.arrays import TINY
 
 
 class TebdSteps(NamedTuple):
@@ -22,8 +24,8 @@ class BondLiouvillians:
     """A chain's Liouvillian, as a sum over its bonds.
 
     A bond is a run of two neighbours, or of three if any term spans three. Each term is shared
-    equally between the bonds that hold it. Every second or third bond belongs to the same group, so
-    a group's bonds do not overlap. Those that are left over in a ring have a group each.
+    between the bonds that hold it. Every second or third bond belongs to the same group, so a
+    group's bonds do not overlap. Those that are left over in a ring have a group each.
     """
 
     def __init__(self, terms: Terms, chain: Chain) -> None:
@@ -47,23 +49,47 @@ class BondLiouvillians:
                     self._bonds_with.setdefault(subset, []).append(k)
 
         self._constant = np.zeros((num_bonds, 4**width, 4**width))
-        self._varying = []
-        for part in terms.parts:
-            if part.is_constant:
-                coeffs = part.dense(part.table[0])
-                generator = dissipator(coeffs) if part.is_jump else commutator(coeffs)
-                self._add(self._constant, part, generator)
-            else:
-                self._varying.append(part)
+        self._varying = [part for part in terms.parts if not part.is_constant]
+        constant = [part for part in terms.parts if part.is_constant]
+        self._add_hamiltonian([part for part in constant if not part.is_jump])
+        for part in constant:
+            if part.is_jump:
+                self._add(self._constant, part, dissipator(part.dense(part.table[0])))
         self._cache: dict[tuple[int, float], np.ndarray] = {}
 
+    def _on_bond(self, k: int, part: Local, generator: np.ndarray) -> np.ndarray:
+        sites = self._bonds[k]
+        return embedded(generator, [sites.index(site) for site in part.sites], len(sites))
+
     def _add(self, by_bond: np.ndarray, part: Local, generator: np.ndarray) -> None:
-        """Share a term's generator between the bonds that hold its sites."""
+        """Share a term's generator equally between the bonds that hold its sites."""
         bonds = self._bonds_with[part.sites]
         for k in bonds:
-            sites = self._bonds[k]
-            places = [sites.index(site) for site in part.sites]
-            by_bond[k] += embedded(generator / len(bonds), places, len(sites))
+            by_bond[k] += self._on_bond(k, part, generator / len(bonds))
+
+    def _add_hamiltonian(self, parts: list[Local]) -> None:
+        """Share each word as those with one more letter are, or equally if H has none of them.
+
+        A kinetic constraint such as (1 + Z₀) X₁ then stays whole within a bond. If its words were
+        parted, the steps would lead out of the states that it freezes.
+        """
+        # A word is given as pairs of a site and a letter. It has a weight for each bond, which is
+        # the sum of the shares of its longer words there.
+        longer: dict[tuple[tuple[int, int], ...], dict[int, float]] = collections.defaultdict(
+            lambda: collections.defaultdict(float)
+        )
+        for part in sorted(parts, key=lambda part: -len(part.sites)):
+            bonds = self._bonds_with[part.sites]
+            shared = np.zeros((len(bonds), len(part.codes)), complex)
+            for column, (letters, coeff) in enumerate(zip(part.codes, part.table[0], strict=True)):
+                word = tuple(zip(part.sites, letters.tolist(), strict=True))
+                weights = np.array([longer[word][k] for k in bonds]) + TINY
+                shared[:, column] = coeff * weights / weights.sum()
+                for shorter in itertools.combinations(word, len(word) - 1):
+                    for k, share in zip(bonds, shared[:, column], strict=True):
+                        longer[shorter][k] += abs(share)
+            for k, coeffs in zip(bonds, shared, strict=True):
+                self._constant[k] += self._on_bond(k, part, commutator(part.dense(coeffs)))
 
     def _integral(self, start: float, end: float) -> np.ndarray:
         """∫ ℒ dt for each bond."""

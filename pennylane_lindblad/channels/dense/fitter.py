@@ -13,11 +13,11 @@ from pennylane_lindblad.channels.circuits.dense_pass import simulate
 from pennylane_lindblad.channels.circuits.rewriting import shorten
 from pennylane_lindblad.channels.circuits.tensors import NOISELESS
 from pennylane_lindblad.channels.dense.engine import DenseEngine
-from pennylane_lindblad.channels.dense.steady import dense_limit
+from pennylane_lindblad.channels.dense.steady import bloch_vectors, dense_limit
 from pennylane_lindblad.channels.dense.target import can_exponentiate, dense_targets
 from pennylane_lindblad.channels.fitting.engine import LARGEST_ERROR, Fit
 from pennylane_lindblad.channels.fitting.search import Search
-from pennylane_lindblad.channels.fitting.starts import product_start
+from pennylane_lindblad.channels.fitting.starts import product_start, product_state
 from pennylane_lindblad.channels.fitting.ties import Tie, symmetric_ties
 from pennylane_lindblad.channels.request import Entry, Request, Tools
 from pennylane_lindblad.system.algebra import pauli
@@ -79,8 +79,7 @@ class DenseFitter:
         is_steady = request.is_steady(index)
         origin = None
         if is_steady:
-            places = 4 ** np.arange(engine.num_spins)[::-1]
-            origin = product_start(dict(enumerate(coeffs[np.outer(places, [1, 2, 3])])))
+            origin = product_start(dict(enumerate(bloch_vectors(coeffs))))
         # Trotter layers gain nothing after a preparation that is as long as that of any ket.
         elif first is not None and first.circuit.cnots <= 2 ** (engine.num_spins + 2):
             origin = first.circuit
@@ -89,7 +88,7 @@ class DenseFitter:
         search = request.search(index, engine, origin or Circuit(()), goal, tools)
         search.tie = self._tie
         if is_steady:
-            fit = self._fit_later_state(search, engine, None, has_origin)
+            fit = self._fit_steady_state(search, engine, first)
         elif first is None:
             fit = self._fit_initial_state(search, coeffs)
         else:
@@ -98,7 +97,7 @@ class DenseFitter:
         values = simulate(fit.circuit.blocks, engine.num_spins, request.tensors)
         error = min(float(np.abs(values - coeffs).max()) + target_error, LARGEST_ERROR)
         word_values = [values[pauli.to_index(op.codes)] for op in request.observables]
-        word_errors = [np.full(len(own), error) for own in word_values]
+        word_errors = [np.full(len(row), error) for row in word_values]
         expect, expect_error = request.sums(word_values, word_errors)
         return Entry(fit.circuit, fit.depth, error, expect, expect_error)
 
@@ -117,14 +116,14 @@ class DenseFitter:
             circuit = Circuit(free=(), fixed=blocks) if is_long else Circuit(free=blocks)
             return self._with_error(circuit, coeffs)
 
-        found = []
+        fits = []
         start = None
         longest_start = rough_cnots
         if is_quick:
             exact = exact_preparation()
             if search.meets(exact) and exact.circuit.cnots <= num_spins:
                 return exact
-            found.append(exact)
+            fits.append(exact)
             longest_start = min(rough_cnots, exact.circuit.cnots)
             if not exact.circuit.fixed:
                 start = exact
@@ -132,11 +131,22 @@ class DenseFitter:
         if not self._request.tensors.is_noisy:
             # Later times build on this circuit, and need most of the goal for themselves.
             search = dataclasses.replace(search, goal=0.25 * search.goal)
-        found.append(search.run(start, use_trotter=False, longest_start=longest_start))
+        fits.append(search.run(start, use_trotter=False, longest_start=longest_start))
         is_allowed = rough_cnots <= min(_MOST_UNFITTED_CNOTS, search.max_cnots)
-        if not is_quick and is_allowed and not any(map(search.meets, found)):
-            found.append(exact_preparation())
-        return search.best(found)
+        if not is_quick and is_allowed and not any(map(search.meets, fits)):
+            fits.append(exact_preparation())
+        return search.best(fits)
+
+    def _fit_steady_state(self, search: Search, engine: DenseEngine, first: Entry | None) -> Fit:
+        """A start that is frozen needs no fit, and nor does a limit that is a product state."""
+        by_site = dict(enumerate(bloch_vectors(engine.target)))
+        circuits = [product_state(by_site, search.goal / engine.num_spins)]
+        if first is not None and engine.has_room_for(first.circuit):
+            circuits.append(first.circuit)
+        fit = search.without_fitting(circuits)
+        if fit is not None:
+            return fit
+        return self._fit_later_state(search, engine, None, has_origin=True)
 
     def _fit_later_state(
         self, search: Search, engine: DenseEngine, previous: Entry | None, has_origin: bool
@@ -178,7 +188,7 @@ class DenseFitter:
             if not 0 < steps * splitting.cnots <= most_cnots:
                 break
             parts = splitting.strang(np.linspace(*span, steps + 1))
-            stepped = [block for own, repeats in parts for block in list(own) * repeats]
+            stepped = [block for step, repeats in parts for block in list(step) * repeats]
             blocks = shorten([*origin.blocks, *stepped], from_zero=True)
             fit = self._with_error(Circuit(free=(), fixed=tuple(blocks)), coeffs)
             fits.append(fit)

@@ -11,6 +11,7 @@ import numpy as np
 
 from pennylane_lindblad.channels.circuits.blocks import Circuit
 from pennylane_lindblad.channels.circuits.rewriting import tidy
+from pennylane_lindblad.channels.circuits.transfer import transfer_matrices
 from pennylane_lindblad.channels.fitting import pruning
 from pennylane_lindblad.channels.fitting.descent import descend
 from pennylane_lindblad.channels.fitting.engine import Engine, Fit
@@ -78,6 +79,16 @@ class Search:
             allowed, key=lambda fit: (max(fit.error, self.goal), fit.circuit.cnots, fit.error)
         )
 
+    def without_fitting(self, circuits: Iterable[Circuit]) -> Fit | None:
+        """The shortest of these circuits that meets the goal as it is, if any does."""
+        for circuit in sorted(circuits, key=lambda circuit: circuit.cnots):
+            transfer = transfer_matrices(circuit.free, self.engine.tensors.of(circuit.free))
+            residual = self.engine.evaluate(transfer, circuit.fixed).residual
+            fit = Fit(circuit, float(np.abs(residual).max()))
+            if self.meets(fit):
+                return fit
+        return None
+
     def run(
         self, previous: Fit | None, use_trotter: bool = True, longest_start: float = math.inf
     ) -> Fit:
@@ -87,35 +98,35 @@ class Search:
         """
         num_spins = self.engine.num_spins
         splitting = self.layers.splitting
-        found = []
+        fits = []
         depth = 0
         if previous is not None and self.engine.has_room_for(previous.circuit):
             reused = self.refine(previous.circuit, previous.depth, jitter=False)
             if self.meets(reused):
                 return self._pruned(reused, effort=0.25)  # It has been pruned once already.
-            found.append(reused)
+            fits.append(reused)
             depth = max(previous.depth - self.layers.cycle, 0)
 
         # A cycle that takes more than about two general gates for each pair of spins is too long.
         if use_trotter and splitting.cnots <= 3 * num_spins**2 + 6:
-            found += self.finish(self._grow(self.layers.starts(depth), longest_start))
+            fits += self.finish(self._grow(self.layers.starts(depth), longest_start))
 
-        if found and self.noiseless is not None and not any(map(self.meets, found)):
+        if fits and self.noiseless is not None and not any(map(self.meets, fits)):
             # A new layer adds its noise at once, so growth under noise may have stopped too early.
             ideal = self.noiseless()
             if self.engine.has_room_for(ideal.circuit):
-                found += self.finish([self.refine(ideal.circuit, ideal.depth, jitter=False)])
+                fits += self.finish([self.refine(ideal.circuit, ideal.depth, jitter=False)])
             if num_spins > _FEW_SPINS:
-                return self.best(found)
+                return self.best(fits)
 
-        successes = [fit for fit in found if self.meets(fit)]
+        successes = [fit for fit in fits if self.meets(fit)]
         if not successes or self._random_layers_may_be_shorter():
             # A start may be twice as long as the best fit, since it will be pruned.
             for fit in successes:
                 longest_start = min(longest_start, 2 * fit.circuit.cnots)
             starts = random_starts(splitting.terms.order, self.rng)
-            found += self.finish(self._grow(starts, longest_start))
-        return self.best(found)
+            fits += self.finish(self._grow(starts, longest_start))
+        return self.best(fits)
 
     def _random_layers_may_be_shorter(self) -> bool:
         """Whether a small model has a term, or an initial state, that takes many CNOTs."""

@@ -90,14 +90,58 @@ class TrotterLayers(NamedTuple):
                 depth += self.cycle * (1 + depth // (5 * self.cycle))
 
 
-def product_start(bloch_vectors: Mapping[int, np.ndarray]) -> Circuit:
-    """The product state in which each spin has its Bloch vector. A steady state's fit starts so."""
+def product_state(bloch_vectors: Mapping[int, np.ndarray], slack: float = 0.0) -> Circuit:
+    """The product state in which each spin has its Bloch vector.
+
+    A vector whose length is within `slack` of 1 is taken as pure, which saves that spin's channel.
+    """
     blocks = []
     for site, vector in bloch_vectors.items():
-        # A channel at an angle of zero would be a stationary point of the fit.
-        shortened = vector * min(1, 0.999 / max(float(np.linalg.norm(vector)), TINY))
-        blocks += conversion.spin_state(shortened, site)
+        length = np.linalg.norm(vector)
+        blocks += conversion.spin_state(vector / length if length > 1 - slack else vector, site)
     return Circuit(tuple(blocks))
+
+
+def product_start(bloch_vectors: Mapping[int, np.ndarray]) -> Circuit:
+    """That state with no spin quite pure. A steady state's fit starts so."""
+    shortened = {}
+    for site, vector in bloch_vectors.items():
+        # A channel at an angle of zero would be a stationary point of the fit.
+        shortened[site] = vector * min(1, 0.999 / max(float(np.linalg.norm(vector)), TINY))
+    return product_state(shortened)
+
+
+def exchange_start(order: Sequence[int], axis: np.ndarray, angles: np.ndarray) -> Circuit:
+    """Exchange, decay and exchange on each bond in turn, with every spin starting along `axis`.
+
+    For free fermions this is a filter of first order on a filled and an empty mode, whose output
+    can have any occupation n + 2c cos(k − φ). That is the bulk of an XX chain between reservoirs,
+    at any filling and current. The spins at the ends get channels of their own.
+
+    Args:
+        order: The spins in their line.
+        axis: A unit vector, along which the exchange conserves the magnetisation.
+        angles: Those of the first exchange, of the decay and of the second exchange, the twist φ
+            between neighbours, and the angle whose cosine is the first spin's polarisation.
+    """
+    first, decay, second, twist, mixing = angles
+    _, across, third = conversion.frame(axis)
+    # A bond2 couples the first and the last axis of its frames, and a damp leads to minus the last.
+    twisted = np.cos(twist) * across + np.sin(twist) * third
+    bond_frames = [conversion.frame(across, axis), conversion.frame(twisted, axis)]
+
+    def exchange(angle: float) -> list[Block]:
+        return conversion.in_frames(Block("bond2", (0, 1), (angle, angle)), bond_frames)
+
+    def damp(site: int, angle: float, away_from: np.ndarray) -> list[Block]:
+        frame = np.roll(conversion.frame(away_from), -1, axis=0)
+        return conversion.in_frames(Block("damp", (site,), (angle, angle)), [frame])
+
+    blocks = conversion.spin_state(0.95 * np.cos(mixing) * axis, order[0])
+    blocks += [block for site in order[1:] for block in conversion.spin_state(axis, site)]
+    unit = [*exchange(first), *damp(1, decay, axis), *exchange(second)]
+    blocks += [block.moved(bond) for bond in itertools.pairwise(order) for block in unit]
+    return Circuit((*blocks, *damp(order[-1], 0.3, axis), *damp(order[-1], 0.3, -axis)))
 
 
 def sequential_start(order: Sequence[int], rng: np.random.Generator) -> Circuit:
