@@ -62,3 +62,21 @@ def test_traced_parameters_under_qjit(capture):
     params = np.linspace(0.1, 0.5, ansatz.num_params)
     expected = circuit(params)
     np.testing.assert_allclose(qp.qjit(circuit, capture=capture)(params), expected, atol=1e-10)
+
+
+def decaying(**options):
+    @qp.qnode(DEVICE)
+    def circuit(rate=0.5):
+        qlb.evolve(qlb.Lindbladian(None, qlb.models.decay(1, rate)), 1, ancillas=[1], **options)
+        return qp.expval(qp.Z(0))
+
+    return qp.qjit(circuit)
+
+
+def test_an_evolution_under_qjit_takes_plain_numbers_and_no_reset():
+    assert decaying(reset=False)() == pytest.approx(2 * np.exp(-0.5) - 1)
+    refusal = "Under qp.qjit, an evolution takes no traced model"
+    with pytest.raises(TypeError, match=refusal):
+        decaying(reset=False, steps=1)(0.5)
+    with pytest.raises(TypeError, match=refusal):
+        decaying()()

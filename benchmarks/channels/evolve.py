@@ -1,61 +1,71 @@
-"""The values and gradients of `evolve` between random gates, against QuTiP's, on three simulators.
+"""Random QNodes with `evolve` in them, against QuTiP's values and derivatives.
 
 Run from the checkout as `python -m benchmarks.channels.evolve [FIRST STOP]`, for a range of seeds.
-Each model has a rate of zero if its seed is odd. The gradient is taken in turn by `grad` alone,
-under `jit`, and under `jit` and `vmap`.
+`tests/qnodes` says what is drawn, and how far the manual allows each number to be off. The
+default of 1,000 draws takes most of an hour.
 """
 
+import collections
 import sys
+import warnings
 
 import jax
 import numpy as np
-import pennylane as qp
 
-from tests.evolution_cases import random_case
-
-DEVICES = "default.mixed", "lindblad.mixed", "lindblad.variational"
-TOL = 1e-2
+import pennylane_lindblad as qlb
+from tests.qnodes.draws import DEVICES, draw, judge
 
 
-def transformed(case, name, seed):
-    """The value and the gradient. Under `jit`, the steps are those that `grad` alone takes."""
-    device = qp.device(name, wires=case.spins)
-    if seed // 3 % 3 == 0:
-        return jax.value_and_grad(case.qnode(device))(case.point)
-    found = []
+def outcome_of(drawn):
+    """What happened to a draw, and its verdict."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        verdict = judge(drawn)
+    if verdict.refusal:
+        return "refused", verdict
+    if any(issubclass(warning.category, qlb.AccuracyWarning) for warning in caught):
+        return "warned", verdict
+    return "right" if verdict.worst <= 1 else "wrong", verdict
 
-    def record_steps(p):
-        tape = qp.workflow.construct_tape(case.qnode(device), level="top")(p)
-        found.extend(op.steps for op in tape.operations if hasattr(op, "steps"))
-        return p[0]
 
-    jax.grad(record_steps)(case.point)
-    function = jax.value_and_grad(case.qnode(device, steps=found[0]))
-    if seed // 3 % 3 == 1:
-        return jax.jit(function)(case.point)
-    values, gradients = jax.jit(jax.vmap(function))(np.array([case.point, 0.9 * case.point]))
-    return values[0], gradients[0]
+def report(runs):
+    print("| Device | Right | Warned | Refused | Wrong | Derivatives | Worst value, derivative |")
+    for device in DEVICES:
+        own = [run for run in runs if run[0].device == device]
+        counts = collections.Counter(outcome for _, outcome, _ in own)
+        right = [verdict for _, outcome, verdict in own if outcome == "right"]
+        values = np.concatenate([[], *(verdict.values for verdict in right)])
+        derivatives = np.concatenate([[], *(verdict.derivatives for verdict in right)])
+        cells = [counts[key] for key in ("right", "warned", "refused", "wrong")]
+        worst = f"{values.max(initial=0):.2f}, {derivatives.max(initial=0):.2f}"
+        print("|", " | ".join(map(str, [device, *cells, len(derivatives), worst])), "|")
+    steps = np.array(
+        [
+            verdict.steps
+            for drawn, _, verdict in runs
+            if verdict.steps and drawn.program.trained != ["angle"]
+        ]
+    )
+    ratios = steps[:, 0] / steps[:, 1]
+    print(
+        f"{len(steps)} gradients by a model or a time take {steps[:, 0].sum()} steps, and their "
+        f"values alone {steps[:, 1].sum()}. The median ratio is {np.median(ratios):.2f}, and the "
+        f"largest {ratios.max():.0f}."
+    )
 
 
 def main():
-    jax.config.update("jax_enable_x64", True)
-    print("| Seed | Spins | " + " | ".join(f"{name}: value, gradient" for name in DEVICES) + " |")
-    rows = []
-    for seed in range(*map(int, sys.argv[1:] or [30])):
-        case = random_case(seed)
-        value, gradient = case.exact(case.point), case.exact_gradient()
-        row = []
-        for name in DEVICES:
-            plain = case.qnode(qp.device(name, wires=case.spins))(case.point)
-            traced, slopes = transformed(case, name, seed)
-            row += [max(abs(plain - value), abs(traced - value)), np.abs(slopes - gradient).max()]
-        rows.append(row)
-        print(
-            f"| {seed} | {case.spins} | " + " | ".join(f"{x:.1e}" for x in row) + " |", flush=True
-        )
-        jax.clear_caches()
-    print("The largest errors:", np.max(rows, axis=0).round(4))
-    assert np.max(rows, axis=0)[::2].max() <= TOL and np.isfinite(rows).all()
+    runs = []
+    for seed in range(*map(int, sys.argv[1:] or [1000])):
+        drawn = draw(seed)
+        outcome, verdict = outcome_of(drawn)
+        runs.append((drawn, outcome, verdict))
+        print(seed, drawn.device, drawn.interface, drawn.transform, outcome, flush=True)
+        # Each compiled program maps memory, of which a process may have only so many pieces.
+        if seed % 25 == 24:
+            jax.clear_caches()
+    report(runs)
+    assert all(outcome != "wrong" for _, outcome, _ in runs)
 
 
 if __name__ == "__main__":

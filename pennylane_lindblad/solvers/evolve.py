@@ -137,6 +137,7 @@ def trotter_steps(
     # This tolerance serves only the scan of the model's functions of time.
     schedule = Schedule(problem, values, 1e-4, checks.whole_number(steps, "steps"), is_even=True)
     labels, spare, may_reset = template.read_labels(model.space.wires, wires, ancillas, reset)
+    _check_catalyst(schedule, spare is not None and not may_reset)
     count = None if spare is None else len(spare)
     for gate in gates_for(schedule, values, count, may_reset, as_rotations=True):
         operation_of(gate, labels + (spare or ()), is_decomposition=False)
@@ -156,7 +157,7 @@ def _read_time(value: Any, name: str) -> Array:
 def _check_catalyst(schedule: Schedule, is_unitary: bool) -> None:
     if qp.compiler.active() and (schedule.is_traced or not (is_unitary or schedule.is_closed)):
         raise TypeError(
-            "Under qp.qjit, qlb.evolve takes no traced model or time, no channel and no reset. "
+            "Under qp.qjit, an evolution takes no traced model or time, no channel and no reset. "
             "Give it plain numbers, ancillas=[...] and reset=False, or use jax.jit."
         )
 

@@ -18,6 +18,7 @@ from benchmarks.judges import lattices
 from benchmarks.judges.lattices import Lattice, X, Y, Z, decay
 from benchmarks.judges.spin_chains import emitted, words_of
 from pennylane_lindblad.channels.stepping import clusters
+from pennylane_lindblad.channels.stepping.patches import Patch
 from pennylane_lindblad.channels.stepping.starts import Start
 from tests.channel_cases import depolarising
 from tests.chip_cases import Spy, misreading, usage, waiting
@@ -318,3 +319,20 @@ def test_bad_requests_are_refused(change, message):
 def test_compress_names_trotter_when_it_refuses_a_shape(options):
     with pytest.raises(ValueError, match="qlb.trotter"):
         qlb.compress(lattices.square(3, 4).model(), "0" * 12, [0, 1], **options)
+
+
+def test_the_work_of_a_plan_for_any_state_is_in_proportion_to_its_times(monkeypatch):
+    simulated = []
+
+    def counting(patch, state, circuit, evolve=Patch.evolve, **options):
+        simulated.extend(repeats for _, repeats in circuit)
+        return evolve(patch, state, circuit, **options)
+
+    def steps_per_time(count):
+        simulated.clear()
+        model = qlb.Lindbladian(qlb.models.ising(2), qlb.models.decay(2, 0.5))
+        qlb.trotter(model, None, np.linspace(0, 2, count))
+        return sum(simulated) / count
+
+    monkeypatch.setattr(Patch, "evolve", counting)
+    assert 0 < steps_per_time(24) < 1.3 * steps_per_time(6)

@@ -1,0 +1,196 @@
+"""Whole QNodes, drawn from a seed: a program, a device, shots, an interface and a transform."""
+
+import re
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pennylane as qp
+import torch
+from pennylane import numpy as pnp
+
+import pennylane_lindblad as qlb
+from tests.qnodes.exact import Exact, natural_size
+from tests.qnodes.programs import Program, pick, random_program
+
+SHOTS = 20_000
+ANCILLAS = 10
+
+
+class Device(NamedTuple):
+    """What a device takes. One that simulates only pure states gets ancillas."""
+
+    most_spins: int = 3
+    is_pure: bool = False
+
+
+DEVICES = {
+    "lindblad.mixed": Device(),
+    "lindblad.variational": Device(most_spins=2),
+    "default.mixed": Device(),
+    "default.qubit": Device(most_spins=2, is_pure=True),
+    "lightning.qubit": Device(most_spins=2, is_pure=True),
+}
+
+TRANSFORMS = [
+    ("numpy", "value"),
+    ("autograd", "grad"),
+    ("autograd", "shifts"),
+    ("jax", "jit"),
+    ("jax", "vmap"),
+    ("jax", "grad"),
+    ("jax", "jacfwd"),
+    ("jax", "jit of grad"),
+    ("jax", "shifts"),
+    ("torch", "value"),
+    ("torch", "grad"),
+]
+
+STATED_REFUSALS = [
+    r"takes \d+ ancillas",
+    "differentiates by an evolution's model or time only by backpropagation",
+]
+
+
+class Verdict(NamedTuple):
+    """The errors, each over what it is allowed, and the steps with and without derivatives."""
+
+    values: np.ndarray = np.zeros(0)
+    derivatives: np.ndarray = np.zeros(0)
+    steps: tuple = ()
+    refusal: str = ""
+
+    @property
+    def worst(self):
+        return np.max([0, *self.values, *self.derivatives])
+
+
+class Draw(NamedTuple):
+    seed: int
+    program: Program
+    device: str
+    shots: int | None
+    interface: str
+    transform: str
+    tol: float
+
+    @property
+    def has_gradient(self):
+        return self.transform not in ("value", "jit", "vmap")
+
+    def qnode(self, steps=None):
+        """`steps` has a number for each evolution."""
+        options = [{"tol": self.tol, "steps": own} for own in steps or [None] * self.program.pieces]
+        if DEVICES[self.device].is_pure:
+            spare = np.array_split(np.arange(3, 3 + ANCILLAS), len(options))
+            for keywords, ancillas in zip(options, spare, strict=True):
+                keywords |= {"ancillas": ancillas.tolist(), "reset": False}
+        return qp.QNode(
+            lambda x: self.program.queue(x, options),
+            qp.device(self.device, seed=self.seed),
+            shots=self.shots,
+            diff_method="parameter-shift" if self.transform == "shifts" else "best",
+        )
+
+    def steps(self, with_derivatives):
+        """Those that each evolution chooses, outside `jit` and `vmap`."""
+        found = []
+
+        def record(x):
+            tape = qp.workflow.construct_tape(self.qnode(), level="top")(x)
+            found.extend(op.steps for op in tape.operations if isinstance(op, qlb.Evolution))
+            return x[0]
+
+        (jax.grad(record) if with_derivatives else record)(self.program.start)
+        return found
+
+    def run(self):
+        """The results, and the gradient of the first entry of the first, or None."""
+        start = self.program.start
+        is_compiled = self.transform in ("jit", "vmap", "jit of grad")
+        qnode = self.qnode(self.steps(self.has_gradient) if is_compiled else None)
+        kept = []
+
+        def first_entry(x):
+            kept[:] = qnode(x)
+            return qp.math.reshape(kept[0], (-1,))[0]
+
+        if self.interface == "torch":
+            x = torch.tensor(start, requires_grad=self.has_gradient)
+            first = first_entry(x)
+            gradient = torch.autograd.grad(first, x)[0] if self.has_gradient else None
+            return qp.math.unwrap(kept), gradient
+        if self.transform == "value":
+            return qnode(start), None
+        if self.interface == "autograd":
+            gradient = qp.grad(first_entry)(pnp.array(start))
+            return qp.math.unwrap(kept), gradient
+        if self.transform == "jit":
+            return jax.jit(qnode)(start), None
+        if self.transform == "vmap":
+            # With shots, PennyLane takes `vmap` only under `jit`.
+            mapped = jax.jit(jax.vmap(qnode)) if self.shots else jax.vmap(qnode)
+            return [own[1] for own in mapped(np.array([0.5 * start, start]))], None
+        differentiate = jax.jacfwd if self.transform == "jacfwd" else jax.grad
+        both = differentiate(lambda x: (first_entry(x), list(kept)), has_aux=True)
+        gradient, results = (jax.jit(both) if is_compiled else both)(start)
+        return results, gradient
+
+
+def draw(seed, device=None):
+    rng = np.random.default_rng(seed)
+    # Half of all draws go to the device that most people use.
+    device = device or pick(rng, "lindblad.mixed", pick(rng, *DEVICES))
+    takes = DEVICES[device]
+    shots = pick(rng, None, None, None, SHOTS)
+    interface, transform = pick(rng, *TRANSFORMS)
+    with qp.QueuingManager.stop_recording():
+        program = random_program(rng, takes.most_spins, not takes.is_pure, bool(shots))
+    # PennyLane has no derivative of counts or of a state by shifts, and does not compile counts.
+    needs_numbers = transform != "value" and (shots or takes.is_pure or transform == "shifts")
+    if needs_numbers:
+        kinds = qp.measurements.CountsMP, qp.measurements.DensityMatrixMP
+        kept = [mp for mp in program.measurements if not isinstance(mp, kinds)]
+        program = program._replace(measurements=kept)
+    runs_each_gate = takes.is_pure or shots or transform == "shifts" or device == "default.mixed"
+    tol = 3e-2 if runs_each_gate else pick(rng, 1e-2, 1e-2, 1e-3)
+    return Draw(seed, program, device, shots, interface, transform, tol)
+
+
+def _entries(result, mp):
+    if not isinstance(result, dict):
+        return np.ravel(result)
+    counts = [result.get(f"{k:0{len(mp.wires)}b}", 0) for k in range(2 ** len(mp.wires))]
+    return np.array(counts) / SHOTS
+
+
+@jax.enable_x64(True)
+def judge(drawn):
+    """Run a draw. An error that the manual does not state is raised."""
+    try:
+        results, gradient = drawn.run()
+    except Exception as error:
+        stated = [text for text in STATED_REFUSALS if re.search(text, str(error))]
+        if not stated:
+            raise
+        return Verdict(refusal=stated[0])
+
+    program = drawn.program
+    exact = [Exact(program, mp) for mp in program.measurements]
+    five_sigma = 5 / np.sqrt(drawn.shots or np.inf)
+    # The errors of several evolutions add up.
+    tol = drawn.tol * program.pieces
+    values = [
+        np.abs(_entries(result, mp) - own.value(program.start))
+        / (tol * own.size + five_sigma * own.spread + 1e-7)
+        for result, mp, own in zip(results, program.measurements, exact, strict=True)
+    ]
+    if gradient is None:
+        return Verdict(np.concatenate(values))
+    first = exact[0]
+    sizes = np.array([natural_size(program, name) for name in program.trained])
+    # A derivative reaches 2 S, and its sampling error scales alike.
+    allowed = sizes * (tol * np.max(first.size) + 2 * five_sigma * np.max(first.spread)) + 1e-6
+    derivatives = np.abs(np.asarray(gradient) - first.gradient()) / allowed
+    steps = sum(drawn.steps(True)), sum(drawn.steps(False))
+    return Verdict(np.concatenate(values), derivatives, steps)
