@@ -17,6 +17,7 @@ from pennylane_lindblad.solvers.gradient import gradient
 from pennylane_lindblad.solvers.hadamard_tests import hadamard_tests
 from pennylane_lindblad.solvers.load import load
 from pennylane_lindblad.solvers.mclachlan import mclachlan
+from pennylane_lindblad.solvers.overlap import overlap
 from pennylane_lindblad.solvers.solve import solve
 from pennylane_lindblad.solvers.solve_adjoint import solve_adjoint
 from pennylane_lindblad.solvers.steady_state import steady_state
@@ -70,6 +71,7 @@ __all__ = [
     "load",
     "mclachlan",
     "models",
+    "overlap",
     "solve",
     "solve_adjoint",
     "steady_state",

@@ -118,7 +118,8 @@ def execute(
 ) -> list[Any]:
     """Run tapes as one batch. `native` ones need none of the device's preprocessing."""
     sampled = any(tape.shots for tape in tapes)
-    if sampled:
+    # Lightning keeps its state in the device, which the user may be running in another thread.
+    if sampled or is_ideal(device):
         device = detached(device)
     parts, config = preprocess(device, tapes, native)
     batch: tuple[Tape, ...] = tuple(tape for part, _ in parts for tape in part)

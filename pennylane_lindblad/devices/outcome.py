@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterable, Sequence, Sized
 from typing import Any, NamedTuple
 
+import numpy as np
 from pennylane.tape import QuantumScript as Tape
 
 from pennylane_lindblad.devices.readout_errors import ReadoutErrors
@@ -50,6 +51,16 @@ class Usage(NamedTuple):
     def of(cls, tapes: Sequence[Tape]) -> "Usage":
         """One job of these tapes."""
         return cls(len(tapes), sum(tape.shots.total_shots or 0 for tape in tapes), 1)
+
+    def to_bytes(self) -> np.ndarray:
+        """The numbers as an array that JAX carries without rounding, also in single precision."""
+        return np.array(self, dtype=float).view(np.uint8)
+
+    @classmethod
+    def from_bytes(cls, data: Any) -> "Usage":
+        """The inverse of `to_bytes`."""
+        circuits, shots, jobs, duration = np.array(data, dtype=np.uint8).view(float).tolist()
+        return cls(int(circuits), int(shots), int(jobs), duration)
 
     def plus(self, *others: "Usage") -> "Usage":
         """The counts add up, and the longest duration stays."""

@@ -139,6 +139,12 @@ class Runner:
             )
         self._check_device(needs)
 
+    def start_again(self, seed: int | None) -> None:
+        """Begin another run on the same qubits, with its own seed, count and jobs."""
+        self.seed = seed
+        self.usage = Usage()
+        self.journal = Journal()
+
     @property
     def has_jobs(self) -> bool:
         """Whether circuits go to a Qiskit backend, as jobs that the journal keeps."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 
 import pennylane as qp
 
@@ -69,8 +69,14 @@ class _DryPlan(Plan):
 
     dry_runs: list[DryRun] = dataclasses.field(default_factory=list)
 
-    def estimator(self, liouvillian: Liouvillian, state: Superstate, ansatz: Ansatz) -> Estimator:
-        estimator = super().estimator(liouvillian, state, ansatz)
+    def estimator(
+        self,
+        liouvillian: Liouvillian,
+        state: Superstate,
+        ansatz: Ansatz,
+        wires: Sequence[Hashable] | None = None,
+    ) -> Estimator:
+        estimator = super().estimator(liouvillian, state, ansatz, wires)
         if not isinstance(estimator, DeviceEstimator):
             return estimator
         simulator = None

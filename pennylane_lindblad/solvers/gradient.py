@@ -1,4 +1,4 @@
-"""Gradients by a model's parameters from two solves, for devices, where nothing can be traced."""
+"""Gradients by a model's parameters from two solves, with no JAX transform around them."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from pennylane_lindblad.devices.execution import Execution
@@ -17,8 +16,6 @@ from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.execute import time_grid_for
 from pennylane_lindblad.superstate.methods.base import Method
-from pennylane_lindblad.superstate.request import Request
-from pennylane_lindblad.superstate.simulator import tables
 from pennylane_lindblad.system.kinds import is_operator
 from pennylane_lindblad.system.lindbladian import Lindbladian
 from pennylane_lindblad.system.reading import operators
@@ -30,7 +27,7 @@ from pennylane_lindblad.system.reading.inputs import (
 )
 from pennylane_lindblad.system.reading.observables import hermitian_superstate
 from pennylane_lindblad.utils import checks, limits
-from pennylane_lindblad.utils.arrays import Array, concrete_double_precision, is_traced
+from pennylane_lindblad.utils.arrays import concrete_double_precision, is_traced
 
 
 def gradient(
@@ -99,7 +96,7 @@ def gradient(
         options = Options.read(model, arguments)
         if options.checkpoint is not None:
             raise ValueError("gradient keeps no checkpoint; leave that option out.")
-        _check_size(model.num_spins, limits.SIMULATOR_SPINS)
+        both_ways.check_size(model.num_spins, limits.SIMULATOR_SPINS)
         target = operators.to_observable(observable, model.space, "observable")
         hermitian_superstate(target, "observable")  # This refuses one that is not Hermitian.
         request = density_request(model, state, times, ())
@@ -107,54 +104,15 @@ def gradient(
         if duration == 0:
             raise ValueError("times must hold a start and a later end, such as [0, 2].")
         reduction = both_ways.reduction_for(build, params, request, options)
-        _check_size(reduction.model.num_spins if reduction else model.num_spins, 5)
+        spins = reduction.model.num_spins if reduction else model.num_spins
+        both_ways.check_size(spins, both_ways.TOMOGRAPHY_SPINS)
         drive_derivatives.check_differentiable(build, params, request)
         time_grid = time_grid_for(request, options.tol)
         hermitian = target.with_coeffs(target.coeffs.real)
-        paths = both_ways.solve_both_ways(request, hermitian, time_grid, reduction, options)
+        value, paths = both_ways.solve_both_ways(request, hermitian, time_grid, reduction, options)
         # A pulse of height zero leaves no mark on the states, but its derivative has a shape.
         stops = drive_derivatives.stops_nearby(build, params, request)
-        smooth_pieces = both_ways.piece_bounds(time_grid, duration)
+        smooth_pieces = both_ways.piece_bounds(time_grid, np.array([0, duration]))
         bounds = np.unique(np.r_[paths.bounds, smooth_pieces, stops])
-        derivatives = _integral(build, params, request, paths, bounds)
-    return paths.value, derivatives
-
-
-def _check_size(spins: int, most: int) -> None:
-    advice = "On the simulator, use jax.grad of solve."
-    limits.check_limit(spins, most, "gradient was asked for {} spins", advice)
-
-
-def _integral(
-    build: drive_derivatives.Build,
-    params: Any,
-    request: Request,
-    paths: both_ways.Trajectories,
-    bounds: np.ndarray,
-) -> Any:
-    """The derivative of ∫ ⟨O(T − t)| 𝓛(params) |ρ(t)⟩ dt, with O and ρ held fixed."""
-
-    def partial_sum(params: Any, points: np.ndarray, weights: np.ndarray) -> Array:
-        varied = build(params).covering(request.scan_times)
-        table = tables.tabulate_liouvillian(varied.liouvillian())
-        states, observables = paths.at(points)
-        # Row k of the table is a map whose only entries are at (b, b XOR masks[k]).
-        columns = np.arange(states.shape[1]) ^ np.maximum(table.masks, 0)[:, None]
-        products = observables[:, None] * states[:, columns]
-        matrix_elements = jnp.einsum("kb,tkb->tk", table.diagonals, products)
-        amplitudes = drive_derivatives.amplitudes_of(varied, request, points)
-        return jnp.einsum("t,tk,tk", weights, amplitudes[:, table.components], matrix_elements)
-
-    points, weights = both_ways.quadrature(bounds)
-    num_masks = len(tables.tabulate_liouvillian(request.model.liouvillian()).masks)
-    num_products = len(points) * num_masks * 4**request.model.num_spins
-    num_chunks = 1 + num_products // 2**25  # This bounds the memory.
-    chunks = zip(
-        np.array_split(points, num_chunks), np.array_split(weights, num_chunks), strict=True
-    )
-    gradients = [
-        jax.grad(partial_sum)(params, own_points, own_weights)
-        for own_points, own_weights in chunks
-        if len(own_points) > 0
-    ]
-    return jax.tree.map(lambda *parts: np.asarray(sum(parts)), *gradients)
+        derivatives = paths.gradient(build, params, request, bounds)
+    return value, derivatives

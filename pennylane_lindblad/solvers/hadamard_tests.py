@@ -11,7 +11,9 @@ import pennylane as qp
 
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.devices.outcome import Outcome
-from pennylane_lindblad.superstate.ansatz.templates import AnsatzState
+from pennylane_lindblad.errors import brief
+from pennylane_lindblad.solvers.measuring_qnode import MeasuringQNode, with_ancilla
+from pennylane_lindblad.superstate.ansatz import prepared
 from pennylane_lindblad.superstate.measurement.circuit_factory import CircuitFactory
 from pennylane_lindblad.superstate.measurement.circuits import Register, Tape
 from pennylane_lindblad.system.lindbladian import Lindbladian, check_model
@@ -29,18 +31,29 @@ def hadamard_tests(
     t: float | None = None,
     seed: int | None = None,
 ) -> tuple[list[Tape], Callable[[Sequence[Any]], tuple[np.ndarray, np.ndarray]]]:
-    """Turn a tape or QNode that holds one `AnsatzState` into the circuits for its A and C.
+    """Turn a QNode or a tape that prepares a superstate into the circuits for its A and C.
 
-    The new tapes have the old one's shots. Its measurements are not used.
+    A QNode may open with any preparation, and then apply the gates that a `CircuitAnsatz` takes,
+    or one of this library's ansätze. A and C are by its first argument, flattened. The new QNode
+    works under `jit`, `vmap` and `lax.scan` as `mclachlan` does.
+
+    The doubled wires are those of a `SuperstatePrep` or an `AnsatzState`. Without one they are 0
+    to 2N − 1, or for other labels the device's first 2N.
+
+    A tape must hold one `AnsatzState`, by whose parameters A and C then are. So they are for a
+    QNode of one `AnsatzState` that does not depend on the first argument, and with a warning for
+    one that does not depend on it linearly.
+
+    The new circuits have the old one's shots. Its measurements are not used.
 
     Args:
         tape: The tape or QNode.
         model: The model whose Liouvillian gives C.
         measurement: The route, as in `Execution`.
-        aux_wire: The ancilla. By default it is the lowest integer that the template does not use.
-        adjoint: Use 𝓛†, for a template that starts from an observable.
+        aux_wire: The ancilla. By default the lowest free integer, or the device's first free wire.
+        adjoint: Use 𝓛†, for a circuit that starts from an observable.
         t: The time, for a model that depends on it.
-        seed: Draws the random bases of "shadows".
+        seed: Draws the random bases of "shadows". For a QNode it also fixes the samples.
 
     Returns:
         Tapes, and the function that makes (A, C) from their results. For a QNode, a new QNode that
@@ -56,34 +69,36 @@ def hadamard_tests(
         >>> (C / A).round(6)
         array([[1.]])
     """
-    if len(tape.operations) != 1 or not isinstance(tape.operations[0], AnsatzState):
+    checks.untraced([op.data for op in tape.operations], "A tape's parameter")
+    circuit = prepared.lone_template(tape.operations)
+    if circuit is None:
         names = [op.name for op in tape.operations]
-        raise ValueError(f"tape must hold one AnsatzState and no other operation, got {names}.")
-    (template,) = tape.operations
-    ansatz = template.hyperparameters["ansatz"]
-    state = template.hyperparameters["state"]
+        raise ValueError(
+            f"tape must hold one AnsatzState and no other operation, got {brief(names)}. For gates "
+            "of your own, give a QNode and call it. To draw its tests, make it a CircuitAnsatz."
+        )
+    ansatz, state, wires, params, _ = circuit
     check_model(model)
     if model.num_spins != ansatz.num_spins:
         raise ValueError(f"model has {model.num_spins} spins, but ansatz has {ansatz.num_spins}.")
-    checks.untraced(template.data, "The template's params")
-    checks.untraced(state, "The template's state")
+    checks.untraced(state.factors, "The template's state")
     checks.untraced(model, "model")
     checks.untraced(t, "t")
-    wires = list(template.wires)
-    if aux_wire is None:
-        aux_wire = min(set(range(len(wires) + 1)) - set(wires))
-    elif aux_wire in wires:
-        raise ValueError(f"aux_wire {aux_wire!r} is one of the template's wires; give a free one.")
     model = model.at(t)
-    register = Register([*wires, aux_wire], tape.shots.total_shots, whole=False)
+    register = Register(with_ancilla(wires, aux_wire), tape.shots.total_shots, whole=False)
     liouvillian = model.liouvillian().adjoint if adjoint else model.liouvillian()
     factory = CircuitFactory(liouvillian, state, ansatz, register, Execution(measurement))
-    params = np.array(qp.math.toarray(template.data[0]), dtype=float)
     with qp.QueuingManager.stop_recording():
-        circuit = factory.bind(params, np.ones(len(params), dtype=bool))
-        tests = factory.measurement(circuit, model.amplitudes_at(t), seed)
+        bound = factory.bind(params, np.ones(len(params), dtype=bool))
+        tests = factory.measurement(bound, model.amplitudes_at(t), seed)
 
     def combine(results: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
         return tests.geometry([Outcome(result) for result in results])[:2]
 
     return tests.tapes, combine
+
+
+@hadamard_tests.custom_qnode_transform
+def _on_qnode(transform: Any, qnode: qp.QNode, args: Any, kwargs: Any) -> qp.QNode:
+    measuring = transform.default_qnode_transform(qnode, args, kwargs)
+    return MeasuringQNode.of(measuring, position=len(qnode.compile_pipeline))

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from pennylane_lindblad.devices.execution import Execution
+from pennylane_lindblad.solvers.points import read_params, read_time
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz, check_ansatz
-from pennylane_lindblad.superstate.ansatz.function import flattened
 from pennylane_lindblad.superstate.estimator import Estimator
 from pennylane_lindblad.superstate.evolution.options import Options
-from pennylane_lindblad.superstate.plan import Plan
 from pennylane_lindblad.superstate.simulator.direct import DirectGeometry
 from pennylane_lindblad.superstate.simulator.estimator import Simulator
-from pennylane_lindblad.system.algebra.liouvillian import is_concrete
+from pennylane_lindblad.superstate.tracing.evaluation import Evaluator
 from pennylane_lindblad.system.lindbladian import Lindbladian
 from pennylane_lindblad.system.reading import operators
 from pennylane_lindblad.system.reading.inputs import (
@@ -28,14 +28,15 @@ from pennylane_lindblad.system.reading.inputs import (
 )
 from pennylane_lindblad.system.reading.observables import hermitian_superstate
 from pennylane_lindblad.system.reading.states import to_superstate
-from pennylane_lindblad.utils import checks
-from pennylane_lindblad.utils.arrays import Array, concrete_double_precision, is_traced
+from pennylane_lindblad.utils.arrays import Array, concrete_double_precision, to_host
 
 _Evaluate = Callable[[np.ndarray, np.ndarray | None], tuple[np.ndarray, np.ndarray]]
-"""Gives A and C for parameters and amplitudes, which are None for a constant model."""
+"""Gives A and C for plain parameters and amplitudes, which are None for a constant model."""
 
-_DOUBLE = np.dtype(float)
-_UNTRACEABLE = "mclachlan takes plain numbers; under a JAX transform, use solve."
+NO_DERIVATIVE = (
+    "A and C have no derivatives. For those of the dynamics by the model or the state, "
+    "differentiate solve."
+)
 
 
 def mclachlan(
@@ -60,6 +61,9 @@ def mclachlan(
 
     If the ansatz has complex gates, A and C are the real parts of these.
 
+    It works under `jit`, `vmap` and `lax.scan`, where `params`, `t`, `seed`, the state and the
+    model's numbers may be traced. It has no derivatives.
+
     Args:
         model: The master equation.
         state: The initial state, or with `adjoint` a Hermitian observable.
@@ -68,8 +72,8 @@ def mclachlan(
         adjoint: Put 𝓛† in the place of 𝓛.
         device: As for `solve`.
         shots: As for `solve`.
-        seed: As for `solve`.
-        execution: As for `solve`.
+        seed: Makes the samples of a whole loop repeatable. Each of its steps still gets new ones.
+        execution: As for `solve`. Its budgets limit each call.
         t: The time, for a model that depends on it.
 
     Returns:
@@ -89,33 +93,46 @@ def mclachlan(
     is_fixed = type(state) is str and isinstance(model, Lindbladian) and isinstance(ansatz, Ansatz)
     has_no_options = device is None and shots is None and seed is None and execution is None
     if is_fixed and has_no_options:
-        evaluate, is_driven = _cached_prepare(model, state, ansatz, bool(adjoint))
+        evaluator, direct, is_driven = _cached_prepare(model, state, ansatz, bool(adjoint))
     else:
         options = {"device": device, "shots": shots, "seed": seed, "execution": execution}
-        evaluate, is_driven = _prepare(model, state, ansatz, adjoint, **options)
-    params = _read_params(params, ansatz)
-    return evaluate(params, model.amplitudes_at(t) if is_driven else None)
+        evaluator, direct, is_driven = _prepare(model, state, ansatz, adjoint, **options)
+    params = read_params(params, ansatz, "params")
+    if direct is not None and type(params) is np.ndarray:
+        if not is_driven:
+            return direct(params, None)
+        amplitudes = None if isinstance(t, jax.core.Tracer) else model.amplitudes_at(t)
+        if type(amplitudes) is np.ndarray:
+            return direct(params, amplitudes)
+    return metric_and_force(evaluator, params, read_time(t, model))
 
 
-def _read_params(params: Any, ansatz: Ansatz) -> np.ndarray:
-    count = ansatz.num_params
-    if type(params) is not np.ndarray or params.dtype is not _DOUBLE:
-        if is_traced(params):
-            raise ValueError(_UNTRACEABLE)
-        params = checks.real_array(params, "params")
-    if params.ndim != 1:
-        params = flattened(params, ansatz)
-    if params.ndim != 1 or len(params) != count:
-        raise ValueError(f"params must have shape ({count},), got {params.shape}.")
-    if not math.isfinite(sum(params.tolist())):  # For a few numbers this is quicker than NumPy.
-        checks.finite(params, "params")
-    return params
+def metric_and_force(evaluator: Evaluator, params: Array, t: Array) -> tuple[Array, Array]:
+    """A and C, for arguments that have been read."""
+    metric, force = evaluator(_Equation(), t + np.zeros(1), params, refusal=NO_DERIVATIVE)
+    return metric, force
+
+
+@dataclasses.dataclass(frozen=True)
+class _Equation:
+    """A and C as a `Quantity`."""
+
+    def shapes(self, count: int) -> tuple[tuple[int, ...], ...]:
+        return (count, count), (count,)
+
+    def __call__(
+        self, estimator: Estimator, amplitudes: Array, params: Array, others: Any
+    ) -> tuple[Array, ...]:
+        count = len(params)
+        active = np.arange(estimator.width) < count
+        geometry = estimator.geometry(estimator.padded(params), amplitudes[0], active)
+        return to_host(geometry.metric)[:count, :count], to_host(geometry.force)[:count]
 
 
 def _prepare(
     model: Lindbladian, state: Any, ansatz: Ansatz, adjoint: bool, **given: Any
-) -> tuple[_Evaluate, bool]:
-    """How to evaluate a problem, and whether it depends on time."""
+) -> tuple[Evaluator, _Evaluate | None, bool]:
+    """How to evaluate a problem, a shortcut for the simulator, and whether it depends on time."""
     check_ansatz(ansatz)
     options = Options.read(model, given | {"ansatz": ansatz})
     if adjoint:
@@ -123,28 +140,26 @@ def _prepare(
         initial = hermitian_superstate(observable, "state")
     else:
         initial = to_superstate(state, model.space)
-    liouvillian = model.liouvillian().adjoint if adjoint else model.liouvillian()
-    if is_traced(initial) or not is_concrete(liouvillian):
-        raise ValueError(_UNTRACEABLE)
-    with concrete_double_precision():
-        estimator = Plan(options).estimator(liouvillian, initial, ansatz)
-    if isinstance(estimator, Simulator) and DirectGeometry.suits(estimator):
-        geometry = _cached_direct_geometry(estimator, ansatz.num_params)
-        return geometry.evaluate, model.is_time_dependent
-    return functools.partial(_evaluate_by_estimator, estimator), model.is_time_dependent
+    evaluator = Evaluator(model, initial, options, bool(adjoint))
+    direct = None
+    if isinstance(evaluator.estimator, Simulator):
+        direct = _direct(evaluator.estimator, ansatz.num_params)
+    return evaluator, direct, model.is_time_dependent
 
 
 _cached_prepare: Any = functools.lru_cache(maxsize=2)(_prepare)
-_cached_direct_geometry = functools.lru_cache(maxsize=2)(DirectGeometry)
 
 
-def _evaluate_by_estimator(
-    estimator: Estimator, params: np.ndarray, amplitudes: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    count = len(params)
-    padded = estimator.padded(params)
-    active = estimator.padded(np.ones(count, bool))
-    amplitudes = np.ones(1) if amplitudes is None else np.ascontiguousarray(amplitudes)
-    with concrete_double_precision():
-        metric, force = map(np.asarray, estimator.geometry(padded, amplitudes, active)[:2])
-    return metric[:count, :count].copy(), force[:count].copy()
+@functools.lru_cache(maxsize=2)
+def _direct(simulator: Simulator, count: int) -> _Evaluate:
+    if DirectGeometry.suits(simulator):
+        with concrete_double_precision():
+            return DirectGeometry(simulator, count).evaluate
+
+    def evaluate(params: np.ndarray, amplitudes: Any) -> tuple[np.ndarray, np.ndarray]:
+        rows = [np.ones(1) if amplitudes is None else amplitudes]
+        with concrete_double_precision():
+            metric, force = _Equation()(simulator, rows, params, ())
+        return metric.copy(), force.copy()
+
+    return evaluate

@@ -74,7 +74,7 @@ def dispatch(requests: Sequence[Request], options: Options) -> Result:
     """Solve with numbers if the input has them, and inside the caller's JAX program if not."""
     model = requests[0].model
     lifted = lift_drives(model) if model.is_time_dependent else model
-    if is_traced(lifted, requests):
+    if is_traced(lifted, requests) or (options.device is not None and is_traced(options.seed)):
         breakpoints = None
         if model.is_time_dependent:
             times = requests[0].times

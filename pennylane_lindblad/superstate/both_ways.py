@@ -4,9 +4,12 @@ By the adjoint method, ∂⟨O⟩/∂p = ∫ Tr[O(T − t) (∂𝓛/∂p) ρ(t)]
 """
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from pennylane_lindblad.output import accuracy
@@ -15,14 +18,20 @@ from pennylane_lindblad.superstate.ansatz.embedded import Encoding
 from pennylane_lindblad.superstate.driver import Driver
 from pennylane_lindblad.superstate.evolution import diagnosis
 from pennylane_lindblad.superstate.evolution.options import Options
-from pennylane_lindblad.superstate.evolution.problem import Problem, Record
+from pennylane_lindblad.superstate.evolution.problem import Problem, Progress, Record
 from pennylane_lindblad.superstate.plan import Plan, choose_encoding
 from pennylane_lindblad.superstate.reduction.reduced import ReducedProblem
 from pennylane_lindblad.superstate.request import Request
+from pennylane_lindblad.superstate.simulator import tables
 from pennylane_lindblad.system.algebra.pauli import PauliSum, words_up_to
 from pennylane_lindblad.system.algebra.superstate import Superstate
 from pennylane_lindblad.system.lindbladian import Lindbladian
 from pennylane_lindblad.system.time_dependence.time_grid import TimeGrid
+from pennylane_lindblad.utils import limits
+from pennylane_lindblad.utils.arrays import Array
+
+TOMOGRAPHY_SPINS = 5
+"""The most spins whose superstates are read in full, which takes 3^N circuits."""
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
@@ -33,12 +42,27 @@ def quadrature(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (bounds[:-1, None] + halves * (1 + _NODES)).ravel(), (halves * _WEIGHTS).ravel()
 
 
-def piece_bounds(time_grid: TimeGrid, duration: float, per_radian: int = 1) -> np.ndarray:
-    """Pieces of the run that cross no stop, and within which the state changes little."""
+def piece_bounds(time_grid: TimeGrid, elapsed: np.ndarray, per_radian: int = 1) -> np.ndarray:
+    """Pieces that cross no stop and no `elapsed` time, and in which the state changes little."""
+    duration = elapsed[-1]
     count = max(6, int(np.ceil(per_radian * time_grid.liouvillian_norm * duration)))
-    return np.union1d(
-        np.linspace(0, duration, count + 1), time_grid.stops[time_grid.stops < duration]
-    )
+    bounds = [elapsed, time_grid.stops[time_grid.stops < duration]]
+    for start, end in itertools.pairwise(np.unique(elapsed)):
+        # The small term keeps rounding from adding a piece.
+        share = int(np.ceil(count * (end - start) / duration - 1e-9))
+        bounds.append(np.linspace(start, end, share + 1))
+    return np.unique(np.concatenate(bounds))
+
+
+def check_size(spins: int, most: int) -> None:
+    """Refuse a model with too many spins."""
+    advice = "On the simulator, use jax.grad of solve."
+    limits.check_limit(spins, most, "gradient was asked for {} spins", advice)
+
+
+def all_words(spins: int) -> tuple[PauliSum, ...]:
+    """Each Pauli word as an observable, in the order of a superstate's amplitudes."""
+    return tuple(PauliSum((word,), np.ones(1), spins) for word in words_up_to(spins, spins))
 
 
 class Trajectories(NamedTuple):
@@ -48,14 +72,12 @@ class Trajectories(NamedTuple):
         bounds: The ends of the pieces.
         states: A row for each node, within the encoding.
         observables: The same.
-        value: ⟨O⟩ at the end.
         encoding: The subspace and the frame, if there are any.
     """
 
     bounds: np.ndarray
     states: np.ndarray
     observables: np.ndarray
-    value: float
     encoding: Encoding | None
 
     def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -73,6 +95,33 @@ class Trajectories(NamedTuple):
             return np.array(list(map(self.encoding.embed, found, points)))
 
         return interpolated(self.states), interpolated(self.observables)
+
+    def gradient(
+        self, build: drive_derivatives.Build, params: Any, request: Request, bounds: np.ndarray
+    ) -> Any:
+        """The derivative of ∫ ⟨O(T − t)| 𝓛(params) |ρ(t)⟩ dt, with O and ρ held fixed.
+
+        The integral is taken over the pieces between `bounds`, which may be finer than its own.
+        """
+
+        def partial_sum(params: Any, points: np.ndarray, weights: np.ndarray) -> Array:
+            varied = build(params).covering(request.scan_times)
+            table = tables.tabulate_liouvillian(varied.liouvillian())
+            states, observables = self.at(points)
+            # Row k of the table is a map whose only entries are at (b, b XOR masks[k]).
+            columns = np.arange(states.shape[1]) ^ np.maximum(table.masks, 0)[:, None]
+            products = observables[:, None] * states[:, columns]
+            matrix_elements = jnp.einsum("kb,tkb->tk", table.diagonals, products)
+            amplitudes = drive_derivatives.amplitudes_of(varied, request, points)
+            return jnp.einsum("t,tk,tk", weights, amplitudes[:, table.components], matrix_elements)
+
+        points, weights = quadrature(bounds)
+        num_masks = len(tables.tabulate_liouvillian(request.model.liouvillian()).masks)
+        num_products = len(points) * num_masks * 4**request.model.num_spins
+        num_chunks = min(1 + num_products // 2**25, len(points))  # This bounds the memory.
+        chunks = np.array_split(np.arange(len(points)), num_chunks)
+        gradients = [jax.grad(partial_sum)(params, points[k], weights[k]) for k in chunks]
+        return jax.tree.map(lambda *parts: np.asarray(sum(parts)), *gradients)
 
 
 def reduction_for(
@@ -109,8 +158,8 @@ def solve_both_ways(
     time_grid: TimeGrid,
     reduction: ReducedProblem | None,
     options: Options,
-) -> Trajectories:
-    """Move the state forwards and the observable backwards, and read all of both at each node."""
+) -> tuple[float, Trajectories]:
+    """⟨O⟩ at the end, and all of the state and of the observable at each node."""
     start = request.times[0]
     duration = request.times[-1] - request.times[0]
     problem = request.problem()
@@ -120,25 +169,21 @@ def solve_both_ways(
         ((problem, time_grid),) = reduction.runs(0, request, options.tol)
         observable = reduction.probe(observable, duration, is_density=True)
     # In a frame the integral needs more points than are read, so those are read more densely.
-    bounds = piece_bounds(time_grid, duration, 2 if encoding and encoding.frame else 1)
+    bounds = piece_bounds(
+        time_grid, np.array([0, duration]), 2 if encoding and encoding.frame else 1
+    )
     nodes, _ = quadrature(bounds)
 
     spins = problem.state.num_spins
     root = 2 ** (spins / 2)
-    words = tuple(PauliSum((word,), np.ones(1), spins) for word in words_up_to(spins, spins))
     forward = dataclasses.replace(
         problem,
         elapsed=np.r_[0, nodes, duration],
-        probes=(PauliSum.identity(spins), *words),
+        probes=(PauliSum.identity(spins), *all_words(spins)),
         rotating_probes=None,
     )
-    backward = dataclasses.replace(
-        forward,
-        liouvillian=problem.liouvillian.adjoint,
-        state=Superstate.from_pauli_sum(observable),
-        is_density=False,
-        elapsed=np.r_[0, duration - nodes[::-1]],
-        probes=words,
+    backward = backward_problem(
+        problem, Superstate.from_pauli_sum(observable), np.r_[0, duration - nodes[::-1]]
     )
     driver = Driver(Plan(options).within(encoding))
     states = _records(driver, forward, time_grid, start + forward.elapsed).values / root
@@ -146,14 +191,33 @@ def solve_both_ways(
     observables = backward.state.norm * moved.norm[:, None] * moved.values
     value = float(root * observable.dense().real @ states[-1])
     # Only the nodes are kept, and the observable's are put in the order of the state's.
-    return Trajectories(bounds, states[1:-1], observables[:0:-1], value, encoding)
+    return value, Trajectories(bounds, states[1:-1], observables[:0:-1], encoding)
+
+
+def backward_problem(problem: Problem, observable: Superstate, elapsed: np.ndarray) -> Problem:
+    """The run that moves an observable by 𝓛†, and reads all of it at these times."""
+    return dataclasses.replace(
+        problem,
+        liouvillian=problem.liouvillian.adjoint,
+        state=observable,
+        is_density=False,
+        elapsed=elapsed,
+        probes=all_words(observable.num_spins),
+        rotating_probes=None,
+    )
+
+
+def finished(driver: Driver, problem: Problem, time_grid: TimeGrid) -> Progress:
+    """Run one way. A gradient has no use for a part of a run."""
+    progress = driver.evolve(problem, time_grid)
+    if progress.stopped:
+        raise RuntimeError(f"gradient could not finish, because {progress.stopped}.")
+    return progress
 
 
 def _records(driver: Driver, problem: Problem, time_grid: TimeGrid, times: np.ndarray) -> Record:
     """Run one way, and warn if that misses the tolerance."""
-    progress = driver.evolve(problem, time_grid)
-    if progress.stopped:
-        raise RuntimeError(f"gradient could not finish, because {progress.stopped}.")
+    progress = finished(driver, problem, time_grid)
     records = progress.stacked()
     repair = float(problem.state.repair)
     options = driver.plan.options

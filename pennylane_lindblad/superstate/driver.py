@@ -22,8 +22,10 @@ class Driver:
         on_record: Called after each returned time. If it returns True, the solve ends there.
     """
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, usage: Usage | None = None) -> None:
+        """`usage` is what earlier solves have spent of the same budgets."""
         self.plan = plan
+        self._first_usage = usage or Usage()
         self.runs: list[Progress] = []
         self.on_step: Callable[[list[Progress]], None] = lambda runs: None
         self.on_record: Callable[[], bool] = lambda: False
@@ -56,7 +58,7 @@ class Driver:
             run = Progress.start(problem, trial.ansatz)
             if planner is not plan:
                 run = Driver(planner)._rehearse(problem, time_grid, growth, trial, run)
-            run.usage = self.runs[-1].usage if self.runs else Usage()
+            run.usage = self.runs[-1].usage if self.runs else self._first_usage
             self.runs.append(run)
         else:
             run = self.runs[index]

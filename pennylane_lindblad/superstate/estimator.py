@@ -8,6 +8,7 @@ import abc
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 
 from pennylane_lindblad.devices.chips.journal import Journal
@@ -15,7 +16,7 @@ from pennylane_lindblad.devices.outcome import Usage
 from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
 from pennylane_lindblad.system.algebra.pauli import PauliSum
 from pennylane_lindblad.system.algebra.superstate import Superstate
-from pennylane_lindblad.utils.arrays import Array
+from pennylane_lindblad.utils.arrays import Array, namespace
 
 Probe = PauliSum | Superstate
 """A real vector p in the Pauli basis: the coefficients of a sum, or a unit superstate."""
@@ -108,8 +109,10 @@ class Estimator(abc.ABC):
         """The finished jobs that a resumed run need not repeat."""
         return Journal()
 
-    def padded(self, values: np.ndarray) -> np.ndarray:
+    def padded(self, values: Array) -> Array:
         """One value for each parameter, and zeros up to `width`."""
+        if namespace(values) is not np:
+            return jnp.pad(values, (0, self.width - len(values)))
         padded = np.zeros(self.width, dtype=values.dtype)
         padded[: len(values)] = values
         return padded

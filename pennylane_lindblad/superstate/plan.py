@@ -24,7 +24,7 @@ the Liouvillian's typical rate, as `TimeGrid.liouvillian_norm` defines it.
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import diffrax
 import numpy as np
@@ -46,6 +46,7 @@ from pennylane_lindblad.superstate.methods.base import Method
 from pennylane_lindblad.superstate.methods.growth import FEW_SPINS, Growth, is_size_limit
 from pennylane_lindblad.superstate.methods.measured_growth import MeasuredGrowth
 from pennylane_lindblad.superstate.methods.multistep import Multistep
+from pennylane_lindblad.superstate.methods.regularization import FIXED_STEP_STRENGTH
 from pennylane_lindblad.superstate.methods.tdva import TDVA
 from pennylane_lindblad.superstate.methods.vtc import VTC
 from pennylane_lindblad.superstate.reduction import encodings
@@ -170,8 +171,14 @@ class Plan:
 
     # The simulator or the device.
 
-    def estimator(self, liouvillian: Liouvillian, state: Superstate, ansatz: Ansatz) -> Estimator:
-        """The simulator, or the device."""
+    def estimator(
+        self,
+        liouvillian: Liouvillian,
+        state: Superstate,
+        ansatz: Ansatz,
+        wires: Sequence[Hashable] | None = None,
+    ) -> Estimator:
+        """The simulator, or the device with these `wires` or its first ones."""
         options = self.options
         if options.device is None:
             return Simulator.build(liouvillian, state, ansatz)
@@ -184,6 +191,7 @@ class Plan:
             seed=options.seed,
             execution=options.execution,
             overlap=options.method.overlap_circuit,
+            wires=wires,
         )
 
     def may_simulate(self, problem: Problem) -> bool:
@@ -451,7 +459,7 @@ class Plan:
         # A small λ lets θ use the small eigenvalues of A, which saves gates. But θ' is then large
         # at times, which a fixed step cannot follow.
         factor = 1e-4 if trial.ansatz.num_spins <= FEW_SPINS else 3e-5
-        noiseless = 1e-4 if method.dt else min(max(factor * trial.tol, 1e-10), 1e-5)
+        noiseless = FIXED_STEP_STRENGTH if method.dt else min(max(factor * trial.tol, 1e-10), 1e-5)
         shots = shots or self.planned_shots
         return max(noiseless, _NOISE_MULTIPLE / shots**0.5) if shots else noiseless
 

@@ -186,4 +186,5 @@ def join_parts(first: Result, second: Result) -> Result:
         parts=(first, second),
         _sensitivities=xp.hypot(first._sensitivities, second._sensitivities),
         _usage=second._usage,
+        _usage_bytes=second._usage_bytes,
     )

@@ -110,6 +110,12 @@ class Result(PlottedResult):
     _vectors: Array = None
     """Under a JAX transform, the unit superstates, which carry the derivatives of `states`."""
     _method: str | None = _static(None)
+    _usage_bytes: Array = None
+    """Under a JAX transform, what a device executed, which is known only when the program runs."""
+
+    @property
+    def _executed(self) -> Usage:
+        return self._usage if self._usage_bytes is None else Usage.from_bytes(self._usage_bytes)
 
     @property
     def route(self) -> str:
@@ -247,9 +253,11 @@ class Result(PlottedResult):
         """`wires`, `parameters`, `cnots`, `depth`, `circuits` and `shots`."""
         self._require_concrete("resources")
         count = self.ansatz.num_params
-        params = np.asarray(self.params[-1], float) if len(self.params) else np.zeros(count)
+        # Under a JAX transform, the times that a budget cut off have NaN.
+        reached = np.asarray(self.params, float)[~np.isnan(self.norms)]
+        params = reached[-1] if len(reached) else np.zeros(count)
         cnots, depth = circuit_cost(self.ansatz, to_host(self._initial), params)
-        return Resources(2 * self._space.num_spins, count, cnots, depth, *self._usage)
+        return Resources(2 * self._space.num_spins, count, cnots, depth, *self._executed)
 
     def _for_plot(self) -> tuple[Result, plotting.Panel]:
         self._require_concrete("plot")
@@ -273,8 +281,8 @@ class Result(PlottedResult):
             "tol": f"{self.tol:g}",
             "converged": str(bool(self.converged)),
         }
-        if self._usage.circuits:
-            summary |= {"circuits": str(self._usage.circuits), "planned": str(self.planned)}
+        if self._executed.circuits:
+            summary |= {"circuits": str(self._executed.circuits), "planned": str(self.planned)}
         return summary
 
 

@@ -69,9 +69,9 @@ def _describe(result: Any, arrays: Arrays, prefix: str) -> dict[str, Any]:
         "planned": bool(result.planned),
         "method": result._method,
         "labels": list(result.labels),
-        "usage": [int(result._usage.circuits), int(result._usage.shots)],
-        "jobs": int(result._usage.jobs),
-        "duration": float(result._usage.duration),
+        "usage": [int(result._executed.circuits), int(result._executed.shots)],
+        "jobs": int(result._executed.jobs),
+        "duration": float(result._executed.duration),
         "parts": [_describe(part, arrays, f"part{k}_") for k, part in enumerate(result.parts)],
     }
 

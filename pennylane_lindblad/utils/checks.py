@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from pennylane_lindblad.errors import brief
-from pennylane_lindblad.utils.arrays import is_foreign, is_traced
+from pennylane_lindblad.utils.arrays import Array, as_double, is_foreign, is_traced
 
 
 def untraced(value: Any, name: str) -> None:
@@ -98,6 +98,15 @@ def real_array(values: Any, name: str) -> np.ndarray:
     except (TypeError, ValueError):
         pass
     raise TypeError(f"{name} must be a sequence of real numbers, got {brief(values)}.")
+
+
+def real_or_traced_array(values: Any, name: str) -> Array:
+    """As `real_array`, where real tracers of JAX stay as they are."""
+    if not is_traced(values):
+        return real_array(values, name)
+    if any(map(np.iscomplexobj, jax.tree.leaves(values))):
+        raise TypeError(f"{name} must be real, but it is complex.")
+    return as_double(values)
 
 
 def finite(values: np.ndarray, name: str) -> None:

@@ -1,6 +1,7 @@
 """An ansatz from a user's quantum function, which is read once and then no longer needed."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -83,20 +84,37 @@ class CircuitAnsatz(Ansatz):
         if checks.switch(doubled, "doubled") is None:
             raise TypeError("doubled must be True or False, got None.")
         values = _read_params(params)
-        no_capture = qp.capture.pause() if qp.capture.enabled() else contextlib.nullcontext()
-        with concrete_double_precision(), no_capture, qp.QueuingManager.stop_recording():
-            function = _RecordedFunction(_read_circuit(circuit), values, doubled)
-            offsets, slopes = function.linear_form()
-        if not any(slopes):
-            raise ValueError("circuit has no gate that depends on params, so it cannot move.")
-        convert = _on_wires if doubled else _on_spins
+        operations_at = functools.partial(_queued, _read_circuit(circuit), values.shape)
+        convert = on_wires if doubled else _on_spins
         gates: list[AnyGate] = []
-        for gate, offset, weights in zip(function.gates, offsets, slopes, strict=True):
-            terms = {FIXED: offset} if abs(offset) > _ROUNDING else {}
-            gates += convert(gate, terms | weights, model)
+        for gate, terms in linear_gates(operations_at, values.ravel(), keeps_phase=doubled):
+            gates += convert(gate, terms, model)
         guess = tuple(values.ravel().tolist()) if values.any() else ()
         super().__init__(model.num_spins, tuple(gates), (0.0,) * values.size, guess=guess)
         vars(self).update(shape=values.shape)
+
+
+def linear_gates(
+    operations_at: Callable[[np.ndarray], list[Any]], point: np.ndarray, *, keeps_phase: bool
+) -> list[tuple[BasicGate, dict[int, float]]]:
+    """The gates of a circuit, each with the weight of each parameter in its angle.
+
+    Args:
+        operations_at: Gives the circuit's operations for a vector of parameters.
+        point: One such vector.
+        keeps_phase: Whether the global phase matters.
+    """
+    no_capture = qp.capture.pause() if qp.capture.enabled() else contextlib.nullcontext()
+    with concrete_double_precision(), no_capture, qp.QueuingManager.stop_recording():
+        function = _RecordedFunction(operations_at, point, keeps_phase)
+        offsets, slopes = function.linear_form()
+    if not any(slopes):
+        raise ValueError("circuit has no gate that depends on params, so it cannot move.")
+    gates = []
+    for gate, offset, weights in zip(function.gates, offsets, slopes, strict=True):
+        constant = {FIXED: offset} if abs(offset) > _ROUNDING else {}
+        gates.append((gate, constant | weights))
+    return gates
 
 
 def flattened(params: Any, ansatz: Ansatz) -> Any:
@@ -126,30 +144,35 @@ def _read_circuit(circuit: Any) -> Callable[[Any], Any]:
     return circuit
 
 
+def _queued(circuit: Callable[[Any], Any], shape: tuple[int, ...], point: np.ndarray) -> list[Any]:
+    with qp.queuing.AnnotatedQueue() as queue:
+        circuit(point.reshape(shape).copy())
+    return queue.queue
+
+
 class _RecordedFunction:
     """A quantum function, known only by the gates that it gives for some numbers."""
 
-    def __init__(self, circuit: Callable[[Any], Any], params: np.ndarray, doubled: bool) -> None:
-        self._circuit = circuit
-        self._shape = params.shape
-        self._doubled = doubled
-        self._point = params.ravel()
+    def __init__(
+        self, operations_at: Callable[[np.ndarray], list[Any]], point: np.ndarray, keeps_phase: bool
+    ) -> None:
+        self._operations_at = operations_at
+        self._keeps_phase = keeps_phase
+        self._point = point
         self._sources, self.gates = self._record(self._point)
         self._base = np.array([gate.angle for gate in self.gates])
 
     def _record(self, point: np.ndarray) -> tuple[list[str], list[BasicGate]]:
         """The name of the operation behind each gate, and the gates."""
-        with qp.queuing.AnnotatedQueue() as queue:
-            self._circuit(point.reshape(self._shape).copy())
         sources: list[str] = []
         gates: list[BasicGate] = []
-        for item in queue.queue:
+        for item in self._operations_at(point):
             if isinstance(item, qp.measurements.MeasurementProcess):
                 raise ValueError(
                     f"circuit holds the measurement {brief(item)}, but an ansatz has only gates. "
                     "Give observables to the solver."
                 )
-            parts = basic_gates(item, keeps_phase=self._doubled)
+            parts = basic_gates(item, keeps_phase=self._keeps_phase)
             gates += itertools.islice(parts, limits.GATES + 1)
             limits.check_limit(len(gates), limits.GATES, "circuit has {} gates", "Use fewer.")
             sources += [item.name] * (len(gates) - len(sources))
@@ -230,7 +253,7 @@ def _linear_part(slopes: AngleGradients, point: np.ndarray) -> np.ndarray:
     return np.array([sum(weight * point[k] for k, weight in row.items()) for row in slopes], float)
 
 
-def _on_wires(gate: BasicGate, terms: dict[int, float], model: Lindbladian) -> Iterator[AnyGate]:
+def on_wires(gate: BasicGate, terms: dict[int, float], model: Lindbladian) -> Iterator[AnyGate]:
     """A gate on the superstate's wires. `terms` has the weight of each parameter in its angle."""
     count = 2 * model.num_spins
     for wire in gate.wires:

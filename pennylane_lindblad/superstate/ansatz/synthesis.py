@@ -106,7 +106,8 @@ def apply_rotation(
     elif isinstance(angle, float):
         circuit.phase -= angle
     else:
-        circuit.append(Gate("GlobalPhase", (), (angle,)))
+        # `qp.metric_tensor` fails on a trainable phase that has no wire.
+        circuit.append(Gate("GlobalPhase", (0,), (angle,)))
 
 
 def apply_gate(circuit: Builder, gate: AnyGate | BasisChange, params: Array) -> None:

@@ -5,6 +5,9 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+
 from pennylane_lindblad.devices.execution import Execution
 from pennylane_lindblad.devices.runner import read_sampling
 from pennylane_lindblad.errors import brief
@@ -54,12 +57,18 @@ class Options:
         least = {"max_params": 1, "max_cnots": 0, "max_steps": 1}
         for name in least.keys() & given.keys():
             given[name] = checks.whole_number(given[name], name, least[name])
-        sampling = (given.get(name) for name in ("device", "shots", "seed"))
-        given["device"], given["shots"], given["seed"] = read_sampling(*sampling)
+        sampling = given.get("device"), given.get("shots"), None
+        given["device"], given["shots"], _ = read_sampling(*sampling)
+        if "seed" in given and not _is_traced_integer(given["seed"]):
+            given["seed"] = checks.whole_number(given["seed"], "seed", 0)
         options = cls(**given)
         options._check_choices(model)
         options._check_device(model)
         return options
+
+    def unseeded(self) -> "Options":
+        """The options without the seed, which may be traced."""
+        return dataclasses.replace(self, seed=None)
 
     def _check_choices(self, model: Lindbladian) -> None:
         if not isinstance(self.method, Method):
@@ -86,3 +95,11 @@ class Options:
                         "the built-in simulator is exact."
                     )
             tables.check_spins(model.num_spins)
+
+
+def _is_traced_integer(value: Any) -> bool:
+    return (
+        isinstance(value, jax.core.Tracer)
+        and not value.shape
+        and jnp.issubdtype(value.dtype, jnp.integer)
+    )

@@ -53,6 +53,7 @@ class DeviceEstimator(Estimator):
         seed: Makes a simulated device's samples repeatable.
         execution: The route, the mitigation, the cluster and the budgets.
         overlap: The circuit for overlaps, or None if none will be asked for.
+        wires: The names of the doubled wires and the ancilla. By default the device's first ones.
     """
 
     def __init__(
@@ -66,16 +67,18 @@ class DeviceEstimator(Estimator):
         seed: int | None = None,
         execution: Execution | None = None,
         overlap: str | None = "hadamard",
+        wires: Sequence[Hashable] | None = None,
     ) -> None:
         self._overlap = checks.one_of(overlap or "hadamard", "overlap", OVERLAPS)
         if overlap in ("swap", "uncompute") and not ansatz.is_real:
             raise ValueError(
-                f'VTC(overlap="{overlap}") cannot see the phase that the complex gates of this '
-                'ansatz give to a superstate. Use overlap="hadamard".'
+                f'The circuit "{overlap}" cannot see the phase that the complex gates of this '
+                'ansatz give to a superstate. Measure the overlap with "hadamard".'
             )
         self._ansatz = ansatz
         self.num_wires = (4 if overlap == "swap" else 2) * ansatz.num_spins + 1
-        self.runner = Runner(device, _needs(ansatz.num_spins, overlap), shots, seed, execution)
+        needs = _needs(ansatz.num_spins, overlap)._replace(labels=tuple(wires) if wires else None)
+        self.runner = Runner(device, needs, shots, seed, execution)
         execution = self.runner.execution
         if execution.calibrates:
             what = 'With mitigation="readout", the model has {} spins'

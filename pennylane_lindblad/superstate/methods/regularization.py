@@ -1,6 +1,7 @@
 """Ways to solve A θ' = C when the metric A is singular, as it is at θ = 0."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +12,55 @@ import numpy as np
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.superstate.methods.base import FrozenOption
 from pennylane_lindblad.utils import checks
-from pennylane_lindblad.utils.arrays import Array, as_double, is_traced
+from pennylane_lindblad.utils.arrays import (
+    ROUNDING,
+    Array,
+    as_double,
+    concrete_double_precision,
+    is_traced,
+)
+from pennylane_lindblad.utils.precision import call_in_double
+
+FIXED_STEP_STRENGTH = 1e-4
+"""The default λ for steps of a fixed length, which cannot follow the large θ' of a smaller one."""
 
 
 class Regularization(FrozenOption):
     """A rule for solving A θ' = C. A is dimensionless, so no rule depends on the user's units."""
+
+    def __call__(self, metric: Array, force: Array) -> Array:
+        """Solve A θ' = C. This works under `jit`, `vmap`, `lax.scan` and `grad`.
+
+        A strength or a cutoff that was not given is 1e-4, as in a solve with a fixed step. That is
+        too small for A and C with shot noise.
+
+        Args:
+            metric: A, a symmetric matrix of shape (n, n). A traced one that is not gives NaN.
+            force: C, of shape (n,).
+
+        Returns:
+            The velocity θ'.
+
+        Examples:
+            >>> import pennylane_lindblad as qlb
+            >>> qlb.Tikhonov(1e-4)([[2, 0], [0, 0]], [1, 0]).round(6)
+            array([0.5, 0. ])
+        """
+        metric = checks.real_or_traced_array(metric, "A")
+        force = checks.real_or_traced_array(force, "C")
+        if force.ndim != 1 or metric.shape != (len(force), len(force)):
+            raise ValueError(
+                f"A and C must have the shapes (n, n) and (n,), got {metric.shape} and "
+                f"{force.shape}. For a batch, use jax.vmap."
+            )
+        if is_traced(metric, force):
+            return call_in_double(_traced_velocity, (self,), [metric, force])
+        checks.finite(metric, "A")
+        checks.finite(force, "C")
+        if not _is_symmetric(metric):
+            raise ValueError("A must be symmetric, as a metric is. Give (A + A.T) / 2.")
+        with concrete_double_precision():
+            return np.array(compiled_velocity(self, metric, force, FIXED_STEP_STRENGTH))
 
     @abc.abstractmethod
     def solve(self, metric: Array, force: Array, default: Array) -> Array:
@@ -24,6 +69,23 @@ class Regularization(FrozenOption):
     def solve_exact(self, metric: Array, force: Array, default: Array) -> Array:
         """The same for a metric that is free of noise, and so has no negative eigenvalue."""
         return self.solve(metric, force, default)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def compiled_velocity(rule: Regularization, metric: Array, force: Array, default: Array) -> Array:
+    """`rule.solve`, for arrays from outside a compiled loop."""
+    return rule.solve(metric, force, default)
+
+
+def _traced_velocity(rule: Regularization, equation: list[Array]) -> Array:
+    metric, force = equation
+    velocity = rule.solve(metric, force, FIXED_STEP_STRENGTH)
+    return velocity * jnp.where(_is_symmetric(metric), 1, np.nan)
+
+
+def _is_symmetric(metric: Array) -> Array:
+    """Within the rounding of single precision."""
+    return abs(metric - metric.T).max(initial=0) <= 1e-5 * abs(metric).max(initial=0) + ROUNDING
 
 
 def tikhonov(metric: Array, force: Array, strength: Array) -> Array:
@@ -125,6 +187,8 @@ class LCurve(Regularization):
 
 class TruncatedSVD(Regularization):
     """Invert A on its singular values above a cutoff, and drop the rest.
+
+    Negative eigenvalues, which only noise can make, are dropped too.
 
     Args:
         cutoff: The least singular value to keep. By default it follows `tol` and the shot noise.

@@ -9,7 +9,11 @@ import numpy as np
 from pennylane_lindblad.superstate.estimator import Geometry
 from pennylane_lindblad.superstate.methods import noise
 from pennylane_lindblad.superstate.methods.base import StepContext
-from pennylane_lindblad.superstate.methods.regularization import FromFunction, Regularization
+from pennylane_lindblad.superstate.methods.regularization import (
+    FromFunction,
+    Regularization,
+    compiled_velocity,
+)
 from pennylane_lindblad.utils.arrays import Array, is_traced, to_host
 
 
@@ -54,18 +58,13 @@ def solve_mclachlan(
             return rule.solve_active(metric, force, context.active)
         if sample.replicas is not None:
             metric, force = noise.without_null_space(metric, force, sample.dimension)
-        return np.asarray(_velocity(rule, metric, force, context.strength))
+        return np.asarray(compiled_velocity(rule, metric, force, context.strength))
 
     velocity = solve(geometry.metric, geometry.force)
     if sample.replicas is None:
         return McLachlanSolution(geometry, velocity)
     sampling = noise.assess(sample, velocity, solve)
     return McLachlanSolution(geometry, velocity, sampling, noise.length_metric(sample))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _velocity(rule: Regularization, metric: Array, force: Array, strength: Array) -> Array:
-    return rule.solve(metric, force, strength)
 
 
 @functools.partial(jax.jit, static_argnums=0)

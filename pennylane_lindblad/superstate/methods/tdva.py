@@ -78,7 +78,7 @@ class TDVA(Method):
                 "solver must be an explicit Runge–Kutta solver of Diffrax, such as "
                 f"diffrax.Euler(), diffrax.Heun() or diffrax.Tsit5(); got {brief(solver)}."
             )
-        if callable(regularization) and not isinstance(regularization, type):
+        if callable(regularization) and not isinstance(regularization, type | Regularization):
             regularization = FromFunction(regularization)
         if not isinstance(regularization, Regularization | None):
             raise TypeError(

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from pennylane_lindblad.errors import brief
-from pennylane_lindblad.superstate.estimator import Target
+from pennylane_lindblad.superstate.estimator import Estimator, Target
 from pennylane_lindblad.superstate.methods.base import Method, StepContext, StepResult
 from pennylane_lindblad.superstate.simulator.estimator import Simulator
 from pennylane_lindblad.superstate.simulator.fit import fit_state
@@ -97,6 +97,14 @@ class VTC(Method):
     def begin(self, context: StepContext, params: Array, amplitudes: Array, trend: Array) -> Array:
         return trend
 
+    def target(self, estimator: Estimator, params: Array, dt: Array, amplitudes: Array) -> Target:
+        """Vψ(params), for a step in which 𝓛 has these amplitudes at the `nodes`."""
+        series = amplitudes[:1]
+        if amplitudes.shape[1] > 1:
+            # The coefficients of the polynomial through the nodes.
+            series = np.linalg.inv(np.vander(self.nodes(), increasing=True)) @ amplitudes
+        return estimator.target(params, dt * series, self.error_order() - 1)
+
     def step(
         self,
         context: StepContext,
@@ -107,11 +115,7 @@ class VTC(Method):
         goal: Array,
     ) -> StepResult:
         estimator = context.estimator
-        series = amplitudes[:1]
-        if amplitudes.shape[1] > 1:
-            # The coefficients of the polynomial through the nodes.
-            series = np.linalg.inv(np.vander(self.nodes(), increasing=True)) @ amplitudes
-        target = estimator.target(params, dt * series, self.error_order() - 1)
+        target = self.target(estimator, params, dt, amplitudes)
         norm, truncation = to_host((target.norm, target.truncation))
         xp = namespace(params, norm, dt)
         if self.dt is not None:

@@ -1,14 +1,13 @@
 """Handing a solve to the caller's JAX transforms.
 
-Derivatives come from an explicit Jacobian, which serves forward and reverse mode alike and stores
-no steps.
+On the simulator, derivatives come from an explicit Jacobian, which serves forward and reverse mode
+alike and stores no steps. `measured` has those on a device.
 """
 
 import dataclasses
 import functools
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +21,8 @@ from pennylane_lindblad.superstate.evolution.options import Options
 from pennylane_lindblad.superstate.plan import Plan
 from pennylane_lindblad.superstate.request import Request, join_parts
 from pennylane_lindblad.superstate.result import Result
-from pennylane_lindblad.superstate.tracing import program
-from pennylane_lindblad.superstate.tracing.lifting import Packing
+from pennylane_lindblad.superstate.tracing import measured, program
+from pennylane_lindblad.superstate.tracing.lifting import Packing, without_derivative
 from pennylane_lindblad.superstate.tracing.program import StaticSpec
 from pennylane_lindblad.system.time_dependence import moving_edges
 from pennylane_lindblad.utils.arrays import Array, is_traced
@@ -32,11 +31,6 @@ from pennylane_lindblad.utils.precision import call_in_double
 
 def execute_traced(requests: Sequence[Request], options: Options) -> Result:
     """Solve requests that hold tracers, and whose functions of time have been lifted."""
-    if options.device is not None:
-        raise ValueError(
-            "A solve on a device cannot run under a JAX transform. Call it with plain numbers; "
-            "qlb.gradient gives derivatives by the model's parameters there."
-        )
     if options.ansatz is None:
         raise ValueError(
             "Under a JAX transform a circuit cannot grow, so ansatz=None will not do. Grow one "
@@ -48,16 +42,17 @@ def execute_traced(requests: Sequence[Request], options: Options) -> Result:
     if options.callback is not None:
         raise ValueError("callback cannot be used under a JAX transform; leave it out.")
     method = Plan(options).describe(options.ansatz)
-    results = []
-    for request in requests:
-        packing, leaves = Packing.of(request)
-        spec = StaticSpec(packing, options.ansatz, options.method, options.tol, options.max_steps)
-        result = _solve(spec, leaves)
+    if options.device is None:
+        results = [_simulate(request, options) for request in requests]
+    else:
+        results = measured.solve_on_device(requests, options)
+    for index, result in enumerate(results):
         converged = jnp.all(result.error <= options.tol)
-        results.append(dataclasses.replace(result, converged=converged, _method=method))
+        results[index] = dataclasses.replace(result, converged=converged, _method=method)
     result = join_parts(*results) if len(results) == 2 else results[0]
-    report = functools.partial(_report_error, options.tol)
-    jax.debug.callback(report, *jax.lax.stop_gradient((result.times, result.error)))
+    if options.device is None:  # A solve on a device gives its own warning.
+        report = functools.partial(_report_error, options.tol)
+        jax.debug.callback(report, *jax.lax.stop_gradient((result.times, result.error)))
     return result
 
 
@@ -85,19 +80,11 @@ def _report_derivatives(shares: Array) -> None:
         )
 
 
-@jax.custom_jvp
-def _once(args: Sequence[Array]) -> Sequence[Array]:
-    """The same values, which refuse to be differentiated again."""
-    return args
-
-
-@_once.defjvp
-def _refuse_derivative(*_: object) -> NoReturn:
-    raise NotImplementedError("A solve has first derivatives only; take differences of gradients.")
-
-
-def _solve(spec: StaticSpec, leaves: list[Array]) -> Result:
+def _simulate(request: Request, options: Options) -> Result:
     """Run the solve. Only tracers pass through JAX's hands, which could round the other leaves."""
+    assert options.ansatz is not None
+    packing, leaves = Packing.of(request)
+    spec = StaticSpec(packing, options.ansatz, options.method, options.tol, options.max_steps)
     traced = [k for k, leaf in enumerate(leaves) if is_traced(leaf)]
     known = [None if is_traced(leaf) else leaf for leaf in leaves]
 
@@ -113,7 +100,8 @@ def _solve(spec: StaticSpec, leaves: list[Array]) -> Result:
         pairs = zip(traced, tangents, strict=True)
         changes = {k: tangent for k, tangent in pairs if not isinstance(tangent, SymbolicZero)}
         static = spec, tuple(changes)
-        result, derivatives, shares = call_in_double(program.jacobian, static, merged(_once(args)))
+        inputs = merged(without_derivative(args, program.NO_SECOND_DERIVATIVE))
+        result, derivatives, shares = call_in_double(program.jacobian, static, inputs)
         jax.debug.callback(_report_derivatives, shares)
         shift = program.real_entries(changes.values())
         return result, jax.tree.map(lambda jacobian: jnp.tensordot(shift, jacobian, 1), derivatives)

@@ -1,8 +1,8 @@
-"""Making a model's functions of time fit for a compiled loop."""
+"""Bringing the tracers in a problem to light, those in its functions of time included."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -39,14 +39,27 @@ def _call_host(drive: Drive, name: str) -> Callable[[Array], Array]:
     return call
 
 
+def _at_any_times(drive: Drive, t: Array) -> Array:
+    """A lifted drive was traced for one time, but the scan for pulses gives it many at once."""
+    return jax.vmap(drive)(t) if np.ndim(t) else drive(t)
+
+
 def _lift(drive: Drive, name: str) -> Drive:
     with double_precision():
-        return lifting.lifted(drive) or jax.tree_util.Partial(_call_host(drive, name))
+        lifted = lifting.lifted(drive) or jax.tree_util.Partial(_call_host(drive, name))
+    return jax.tree_util.Partial(_at_any_times, lifted)
 
 
 def lift_drives(model: Lindbladian) -> Lindbladian:
     """The model with all that its functions close over, tracers included, as pytree leaves."""
     parts = lifting.map_drives(_lift, model.hamiltonian_terms, model.jumps)
+    return Lindbladian.tree_unflatten(model.space, parts)
+
+
+def lift_traced_drives(model: Lindbladian) -> Lindbladian:
+    """As `lift_drives`, for a model that Python will call. Functions without tracers stay."""
+    with double_precision():
+        parts = lifting.map_drives(lifting.lifted_if_traced, model.hamiltonian_terms, model.jumps)
     return Lindbladian.tree_unflatten(model.space, parts)
 
 
@@ -83,3 +96,30 @@ class Packing:
     def unpack(self, leaves: list[Array]) -> Any:
         """The tree with these leaves."""
         return jax.tree.unflatten(self.structure, [leaves[k] for k in self.sources])
+
+
+def split_tracers(tree: Any) -> tuple[list[Array], Callable[[Sequence[Array]], Any]]:
+    """The distinct tracers of a tree, and a function that puts other values in their places.
+
+    The other leaves then need not pass through JAX's hands, which could round them.
+    """
+    packing, leaves = Packing.of(tree)
+    known = [None if is_traced(leaf) else leaf for leaf in leaves]
+
+    def fill(values: Sequence[Array]) -> Any:
+        remaining = iter(values)
+        return packing.unpack([next(remaining) if leaf is None else leaf for leaf in known])
+
+    return [leaf for leaf in leaves if is_traced(leaf)], fill
+
+
+def without_derivative(tree: Any, message: str) -> Any:
+    """The same values, which raise an error with this message if JAX differentiates by them."""
+
+    def refuse(*_: object) -> NoReturn:
+        raise NotImplementedError(message)
+
+    tracers, fill = split_tracers(tree)
+    identity = jax.custom_jvp(lambda values: values)
+    identity.defjvp(refuse)
+    return fill(identity(tracers))

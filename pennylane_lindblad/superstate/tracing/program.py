@@ -18,6 +18,7 @@ from pennylane_lindblad.superstate.result import Result
 from pennylane_lindblad.superstate.simulator import tables
 from pennylane_lindblad.superstate.simulator.estimator import Simulator, products, with_zeros
 from pennylane_lindblad.superstate.simulator.start import find_start
+from pennylane_lindblad.superstate.tracing import soundness
 from pennylane_lindblad.superstate.tracing.lifting import Packing
 from pennylane_lindblad.superstate.tracing.loop import Snapshot, trajectory
 from pennylane_lindblad.superstate.tracing.response import Linearization
@@ -29,6 +30,9 @@ from pennylane_lindblad.system.time_dependence.time_grid import (
 )
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array
+
+NO_SECOND_DERIVATIVE = "A solve has first derivatives only; take differences of gradients."
+NO_TIME_DERIVATIVE = "times cannot be differentiated. Scale the model by a factor instead."
 
 
 class StaticSpec(NamedTuple):
@@ -55,6 +59,18 @@ def real_entries(arrays: Iterable[Array]) -> Array:
     return jnp.concatenate([part.ravel() for part in parts])
 
 
+def shifted_arrays(arrays: Iterable[Array], shift: Array) -> list[Array]:
+    """The arrays with `shift` added to their `real_entries`."""
+    shifted = []
+    start = 0
+    for array in arrays:
+        for unit in (1, 1j) if jnp.iscomplexobj(array) else (1,):
+            array = array + unit * shift[start : start + array.size].reshape(array.shape)
+            start += array.size
+        shifted.append(array)
+    return shifted
+
+
 def jacobian(
     spec: StaticSpec, moved: tuple[int, ...], leaves: list[Array]
 ) -> tuple[Result, Result, Array]:
@@ -71,14 +87,8 @@ def jacobian(
 
     def shifted(shift: Array) -> Request:
         """The request with `shift` added to the real entries of the moved leaves."""
-        new = list(leaves)
-        start = 0
-        for k in moved:
-            units = (1, 1j) if jnp.iscomplexobj(leaves[k]) else (1,)
-            for unit in units:
-                new[k] = new[k] + unit * shift[start : start + new[k].size].reshape(new[k].shape)
-                start += new[k].size
-        return spec.packing.unpack(new)
+        new = dict(zip(moved, shifted_arrays((leaves[k] for k in moved), shift), strict=True))
+        return spec.packing.unpack([new.get(k, leaf) for k, leaf in enumerate(leaves)])
 
     def differentiate(function: Callable[[Request], Array]) -> Array:
         """The derivatives of a function of the request, with the inputs along the first axis."""
@@ -90,12 +100,7 @@ def jacobian(
     drive_derivatives = None
     missed = 0.0
     if request.model.is_time_dependent:
-        # A pulse of height zero shows only in the derivatives, so one mix of them is scanned too.
-        mix = moving_edges.generic_mix(count)
-        _, drive_derivatives = jax.jvp(
-            lambda shift: _amplitudes(shifted(shift), request.scan_grid), [jnp.zeros(count)], [mix]
-        )
-        missed = _missed_edges(request, shifted, point * (moving_edges.PERTURBATION * mix))
+        drive_derivatives, missed = drive_changes(request, shifted, point)
     snapshots = _snapshots(spec, request, linearization, drive_derivatives)
     response = snapshots.response
     assert response is not None
@@ -127,16 +132,26 @@ def jacobian(
     return primal, derivatives, jnp.stack([(lost / (peak + 1e-300)).max(), missed])
 
 
-def _missed_edges(
-    request: Request, shifted: Callable[[Array], Request], perturbation: Array
-) -> Array:
-    """The share of the drives' change under a perturbation that their derivatives lack."""
+def drive_changes(
+    request: Request, shifted: Callable[[Array], Request], point: Array
+) -> tuple[Array, Array]:
+    """The amplitudes' derivatives on the scan, and the share of the drives' change that they lack.
+
+    A pulse of height zero shows only in the derivatives, so those by one mix of the inputs are
+    scanned too. `shifted` gives the request for a change of the inputs, which are `point`.
+    """
+    mix = moving_edges.generic_mix(len(point))
+    _, derivatives = jax.jvp(
+        lambda shift: _amplitudes(shifted(shift), request.scan_grid), [jnp.zeros(len(point))], [mix]
+    )
+    perturbation = point * (moving_edges.PERTURBATION * mix)
 
     def values(share: Array) -> Array:
         return shifted(share * perturbation).model.drive_values(request.scan_times, traced=True)
 
     change = (values(1.0) - values(-1.0)) / 2
-    return moving_edges.missed_share(request.scan_grid, change, jax.jvp(values, [0.0], [1.0])[1])
+    linear = jax.jvp(values, [0.0], [1.0])[1]
+    return derivatives, moving_edges.missed_share(request.scan_grid, change, linear)
 
 
 def _amplitudes(request: Request, elapsed: Array) -> Array:
@@ -162,7 +177,7 @@ def _linearize(
         return request.problem().first_budget().norm * vector
 
     if is_moved.times:
-        raise ValueError("times cannot be differentiated. Scale the model by a factor instead.")
+        raise ValueError(NO_TIME_DERIVATIVE)
     terms = list(is_moved.model.hamiltonian_terms)
     for jump in is_moved.model.jumps:
         terms += jump.terms
@@ -233,24 +248,6 @@ def _finish(spec: StaticSpec, request: Request, snapshots: Snapshot) -> Result:
 
 
 def _is_sound(request: Request) -> Array:
-    """The checks that need the input's values. Their margins allow for single precision."""
-    model = request.model
     times = request.times
-    sound = jnp.all(jnp.diff(times) >= 0)
     samples = jnp.linspace(times[0], times[-1], 65)
-
-    def sampled(drive: Any) -> Array:
-        return jnp.ones(len(samples)) if drive is None else jax.vmap(drive)(samples)
-
-    for jump in model.jumps:
-        rates = jump.rate * sampled(jump.drive).real
-        sound &= rates.min() >= -1e-6 * jnp.abs(rates).max()
-
-    # H is Hermitian if the coefficient of each Pauli word, summed over the terms, is real.
-    words = dict.fromkeys(word for term in model.hamiltonian_terms for word in term.operator.words)
-    column_of = {word: column for column, word in enumerate(words)}
-    coeffs = jnp.zeros((len(samples), len(words)), complex)
-    for term in model.hamiltonian_terms:
-        columns = np.array([column_of[word] for word in term.operator.words], int)
-        coeffs = coeffs.at[:, columns].add(sampled(term.drive)[:, None] * term.operator.coeffs)
-    return sound & (jnp.linalg.norm(coeffs.imag) <= 1e-5 * jnp.linalg.norm(coeffs))
+    return jnp.all(jnp.diff(times) >= 0) & soundness.is_sound(request.model, samples)

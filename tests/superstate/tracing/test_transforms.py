@@ -290,12 +290,9 @@ def test_concrete_input_may_grow_a_circuit_under_jit():
     np.testing.assert_allclose(scaled(2.0)[0], 2 * np.cos(2 * TIMES), atol=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("options", "text"),
-    [({}, "Grow one first"), ({"device": qp.device("lightning.qubit")}, "qlb.gradient")],
-)
-def test_what_cannot_be_traced_says_what_to_do(options, text):
-    with pytest.raises(ValueError, match=text):
+@pytest.mark.parametrize("options", [{}, {"device": qp.device("lightning.qubit")}])
+def test_what_cannot_be_traced_says_what_to_do(options):
+    with pytest.raises(ValueError, match="Grow one first"):
         jax.jit(lambda h: qlb.solve(qlb.Lindbladian(h * qp.X(0)), "0", TIMES, **options))(1.0)
 
 
