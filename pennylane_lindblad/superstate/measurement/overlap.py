@@ -100,17 +100,21 @@ class OverlapCircuits:
         # The Hadamard test is linear in each branch, so its derivative is half its value at π.
         recipe = [[0.5, 1.0, np.pi]] if self._kind == "hadamard" else None
         recipes = [recipe] * len(self._inserted)
-        batches = []
-        combiners = []
-        lowered: dict[tuple[int, float], Operations] = {}
-        for tape in self.tapes:
-            places = [k for k, op in enumerate(tape.operations) if id(op) in self._inserted]
-            offsets = np.cumsum([0, *(op.num_params for op in tape.operations)])
-            marked = tape.copy(trainable_params=offsets[places].tolist())
-            shifted, combine = qp.gradients.param_shift(marked, gradient_recipes=recipes)
-            words = [self._inserted[id(tape.operations[k])] for k in places]
-            batches.append([self._lowered(one, places, words, lowered) for one in shifted])
-            combiners.append(combine)
+        # All tapes hold the same insertions, so the shifts of the first serve them all.
+        first = self.tapes[0]
+        places = self._places(first)
+        offsets = np.cumsum([0, *(op.num_params for op in first.operations)])
+        marked = first.copy(trainable_params=offsets[places].tolist())
+        shifted, combine = qp.gradients.param_shift(marked, gradient_recipes=recipes)
+        words = [self._inserted[id(first.operations[k])] for k in places]
+        shifts = [
+            [
+                self._lowered(word, float(tape.operations[place].data[0]))
+                for word, place in zip(words, places, strict=True)
+            ]
+            for tape in shifted
+        ]
+        batches = [_replaced(tape, self._places(tape), shifts) for tape in self.tapes]
         # The chain rule, from the insertions' angles to the steps along the directions.
         chain = np.zeros((len(self._insertions), directions))
         for row, insertion in zip(chain, self._insertions, strict=True):
@@ -120,37 +124,30 @@ class OverlapCircuits:
 
         def derivatives(outcomes: Sequence[Outcome]) -> np.ndarray:
             results = regrouped((outcome.result for outcome in outcomes), batches)
-            parts = zip(self.estimates.contributions, combiners, results, strict=True)
+            parts = zip(self.estimates.contributions, results, strict=True)
             total = np.zeros((self.estimates.size, len(chain)))
-            for (group, rows, scale), combine, own_results in parts:
-                of_probabilities = np.reshape(combine(own_results), (len(chain), -1))
+            for (group, rows, scale), probabilities in parts:
+                of_probabilities = np.reshape(combine(probabilities), (len(chain), -1))
                 total[rows] += scale * group.table @ of_probabilities.T
             return total @ chain
 
         return [tape for batch in batches for tape in batch], derivatives
 
-    def _lowered(
-        self,
-        tape: Tape,
-        places: list[int],
-        words: list[Word],
-        known: dict[tuple[int, float], Operations],
-    ) -> Tape:
-        """Leave out the rotations at zero, and decompose the one that was shifted."""
-        operations = list(tape.operations)
-        for index in reversed(range(len(places))):
-            angle = float(operations[places[index]].data[0])
-            word = words[index]
-            if angle and (index, angle) not in known:
-                circuit = self._register.builder()
-                if self._kind == "hadamard":  # At π the rotation is −i times its word.
-                    circuit.controlled_word(self._ancilla, word)
-                    circuit.shift(-angle / 2, self._ancilla)
-                else:
-                    circuit.words([word], [angle])
-                known[index, angle] = self._register.operations(circuit.finish())
-            operations[places[index] : places[index] + 1] = known.get((index, angle), [])
-        return Tape(operations, tape.measurements, tape.shots)
+    def _places(self, tape: Tape) -> list[int]:
+        """Those of the insertions among its operations."""
+        return [k for k, op in enumerate(tape.operations) if id(op) in self._inserted]
+
+    def _lowered(self, word: Word, angle: float) -> Operations:
+        """The gates of an insertion, which has none at angle zero."""
+        if not angle:
+            return []
+        circuit = self._register.builder()
+        if self._kind == "hadamard":  # At π the rotation is −i times its word.
+            circuit.controlled_word(self._ancilla, word)
+            circuit.shift(-angle / 2, self._ancilla)
+        else:
+            circuit.words([word], [angle])
+        return self._register.operations(circuit.finish())
 
     def _with_markers(self, circuit: Builder, segment: Callable[[int], None]) -> list[Gate]:
         """Add each segment in turn, and after it a marker for each insertion at its cut."""
@@ -229,6 +226,17 @@ class OverlapCircuits:
             tapes.append(register.tape(start + middle + undo, group.setting, ancilla))
             contributions.append(Contribution(group, group.rows, abs(coeff)))
         return tapes, contributions
+
+
+def _replaced(tape: Tape, places: list[int], shifts: list[list[Operations]]) -> list[Tape]:
+    """A tape for each shift, which has the gates that stand at each of the places."""
+    tapes = []
+    for shift in shifts:
+        operations = list(tape.operations)
+        for place, gates in reversed(list(zip(places, shift, strict=True))):
+            operations[place : place + 1] = gates
+        tapes.append(Tape(operations, tape.measurements, tape.shots))
+    return tapes
 
 
 def insertions_of(circuit: BoundCircuit) -> tuple[list[Insertion], np.ndarray]:
