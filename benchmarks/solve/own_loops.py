@@ -89,7 +89,7 @@ def lightning():
             1,
             functools.partial(tdva, steps=50, strength=0.03, shots=10_000, seed=0),
         ),
-        "VTC": (2, 2, functools.partial(vtc, steps=4, iterations=22)),
+        "VTC": (2, 2, functools.partial(vtc, steps=5, iterations=30)),
     }
     for name, (spins, layers, loop) in runs.items():
         model = reference.ising(spins)
