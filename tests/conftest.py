@@ -26,6 +26,7 @@ SLOW = {
     "test_whole_qnodes.py": [],
     "test_mixed.py": ["test_each_measurement_is_that_of_default_mixed_also_in_a_batch"],
     "test_variational.py": ["test_what_it_cannot_differentiate_is_refused_by_name"],
+    "test_variational_measured.py": ["test_a_failure_keeps_its_message_under_jit"],
     "test_silent_faults.py": ["test_a_traced_value_that_has_no_derivative_is_refused"],
     "test_steady.py": ["test_what_cannot_settle_is_refused", "test_the_result_is_like_any_other"],
     "test_correlation.py": ["test_steps_that_were_exact_for_the_start_are_planned_anew"],

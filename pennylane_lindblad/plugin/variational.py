@@ -2,8 +2,7 @@
 
 import functools
 import inspect
-import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -11,28 +10,43 @@ import jax.numpy as jnp
 import numpy as np
 import pennylane as qp
 from pennylane.devices import ExecutionConfig, device_api, modifiers
-from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP, VarianceMP
+from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
 from pennylane.tape import QuantumScript as Tape
 from pennylane.wires import Wires
 
 from pennylane_lindblad.channels.operation.evolution import Evolution
 from pennylane_lindblad.channels.operation.schedule import Schedule
 from pennylane_lindblad.errors import warn_user
+from pennylane_lindblad.plugin import readout
 from pennylane_lindblad.plugin import state as states
 from pennylane_lindblad.plugin.device import PauliDevice
 from pennylane_lindblad.solvers.solve import solve
 from pennylane_lindblad.superstate.ansatz.brick import BrickAnsatz
 from pennylane_lindblad.superstate.result import Result
+from pennylane_lindblad.superstate.tracing import host
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.liouvillian import Drive, Term
 from pennylane_lindblad.system.algebra.pauli import PauliSum
 from pennylane_lindblad.system.algebra.space import Space
 from pennylane_lindblad.system.lindbladian import Lindbladian
-from pennylane_lindblad.system.reading.operators import to_pauli_sum
 from pennylane_lindblad.system.time_dependence import lifting
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
 from pennylane_lindblad.utils.interfaces import call_on_state, is_varying, primal
+
+_AVERAGES = ExpectationMP, VarianceMP, ProbabilityMP
+"""The measurements that follow from a further device's values with no more sampling."""
+
+_SEED_BOUND = 2**31 - 1
+"""A seed must fit in an integer of JAX, also without 64 bits."""
+
+
+def _evolutions(tape: Tape | None) -> list[Evolution]:
+    return [] if tape is None else [op for op in tape.operations if isinstance(op, Evolution)]
+
+
+def _has_traced_evolution(tape: Tape | None) -> bool:
+    return any(is_varying(value) for op in _evolutions(tape) for value in op.data)
 
 
 def _on_wires(model: Lindbladian, sites: Sequence[int], wires: Wires) -> Lindbladian:
@@ -71,36 +85,6 @@ def _with_frozen_times(model: Lindbladian, start: Array, end: Array) -> tuple[Li
     return Lindbladian.tree_unflatten(model.space, (hamiltonian, jumps)), times
 
 
-def _operators_of(mp: MeasurementProcess, wires: Wires) -> list[np.ndarray]:
-    """The Pauli coefficients of operators whose expectation values give a measurement."""
-    space = Space.of_qubits(wires.labels)
-    if isinstance(mp, ExpectationMP | VarianceMP) and mp.obs is not None:
-        operators = [mp.obs, mp.obs @ mp.obs] if isinstance(mp, VarianceMP) else [mp.obs]
-        return [to_pauli_sum(op, space, "The observable").dense().real for op in operators]
-    # A sample or a probability needs the words of I and Z, after any change of basis.
-    is_diagonal = isinstance(mp, qp.measurements.SampleMeasurement)
-    letters = [
-        ((0, 3) if is_diagonal else range(4)) if w in (mp.wires or wires) else (0,) for w in wires
-    ]
-    advice = "Measure fewer wires, or expectation values."
-    count = int(np.prod(list(map(len, letters))))
-    limits.check_limit(count, 256, "A measurement takes {} Pauli words", advice)
-    words = pauli.to_index(np.array(list(itertools.product(*letters))[1:]))
-    columns = np.zeros((4 ** len(wires), len(words)))
-    columns[words, np.arange(len(words))] = 1
-    return list(_backwards(columns, mp.diagonalizing_gates() if mp.obs else [], wires).T)
-
-
-def _backwards(columns: np.ndarray, operations: Sequence[Any], wires: Wires) -> np.ndarray:
-    """Operators before some gates and channels, in the Heisenberg picture."""
-    tensor = columns.reshape((4,) * len(wires) + (-1,))
-    for op in reversed(operations):
-        if op.name not in states.IDLE:
-            matrices = primal(states.transfer_matrices(op)).swapaxes(1, 2)
-            tensor = states.transformed(tensor, matrices, wires.indices(op.wires))
-    return tensor.reshape(columns.shape)
-
-
 def _positive(state: Array) -> Array:
     """A state that can be sampled. Within its error, a solve may leave negative eigenvalues."""
     state = state if is_traced(state) else primal(state)
@@ -128,7 +112,7 @@ class VariationalDevice(PauliDevice):
 
     Args:
         wires: Their number or their labels, up to 10. By default those of each circuit.
-        device: Measures A, C and the final values. By default the built-in simulator does.
+        device: Measures A, C, the final values and gradients. By default the simulator does.
         shots: With a `device`, those for each of its circuits. A QNode's own come first.
         seed: Makes the samples repeatable.
         **options: The other keywords of `solve`, such as `method` and `ansatz`.
@@ -161,6 +145,7 @@ class VariationalDevice(PauliDevice):
         self._device = device
         self._device_shots = shots
         self._shots_now = shots
+        self._seeds: Iterator[Array] = iter(())
         self.results: list[Result] = []
         self._errors = [0.0]
 
@@ -197,23 +182,27 @@ class VariationalDevice(PauliDevice):
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: Tape | None = None
     ) -> bool:
-        """By backpropagation, on the built-in simulator and without shots."""
-        return self._device is None and super().supports_derivatives(execution_config, circuit)
+        """By backpropagation. With a further device, that takes a backward solve there."""
+        if self._device is None:
+            return super().supports_derivatives(execution_config, circuit)
+        if circuit is not None and circuit.shots:
+            is_averaged = all(isinstance(mp, _AVERAGES) for mp in circuit.measurements)
+            if not (is_averaged and _evolutions(circuit)):
+                return False
+        # For gates alone, shifts need no tomography, and so take more wires.
+        method = execution_config.gradient_method if execution_config else "best"
+        return method == "backprop" or (method == "best" and _has_traced_evolution(circuit))
 
     def setup_execution_config(
         self, config: ExecutionConfig | None = None, circuit: Tape | None = None
     ) -> ExecutionConfig:
         """Shifts of parameters would replace a traced evolution by its Trotter steps."""
         config = super().setup_execution_config(config, circuit)
-        operations = [] if circuit is None else circuit.operations
-        is_traced_evolution = any(
-            isinstance(op, Evolution) and any(map(is_varying, op.data)) for op in operations
-        )
-        if is_traced_evolution and config.gradient_method not in ("backprop", None):
+        if _has_traced_evolution(circuit) and config.gradient_method not in ("backprop", None):
             raise qp.exceptions.DeviceError(
                 f"{self.name} differentiates by an evolution's model or time only by "
-                "backpropagation, which rules out device=, shots and parameter shifts. Use "
-                "qlb.gradient, or run evolve with ancillas on the other device itself."
+                "backpropagation. With shots, that needs device=, and only expval, var and probs. "
+                "For samples under jit, give diff_method=None."
             )
         return config
 
@@ -222,22 +211,28 @@ class VariationalDevice(PauliDevice):
         return self.wires if has_ansatz else super()._wires_of(tape)
 
     def _solve(
-        self, op: Evolution, wires: Wires, observables: Any, state: Array, values: Array
-    ) -> Array:
+        self, op: Evolution, wires: Wires, state: Array, inputs: tuple[Sequence[Array], Array]
+    ) -> tuple[Array, Array]:
+        """The state after an evolution, and the values of some operators.
+
+        `inputs` has the evolution's parameters, and the operators as in `readout`.
+        """
+        values, operators = inputs
         model, start, end, _ = op.schedule.problem(values)
         _check_duration(op.schedule)
         model = _on_wires(model, wires.indices(op.wires[: model.num_spins]), wires)
         model, times = _with_frozen_times(model, start, end)
         options = dict(self._options)
-        # A traced solve cannot grow its circuit. On up to four wires, bricks can follow any state.
-        if is_traced(state, values) and options.get("ansatz") is None and len(wires) <= 4:
-            options["ansatz"] = BrickAnsatz(model)
         if self._device is not None:
-            seed = int(self._rng.integers(2**31))
-            options |= {"device": self._device, "shots": self._shots_now, "seed": seed}
+            options |= {"device": self._device, "shots": self._shots_now, "seed": next(self._seeds)}
+        # A traced solve cannot grow its circuit. On up to four wires, bricks can follow any state.
+        is_traced_solve = is_traced(state, inputs, options.get("seed"))
+        if is_traced_solve and options.get("ansatz") is None and len(wires) <= 4:
+            options["ansatz"] = BrickAnsatz(model)
         # A Pauli word errs by at most its own Frobenius norm times that of the error in ρ.
         tol = op.schedule.tol / 2 ** (len(wires) / 2)
         matrix = states.density_matrices(state)[0]
+        observables = list(map(pauli.coeffs_to_matrix, operators.T))
         result = solve(model, matrix, times, observables, tol=tol, **options)
         if len(result.times) < 2:
             raise RuntimeError(f"{self.name} could not finish an evolution. {result.message}")
@@ -249,15 +244,40 @@ class VariationalDevice(PauliDevice):
             # A compiled program runs again without this code.
             self._forget()
             jax.debug.callback(self._forget)
-        return states.words_of(result.states[-1]).reshape(state.shape)
+        final = states.words_of(result.states[-1]).reshape(state.shape)
+        return final, result.expect[:, -1].real
 
-    def _evolved(self, state: Array, op: Evolution, wires: Wires, observables: Any = ()) -> Array:
-        return call_on_state(functools.partial(self._solve, op, wires, observables), state, op.data)
+    def _evolved_and_read(
+        self, state: Array, op: Evolution, wires: Wires, operators: Array
+    ) -> tuple[Array, Array]:
+        solver = functools.partial(self._solve, op, wires)
+        return call_on_state(solver, state, (op.data, operators))
+
+    def _evolved(self, state: Array, op: Evolution, wires: Wires) -> Array:
+        no_operators = np.zeros((4 ** len(wires), 0))
+        return self._evolved_and_read(state, op, wires, no_operators)[0]
+
+    def _new_seeds(self, tape: Tape) -> Array:
+        """One for each evolution. A compiled program draws them anew each time that it runs."""
+        count = len(_evolutions(tape))
+        if self._traced_key is not None:
+            self._num_sampled += 1
+            key = jax.random.fold_in(self._traced_key, self._num_sampled)
+            return jax.random.randint(key, (count,), 0, _SEED_BOUND)
+
+        def draw(_: Any = None) -> np.ndarray:
+            return self._rng.integers(_SEED_BOUND + 1, size=count)
+
+        tracers = list(filter(is_traced, tape.get_parameters(trainable_only=False)))
+        if not tracers:
+            return draw()
+        # As inputs, the tracers make `vmap` draw for each of its members.
+        shape = host.shape_of(count, dtype=np.int32)
+        return host.call_on_host(draw, shape, jax.lax.stop_gradient(tracers))
 
     def _final_state(self, tape: Tape, wires: Wires) -> Array:
         self.results = []
         self._errors.append(0.0)
-        self._shots_now = tape.shots.total_shots or self._device_shots
         places = [k for k, op in enumerate(tape.operations) if isinstance(op, Evolution)]
         if self._device is None or not places:
             return super()._final_state(tape, wires)
@@ -267,27 +287,26 @@ class VariationalDevice(PauliDevice):
             raise qp.exceptions.DeviceError(
                 f"With device=, {self.name} cannot postselect after the last evolution."
             )
-        wanted = np.transpose([row for mp in tape.measurements for row in _operators_of(mp, wires)])
-        rows = _backwards(wanted, later, wires).T
-        observables = list(map(pauli.coeffs_to_matrix, rows))
+        if tape.shots.has_partitioned_shots:
+            raise qp.exceptions.DeviceError(f"With device=, {self.name} takes one number of shots.")
+        self._shots_now = tape.shots.total_shots or self._device_shots
+        self._seeds = iter(self._new_seeds(tape))
+        operators = readout.operators_for(tape.measurements, wires)
+        moved_back = readout.moved_back(operators, later, wires)
         state = self._after(states.initial(len(wires)), earlier, wires)
-        state = self._after(self._evolved(state, last, wires, observables), later, wires)
+        state, values = self._evolved_and_read(state, last, wires, moved_back)
         # The values from the device replace those from the simulation of its circuit.
-        misses = self.results[-1].expect[:, -1].real - state.ravel() @ wanted
-        change = np.linalg.lstsq(wanted[1:].T, misses)[0]
-        return state + np.append(0, change).reshape(state.shape)
+        return readout.with_values(self._after(state, later, wires), operators, values)
 
     def _measured(self, state: Array, tape: Tape, wires: Wires) -> Any:
         """Values that a device has sampled are not sampled again."""
         if not tape.shots:
             return super()._measured(state, tape, wires)
-        if self._device is None or not self.results:
+        if self._device is None or not _evolutions(tape):
             return super()._measured(_positive(state), tape, wires)
-        if tape.shots.has_partitioned_shots:
-            raise qp.exceptions.DeviceError(f"With device=, {self.name} takes one number of shots.")
         results = []
         for mp in tape.measurements:
-            if isinstance(mp, ExpectationMP | VarianceMP | ProbabilityMP):
+            if isinstance(mp, _AVERAGES):
                 results.append(super()._measured(state, Tape([], [mp]), wires))
             else:
                 alone = Tape([], [mp], shots=tape.shots)

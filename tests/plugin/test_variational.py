@@ -87,9 +87,9 @@ def test_a_missed_tol_warns():
 
 def test_what_it_cannot_differentiate_is_refused_by_name():
     point = jnp.array(cases.ising.point)
-    on_lightning = qp.device("lindblad.variational", device=qp.device("lightning.qubit"))
+    simulated = qp.device("lindblad.variational")
     shifted = {"diff_method": "parameter-shift"}
-    for given in (on_lightning,), (qp.device("lindblad.variational"), shifted):
+    for given in (simulated, {"shots": 100}), (simulated, shifted):
         with pytest.raises(qp.exceptions.DeviceError, match="model or time only by backprop"):
             jax.grad(cases.ising.qnode(*given))(point)
 

@@ -223,11 +223,15 @@ def with_a_phase(params):
     "ansatz", [SMALL, qlb.CircuitAnsatz(QUBIT, with_a_phase, np.ones(2))], ids=["real", "complex"]
 )
 def test_metric_tensor_takes_the_templates(ansatz):
-    circuit = qnode(lambda x: qlb.AnsatzState(x, ansatz, "+"), wires=3)
+    def in_two_parts(params):
+        qlb.SuperstatePrep(QUBIT, "+")
+        qlb.AnsatzLayers(params, ansatz, state="+")
+
     params = THETA[: ansatz.num_params]
     state = qnode(lambda x: qlb.AnsatzState(x, ansatz, "+"), "default.qubit", 2)
     tangents = np.array(jax.jit(jax.jacfwd(state))(params))
     phases = state(params).conj() @ tangents
     exact = (tangents.T.conj() @ tangents - np.outer(phases.conj(), phases)).real
-    metric = qp.metric_tensor(circuit, aux_wire=2)(qp.numpy.array(params))
-    np.testing.assert_allclose(metric, exact, atol=1e-8)
+    for gates in (lambda x: qlb.AnsatzState(x, ansatz, "+"), in_two_parts):
+        metric = qp.metric_tensor(qnode(gates, wires=3))(qp.numpy.array(params))
+        np.testing.assert_allclose(metric, exact, atol=1e-8)
