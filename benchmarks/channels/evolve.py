@@ -1,7 +1,7 @@
 """Random QNodes with `evolve` in them, against QuTiP's values and derivatives.
 
 Run from the checkout as `python -m benchmarks.channels.evolve [FIRST STOP]`, for a range of seeds.
-`tests/qnodes` says what is drawn, and how far the manual allows each number to be off. The
+`tests/plugin/qnodes` says what is drawn, and how far the manual allows each number to be off. The
 default of 1,000 draws takes most of an hour.
 """
 
@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import pennylane_lindblad as qlb
-from tests.qnodes.draws import DEVICES, draw, judge
+from tests.plugin.qnodes.draws import DEVICES, draw, judge
 
 
 def outcome_of(drawn):

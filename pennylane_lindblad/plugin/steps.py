@@ -50,7 +50,8 @@ def _windows(schedule: Schedule, integrals: Array) -> tuple[Array, np.ndarray]:
 def _run(terms: VariableTerms, sites: tuple[int, ...], leaves: Sequence[Array]) -> Array:
     """`leaves` are the state, the numbers of the terms, and the two arrays of `_windows`."""
     state, numbers, windows, rows = leaves
-    splitting = terms.splitting_with(numbers, keep_known=True)
+    # The known numbers are arguments too, since one compiled program serves all equal `terms`.
+    splitting = terms.splitting_with(numbers)
     gates, all_matrices = step_matrices(splitting, windows, all_products(splitting.terms))
     dense_pass = _dense_pass(gates, sites, state.ndim - 1)
 

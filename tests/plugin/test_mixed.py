@@ -96,6 +96,19 @@ def test_gradients_at_singular_points_match_qutips_differences(kind):
     np.testing.assert_allclose(gradient, case.exact_gradient(), atol=6e-3)
 
 
+def test_models_that_differ_only_in_plain_numbers_share_no_numbers():
+    @jax.value_and_grad
+    @qp.qnode(qp.device("lindblad.mixed"))
+    def circuit(angle, field, rate):
+        qp.RY(angle, 0)
+        qlb.evolve(qlb.Lindbladian(field * qp.Z(0), [qp.Z(0)], rates=rate), 1)
+        return qp.expval(qp.X(0))
+
+    for field, rate in (1.0, 0.1), (2.0, 0.1), (2.0, 0.4):
+        expected = np.cos(2 * field) * np.exp(-2 * rate) * np.array([np.sin(0.5), np.cos(0.5)])
+        np.testing.assert_allclose(circuit(0.5, field, rate), expected, atol=1e-6)
+
+
 @pytest.mark.parametrize("case", [cases.random_case(1), cases.drives], ids=["random", "drives"])
 def test_jit_and_vmap(case, monkeypatch):
     monkeypatch.setattr(steps, "_KEPT_ENTRIES", 0)

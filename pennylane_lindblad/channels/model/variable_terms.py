@@ -58,8 +58,8 @@ class VariableTerms:
 
     @functools.cached_property
     def _digest(self) -> str:
-        terms = self.terms_with(np.zeros_like(self.numbers))
-        return digest((terms.num_spins, terms.timeline.num_columns, terms.parts))
+        groups = self.splitting_with(np.arange(len(self.numbers))).order
+        return digest((self._terms.num_spins, self._terms.timeline.num_columns, groups))
 
     def __hash__(self) -> int:
         return hash(self._digest)

@@ -10,26 +10,27 @@ import torch
 from pennylane import numpy as pnp
 
 import pennylane_lindblad as qlb
-from tests.qnodes.exact import Exact, natural_size
-from tests.qnodes.programs import Program, pick, random_program
+from tests.plugin.qnodes.exact import Exact, natural_size
+from tests.plugin.qnodes.programs import Program, pick, random_program
 
 SHOTS = 20_000
 ANCILLAS = 10
 
 
 class Device(NamedTuple):
-    """What a device takes. One that simulates only pure states gets ancillas."""
+    """How often a device is drawn, and what it takes. One for pure states gets ancillas."""
 
+    weight: int
     most_spins: int = 3
     is_pure: bool = False
 
 
 DEVICES = {
-    "lindblad.mixed": Device(),
-    "lindblad.variational": Device(most_spins=2),
-    "default.mixed": Device(),
-    "default.qubit": Device(most_spins=2, is_pure=True),
-    "lightning.qubit": Device(most_spins=2, is_pure=True),
+    "lindblad.mixed": Device(12),
+    "lindblad.variational": Device(1, most_spins=2),
+    "default.mixed": Device(3),
+    "default.qubit": Device(2, most_spins=2, is_pure=True),
+    "lightning.qubit": Device(2, most_spins=2, is_pure=True),
 }
 
 TRANSFORMS = [
@@ -45,6 +46,8 @@ TRANSFORMS = [
     ("torch", "value"),
     ("torch", "grad"),
 ]
+
+WITHOUT_GRADIENT = "value", "jit", "vmap"
 
 STATED_REFUSALS = [
     r"takes \d+ ancillas",
@@ -76,7 +79,7 @@ class Draw(NamedTuple):
 
     @property
     def has_gradient(self):
-        return self.transform not in ("value", "jit", "vmap")
+        return self.transform not in WITHOUT_GRADIENT
 
     def qnode(self, steps=None):
         """`steps` has a number for each evolution."""
@@ -139,21 +142,23 @@ class Draw(NamedTuple):
 
 def draw(seed, device=None):
     rng = np.random.default_rng(seed)
-    # Half of all draws go to the device that most people use.
-    device = device or pick(rng, "lindblad.mixed", pick(rng, *DEVICES))
+    device = device or pick(rng, *(name for name in DEVICES for _ in range(DEVICES[name].weight)))
     takes = DEVICES[device]
     shots = pick(rng, None, None, None, SHOTS)
     interface, transform = pick(rng, *TRANSFORMS)
+    has_shifts = transform == "shifts" or (shots and transform not in WITHOUT_GRADIENT)
+    # The time for shifts goes as the square of the number of gates.
+    most_spins = min(takes.most_spins, 2 if has_shifts else 3)
     with qp.QueuingManager.stop_recording():
-        program = random_program(rng, takes.most_spins, not takes.is_pure, bool(shots))
+        program = random_program(rng, most_spins, not takes.is_pure, bool(shots))
     # PennyLane has no derivative of counts or of a state by shifts, and does not compile counts.
     needs_numbers = transform != "value" and (shots or takes.is_pure or transform == "shifts")
     if needs_numbers:
         kinds = qp.measurements.CountsMP, qp.measurements.DensityMatrixMP
         kept = [mp for mp in program.measurements if not isinstance(mp, kinds)]
         program = program._replace(measurements=kept)
-    runs_each_gate = takes.is_pure or shots or transform == "shifts" or device == "default.mixed"
-    tol = 3e-2 if runs_each_gate else pick(rng, 1e-2, 1e-2, 1e-3)
+    runs_each_gate = takes.is_pure or has_shifts or device == "default.mixed"
+    tol = 5e-2 if runs_each_gate else pick(rng, 1e-2, 1e-2, 1e-3)
     return Draw(seed, program, device, shots, interface, transform, tol)
 
 

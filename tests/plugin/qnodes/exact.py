@@ -7,7 +7,7 @@ import pennylane as qp
 import qutip
 
 from tests.evolution_cases import differences
-from tests.qnodes.programs import wave
+from tests.plugin.qnodes.programs import wave
 
 
 def _kraus(op, wires):

@@ -4,7 +4,7 @@ import hypothesis
 import pytest
 from hypothesis import strategies as st
 
-from tests.qnodes.draws import DEVICES, draw, judge
+from tests.plugin.qnodes.draws import DEVICES, draw, judge
 
 
 @pytest.mark.parametrize("device", DEVICES)
