@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -37,7 +37,7 @@ from pennylane_lindblad.utils.interfaces import call_on_state, is_varying, prima
 _AVERAGES = ExpectationMP, VarianceMP, ProbabilityMP
 """The measurements that follow from a further device's values with no more sampling."""
 
-_SEED_BOUND = 2**31 - 1
+_LARGEST_SEED = 2**31 - 1
 """A seed must fit in an integer of JAX, also without 64 bits."""
 
 
@@ -145,7 +145,7 @@ class VariationalDevice(PauliDevice):
         self._device = device
         self._device_shots = shots
         self._shots_now = shots
-        self._seeds: Iterator[Array] = iter(())
+        self._seeds: list[Array] = []
         self.results: list[Result] = []
         self._errors = [0.0]
 
@@ -189,7 +189,7 @@ class VariationalDevice(PauliDevice):
             is_averaged = all(isinstance(mp, _AVERAGES) for mp in circuit.measurements)
             if not (is_averaged and _evolutions(circuit)):
                 return False
-        # For gates alone, shifts need no tomography, and so take more wires.
+        # Where only gates are traced, shifts are the default, since they need no tomography.
         method = execution_config.gradient_method if execution_config else "best"
         return method == "backprop" or (method == "best" and _has_traced_evolution(circuit))
 
@@ -224,7 +224,8 @@ class VariationalDevice(PauliDevice):
         model, times = _with_frozen_times(model, start, end)
         options = dict(self._options)
         if self._device is not None:
-            options |= {"device": self._device, "shots": self._shots_now, "seed": next(self._seeds)}
+            seed = self._seeds.pop(0)
+            options |= {"device": self._device, "shots": self._shots_now, "seed": seed}
         # A traced solve cannot grow its circuit. On up to four wires, bricks can follow any state.
         is_traced_solve = is_traced(state, inputs, options.get("seed"))
         if is_traced_solve and options.get("ansatz") is None and len(wires) <= 4:
@@ -263,10 +264,10 @@ class VariationalDevice(PauliDevice):
         if self._traced_key is not None:
             self._num_sampled += 1
             key = jax.random.fold_in(self._traced_key, self._num_sampled)
-            return jax.random.randint(key, (count,), 0, _SEED_BOUND)
+            return jax.random.randint(key, (count,), 0, _LARGEST_SEED)
 
         def draw(_: Any = None) -> np.ndarray:
-            return self._rng.integers(_SEED_BOUND + 1, size=count)
+            return self._rng.integers(_LARGEST_SEED, size=count, endpoint=True)
 
         tracers = list(filter(is_traced, tape.get_parameters(trainable_only=False)))
         if not tracers:
@@ -290,7 +291,7 @@ class VariationalDevice(PauliDevice):
         if tape.shots.has_partitioned_shots:
             raise qp.exceptions.DeviceError(f"With device=, {self.name} takes one number of shots.")
         self._shots_now = tape.shots.total_shots or self._device_shots
-        self._seeds = iter(self._new_seeds(tape))
+        self._seeds = list(self._new_seeds(tape))
         operators = readout.operators_for(tape.measurements, wires)
         moved_back = readout.moved_back(operators, later, wires)
         state = self._after(states.initial(len(wires)), earlier, wires)
