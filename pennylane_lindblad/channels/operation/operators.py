@@ -117,13 +117,19 @@ def _compiled(function: _OfFactor, factor: Factor) -> Callable[[Sequence[Array]]
     return call
 
 
+@functools.lru_cache(maxsize=256)
+def _at_point(function: _OfFactor, factor: Factor, values: tuple[float, ...]) -> Any:
+    """The circuits of a gradient by shifts share all factors but one."""
+    return function(factor, values)
+
+
 def _evaluated(function: _OfFactor, factor: Factor, values: Sequence[Array]) -> Any:
     """A function of a factor and of numbers from any library."""
     values = plain_unless_traced(values)
     if any(map(is_parameter, values)):
         return call_jax(_compiled(function, factor), values)
     if not any(map(np.ndim, values)):
-        return function(factor, values)
+        return list(_at_point(function, factor, tuple(map(float, values))))
     with concrete_double_precision():
         return plain_unless_traced(_compiled(function, factor)(values))
 

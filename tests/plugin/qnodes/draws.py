@@ -15,6 +15,8 @@ from tests.plugin.qnodes.programs import Program, pick, random_program
 
 SHOTS = 20_000
 ANCILLAS = 10
+MOST_STEPS_BY_GATES = 5
+"""An evolution that runs gate by gate is slow, so it is shortened until it takes no more."""
 
 
 class Device(NamedTuple):
@@ -131,8 +133,9 @@ class Draw(NamedTuple):
         if self.transform == "jit":
             return jax.jit(qnode)(start), None
         if self.transform == "vmap":
-            # With shots, PennyLane takes `vmap` only under `jit`.
-            mapped = jax.jit(jax.vmap(qnode)) if self.shots else jax.vmap(qnode)
+            # Where there is no backpropagation, PennyLane takes `vmap` only under `jit`.
+            needs_jit = self.shots or DEVICES[self.device].is_pure
+            mapped = jax.jit(jax.vmap(qnode)) if needs_jit else jax.vmap(qnode)
             return [own[1] for own in mapped(np.array([0.5 * start, start]))], None
         differentiate = jax.jacfwd if self.transform == "jacfwd" else jax.grad
         both = differentiate(lambda x: (first_entry(x), list(kept)), has_aux=True)
@@ -140,6 +143,7 @@ class Draw(NamedTuple):
         return results, gradient
 
 
+@jax.enable_x64(True)
 def draw(seed, device=None):
     rng = np.random.default_rng(seed)
     device = device or pick(rng, *(name for name in DEVICES for _ in range(DEVICES[name].weight)))
@@ -159,7 +163,10 @@ def draw(seed, device=None):
         program = program._replace(measurements=kept)
     runs_each_gate = takes.is_pure or has_shifts or device == "default.mixed"
     tol = 5e-2 if runs_each_gate else pick(rng, 1e-2, 1e-2, 1e-3)
-    return Draw(seed, program, device, shots, interface, transform, tol)
+    drawn = Draw(seed, program, device, shots, interface, transform, tol)
+    while runs_each_gate and sum(drawn.steps(drawn.has_gradient)) > MOST_STEPS_BY_GATES:
+        program.point["time"] /= 2
+    return drawn
 
 
 def _entries(result, mp):
