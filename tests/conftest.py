@@ -29,6 +29,7 @@ SLOW = {
     "test_variational_measured.py": ["test_a_failure_keeps_its_message_under_jit"],
     "test_silent_faults.py": ["test_a_traced_value_that_has_no_derivative_is_refused"],
     "test_steady.py": ["test_what_cannot_settle_is_refused", "test_the_result_is_like_any_other"],
+    "test_steady_starts.py": ["test_a_leak_behind_detunings_is_followed_to_its_end"],
     "test_correlation.py": ["test_steps_that_were_exact_for_the_start_are_planned_anew"],
     "test_fitted_steps.py": ["test_given_steps_are_the_layers"],
     "test_outages.py": ["test_a_short_outage_is_waited_out"],
