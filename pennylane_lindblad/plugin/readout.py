@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pennylane as qp
+import scipy.linalg
 from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
 from pennylane.wires import Wires
 
@@ -73,7 +74,7 @@ def with_values(state: Array, columns: np.ndarray, values: Array) -> Array:
     With W for the operators' matrix, it is r + (values − r W) W⁺. The pseudoinverse W⁺ is taken
     without the identity's row, since that entry of r is the trace.
     """
-    inverse = np.linalg.pinv(columns[1:], rtol=None)
+    inverse = scipy.linalg.pinv(columns[1:])
     inverse = np.pad(inverse, ((0, 0), (1, 0)))
     state = states.like(state, values)
     simulated = qp.math.reshape(state, (-1,)) @ states.like(columns, state)
