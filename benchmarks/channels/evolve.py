@@ -7,20 +7,27 @@ default of 1,000 draws takes most of an hour.
 
 import collections
 import sys
+import traceback
 import warnings
 
 import jax
 import numpy as np
 
 import pennylane_lindblad as qlb
-from tests.plugin.qnodes.draws import DEVICES, draw, judge
+from tests.plugin.qnodes.draws import DEVICES, Verdict, draw, judge
+
+OUTCOMES = "right", "warned", "refused", "failed", "wrong"
 
 
 def outcome_of(drawn):
     """What happened to a draw, and its verdict."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        verdict = judge(drawn)
+        try:
+            verdict = judge(drawn)
+        except Exception:  # The manual does not state this error.
+            traceback.print_exc()
+            return "failed", Verdict()
     if verdict.refusal:
         return "refused", verdict
     if any(issubclass(warning.category, qlb.AccuracyWarning) for warning in caught):
@@ -29,14 +36,14 @@ def outcome_of(drawn):
 
 
 def report(runs):
-    print("| Device | Right | Warned | Refused | Wrong | Derivatives | Worst value, derivative |")
+    print("| Device |", " | ".join(OUTCOMES), "| Derivatives | Worst value, derivative |")
     for device in DEVICES:
         own = [run for run in runs if run[0].device == device]
         counts = collections.Counter(outcome for _, outcome, _ in own)
         right = [verdict for _, outcome, verdict in own if outcome == "right"]
         values = np.concatenate([[], *(verdict.values for verdict in right)])
         derivatives = np.concatenate([[], *(verdict.derivatives for verdict in right)])
-        cells = [counts[key] for key in ("right", "warned", "refused", "wrong")]
+        cells = [counts[key] for key in OUTCOMES]
         worst = f"{values.max(initial=0):.2f}, {derivatives.max(initial=0):.2f}"
         print("|", " | ".join(map(str, [device, *cells, len(derivatives), worst])), "|")
     steps = np.array(
@@ -60,12 +67,13 @@ def main():
         drawn = draw(seed)
         outcome, verdict = outcome_of(drawn)
         runs.append((drawn, outcome, verdict))
-        print(seed, drawn.device, drawn.interface, drawn.transform, outcome, flush=True)
+        how = drawn.device, drawn.interface, drawn.transform
+        print(seed, *how, outcome, f"{verdict.worst:.2f}", verdict.steps, flush=True)
         # Each compiled program maps memory, of which a process may have only so many pieces.
         if seed % 25 == 24:
             jax.clear_caches()
     report(runs)
-    assert all(outcome != "wrong" for _, outcome, _ in runs)
+    assert all(outcome not in ("failed", "wrong") for _, outcome, _ in runs)
 
 
 if __name__ == "__main__":

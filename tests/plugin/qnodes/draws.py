@@ -118,7 +118,8 @@ class Draw(NamedTuple):
 
         def first_entry(x):
             kept[:] = qnode(x)
-            return qp.math.reshape(kept[0], (-1,))[0]
+            # PennyLane's own devices give a complex type for an observable with complex terms.
+            return qp.math.real(qp.math.reshape(kept[0], (-1,))[0])
 
         if self.interface == "torch":
             x = torch.tensor(start, requires_grad=self.has_gradient)
