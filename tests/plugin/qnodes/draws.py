@@ -1,5 +1,6 @@
 """Whole QNodes, drawn from a seed: a program, a device, shots, an interface and a transform."""
 
+import contextlib
 import re
 from typing import NamedTuple
 
@@ -144,7 +145,18 @@ class Draw(NamedTuple):
         return results, gradient
 
 
-@jax.enable_x64(True)
+@contextlib.contextmanager
+def in_64_bits():
+    """For all threads, since PennyLane's callbacks from a compiled program may run in another."""
+    before = jax.config.read("jax_enable_x64")
+    jax.config.update("jax_enable_x64", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", before)
+
+
+@in_64_bits()
 def draw(seed, device=None):
     rng = np.random.default_rng(seed)
     device = device or pick(rng, *(name for name in DEVICES for _ in range(DEVICES[name].weight)))
@@ -177,7 +189,7 @@ def _entries(result, mp):
     return np.array(counts) / SHOTS
 
 
-@jax.enable_x64(True)
+@in_64_bits()
 def judge(drawn):
     """Run a draw. An error that the manual does not state is raised."""
     try:
