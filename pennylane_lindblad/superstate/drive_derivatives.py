@@ -1,6 +1,5 @@
 """A model as a function of parameters: how its functions of time change with them."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -18,18 +17,6 @@ from pennylane_lindblad.utils.arrays import Array
 Build = Callable[[Any], Lindbladian]
 
 
-def _flattened(
-    build: Build, params: Any, request: Request
-) -> tuple[Array, Callable[[Array], Request]]:
-    """The parameters as one vector, and the request at any such vector."""
-    point, unravel = ravel_pytree(params)
-
-    def request_at(point: Array) -> Request:
-        return dataclasses.replace(request, model=build(jax.tree.map(np.asarray, unravel(point))))
-
-    return point, request_at
-
-
 def check_differentiable(build: Build, params: Any, request: Request) -> None:
     """Find out what JAX cannot differentiate, before any circuit runs."""
     try:
@@ -41,31 +28,24 @@ def check_differentiable(build: Build, params: Any, request: Request) -> None:
         ) from error
     if not request.model.is_time_dependent:
         return
-    point, request_at = _flattened(build, params, request)
-    perturbation = moving_edges.PERTURBATION * moving_edges.generic_mix(len(point))
+    point, unravel = ravel_pytree(params)
 
-    # One side may be out of range.
-    for side in (1, -1):
-        with contextlib.suppress(ValueError):
-            far = request_at(point * (1 + side * perturbation))
-            # So small a change moves no edge of a pulse across a point of the scan.
-            near = request_at(point * (1 + side * 1e-5 * perturbation))
-            values = request.model.drive_values(far.scan_times)
-            change = far.model.drive_values(far.scan_times) - values
-            linear = (near.model.drive_values(far.scan_times) - values) / 1e-5
-            moving_edges.report(moving_edges.missed_share(far.scan_grid, change, linear))
-            return
+    def values(shift: Array) -> Array:
+        return build(unravel(point + shift)).drive_values(request.scan_times, traced=True)
+
+    moving_edges.report(moving_edges.missed_share(values, point, request.scan_grid))
 
 
 def nearby(build: Build, params: Any, request: Request, seed: int = 0) -> Request:
     """The request at parameters that differ by about 1%, none of which is zero."""
-    point, request_at = _flattened(build, params, request)
+    point, unravel = ravel_pytree(params)
     perturbation = (
         0.01 * np.where(point == 0, 1, point) * moving_edges.generic_mix(len(point), seed)
     )
 
     def checked(point: Array) -> Request:
-        found = request_at(point).covered()
+        model = build(jax.tree.map(np.asarray, unravel(point)))
+        found = dataclasses.replace(request, model=model).covered()
         if found.model.is_time_dependent:
             found.model.check_drives(found.scan_times)
         return found

@@ -257,6 +257,10 @@ def _torch_operation() -> Any:
     return Operation
 
 
+def _plain_if_constant(leaf: Any) -> Any:
+    return primal(leaf) if isinstance(leaf, jax.Array) and not is_varying(leaf) else leaf
+
+
 def call_jax(function: Callable[..., Any], *args: Any) -> Any:
     """Call a function that JAX can trace, on pytrees whose leaves any of the libraries traces.
 
@@ -272,7 +276,9 @@ def call_jax(function: Callable[..., Any], *args: Any) -> Any:
     layouts: list[tuple[Constants, _Forms]] = []
 
     def on_vector(x: Array) -> Array:
-        outputs, results = Constants.of(function(*inputs.filled(_unflattened(x, input_forms))))
+        found = function(*inputs.filled(_unflattened(x, input_forms)))
+        # An array of JAX that depends on nothing would not mix with the other library's.
+        outputs, results = Constants.of(jax.tree.map(_plain_if_constant, found))
         y, forms = _flattened(results or [jnp.zeros(0)])
         layouts.append((outputs, forms))
         return y

@@ -260,6 +260,64 @@ def test_long_steps_and_moving_edges_warn_when_traced():
         jax.grad(circuit, 1)(1.0, 0.5)
 
 
+def slope_by_pulse(pulse, x, unit):
+    """`pulse` takes the time and x in the `unit` of time."""
+
+    @qp.qnode(qp.device("lindblad.mixed"))
+    def circuit(x):
+        qlb.evolve(qlb.Lindbladian([(X(0), lambda t: pulse(t / unit, x) / unit)]), unit, steps=8)
+        return qp.expval(Z(0))
+
+    return jax.jit(jax.grad(circuit))(x).block_until_ready()
+
+
+@pytest.mark.parametrize(
+    ("pulse", "x", "unit"),
+    [
+        (lambda t, x: 1.0 * (t < 0.5 + x), 0.0, 1),
+        (lambda t, x: 1.0 * (t < 0.5 + x), 1e-6, 1),
+        (lambda t, x: jax.numpy.cos(t - x) * (t < 0.5 + x), 0.0, 1),
+        (lambda t, x: 1.0 * (abs(t - 0.5 - x / 1e-7) < 0.1), 0.0, 1e-7),
+        (lambda t, x: jax.numpy.sign(jax.numpy.sin(4 * t + x)), 0.0, 1e-7),
+        (lambda t, x: 1.0 * (t > 0.5) * (t < 0.5 + x / 1e3), 0.0, 1e3),
+    ],
+)
+def test_an_edge_that_moves_from_zero_warns_in_any_units(pulse, x, unit):
+    with pytest.warns(qlb.AccuracyWarning, match="moves a sudden step"):
+        slope_by_pulse(pulse, x, unit)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-7, 1e3])
+def test_a_smooth_input_at_zero_does_not_warn_beside_a_fixed_edge(unit):
+    found = slope_by_pulse(lambda t, x: jax.numpy.sin(1 + x) * (t < 0.5), 0.0, unit)
+    assert found == pytest.approx(-np.sin(np.sin(1)) * np.cos(1), abs=1e-3)
+
+
+def test_a_branch_on_a_traced_value_names_the_cure():
+    def circuit(edge):
+        qlb.evolve(qlb.Lindbladian([(X(0), lambda t: 1.0 if t < edge else 0.0)]), 1)
+        return qp.expval(Z(0))
+
+    with pytest.raises(TypeError, match="jnp.where"):
+        jax.grad(qp.QNode(circuit, qp.device("lindblad.mixed")))(0.5)
+
+
+def test_a_short_pulse_that_has_changed_is_refused():
+    class Settings:
+        height = 20.0
+
+    def pulse(t):
+        return Settings.height if 0.403 < t < 0.413 else 0.0
+
+    def circuit():
+        qlb.evolve(qlb.Lindbladian([(X(0), pulse)]), 1)
+        Settings.height = 50.0
+        return qp.expval(Z(0))
+
+    with pytest.raises(ValueError, match="has changed"):
+        qp.QNode(circuit, qp.device("lindblad.mixed"))()
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -280,3 +338,19 @@ def test_long_steps_and_moving_edges_warn_when_traced():
 def test_bad_input_is_refused(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         qlb.evolve(**{"model": PAIR, "t": 1} | change).decomposition()
+
+
+def test_autograd_takes_the_constant_angles_of_a_traced_jump():
+    def circuit(shape):
+        jump = lower(0) + qp.s_prod(shape, lower(1))
+        model = qlb.Lindbladian(0.2 * Y(1), [jump], rates=qp.numpy.array(0.3) * shape)
+        qlb.evolve(model, 0.1, steps=1, ancillas=[2, 3], reset=False)
+        return qp.expval(Z(1))
+
+    slopes = [
+        qp.grad(qp.QNode(circuit, qp.device(name)))(qp.numpy.array(1.0))
+        for name in ("default.qubit", "lindblad.mixed")
+    ]
+    assert slopes[0] == pytest.approx(slopes[1], abs=1e-6)
+    # To first order in time, ⟨Z₁⟩ = 1 − 2γx²t with γ = 0.3 x.
+    assert slopes[0] == pytest.approx(-0.18, abs=0.02)

@@ -69,6 +69,15 @@ def test_a_tensor_that_is_not_trained_is_followed_too():
     assert evolving(lambda: model)().item() == pytest.approx(np.cos(1))
 
 
+def test_the_entries_of_a_changed_tensor_are_refused_by_name():
+    a = parameter([0.3])
+    model = qlb.Lindbladian(qp.dot(a, [qp.X(0)]))
+    with torch.no_grad():
+        a += 1
+    with pytest.raises(ValueError, match="tensor has changed"):
+        qlb.evolve(model, 1)
+
+
 @pytest.mark.parametrize("build", [turning, stock_decay])
 def test_a_value_that_was_computed_from_a_changed_tensor_is_refused(build):
     a = parameter(0.3)

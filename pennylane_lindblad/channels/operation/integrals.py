@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from pennylane_lindblad.channels.model.pulses import edge_motion
 from pennylane_lindblad.channels.model.timeline import (
@@ -81,19 +82,19 @@ def _watched(drive: Drive, start: Array, end: Array) -> Drive:
 
     def rule(args: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
         values, first, last = args
-        grid = np.linspace(0, 1, 4001)
-        weights = moving_edges.PERTURBATION * moving_edges.generic_mix(len(values))
-        is_still = [isinstance(tangent, SymbolicZero) for tangent in tangents[0]]
+        moving = [k for k, own in enumerate(tangents[0]) if not isinstance(own, SymbolicZero)]
+        if not moving:
+            return values, tangents[0]
+        held, first, last = jax.lax.stop_gradient((values, first, last))
+        point, unravel = ravel_pytree([held[k].real for k in moving])
+        grid = np.linspace(0, 1, 4001) * (last - first)
 
-        def moved(share: Array) -> Array:
-            moves = zip(values, weights, is_still, strict=True)
-            shifted = [x if still else x * (1 + share * weight) for x, weight, still in moves]
-            return _values(constants.filled(shifted), jnp.asarray(first + grid * (last - first)))
+        def moved(shift: Array) -> Array:
+            shifts = dict(zip(moving, unravel(shift), strict=True))
+            shifted = [x + shifts[k] if k in shifts else x for k, x in enumerate(held)]
+            return _values(constants.filled(shifted), first + grid)[:, None]
 
-        change = (moved(1.0) - moved(-1.0)) / 2
-        linear = jax.jvp(moved, [0.0], [1.0])[1]
-        missed = moving_edges.missed_share(grid, change[:, None], linear[:, None])
-        jax.debug.callback(moving_edges.report, jax.lax.stop_gradient(missed))
+        jax.debug.callback(moving_edges.report, moving_edges.missed_share(moved, point, grid))
         return values, tangents[0]
 
     identity = jax.custom_jvp(lambda values, first, last: values)

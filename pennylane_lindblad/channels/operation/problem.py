@@ -1,7 +1,8 @@
 """What an evolution evolves, kept apart from its traced numbers and from later changes."""
 
+import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -56,6 +57,15 @@ def _has_parameters(drive: Drive) -> bool:
     return any(map(is_parameter, jax.tree.leaves(drive)))
 
 
+@contextlib.contextmanager
+def _naming_hidden_tracers() -> Iterator[None]:
+    """A function that JAX could not trace may hold a tracer all the same."""
+    try:
+        yield
+    except (jax.errors.UnexpectedTracerError, jax.errors.ConcretizationTypeError) as error:
+        raise lifting.untraceable_drive() from error
+
+
 class StoredProblem:
     """A `Problem` as it was when `evolve` was called, without its parameters."""
 
@@ -81,7 +91,7 @@ class StoredProblem:
         drives = distinct_drives(model)
         copies, contents = snapshots.copied([None if _has_parameters(d) else d for d in drives])
         model = with_drives(model, [copy or d for copy, d in zip(copies, drives, strict=True)])
-        with concrete_double_precision():
+        with concrete_double_precision(), _naming_hidden_tracers():
             if times is not None and model.has_bundles:
                 model = _covering(model, times)
             functions = [

@@ -144,14 +144,11 @@ def drive_changes(
     _, derivatives = jax.jvp(
         lambda shift: _amplitudes(shifted(shift), request.scan_grid), [jnp.zeros(len(point))], [mix]
     )
-    perturbation = point * (moving_edges.PERTURBATION * mix)
 
-    def values(share: Array) -> Array:
-        return shifted(share * perturbation).model.drive_values(request.scan_times, traced=True)
+    def values(shift: Array) -> Array:
+        return shifted(shift).model.drive_values(request.scan_times, traced=True)
 
-    change = (values(1.0) - values(-1.0)) / 2
-    linear = jax.jvp(values, [0.0], [1.0])[1]
-    return derivatives, moving_edges.missed_share(request.scan_grid, change, linear)
+    return derivatives, moving_edges.missed_share(values, point, request.scan_grid)
 
 
 def _amplitudes(request: Request, elapsed: Array) -> Array:

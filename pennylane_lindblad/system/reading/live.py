@@ -70,9 +70,15 @@ def _copied(tree: Any) -> Any:
     )
 
 
+def _follows_its_base(tensor: Any) -> bool:
+    """A view does, unless it was made together with others, as by iterating over a tensor."""
+    maker = type(tensor.grad_fn).__name__
+    return tensor._base is not None and not maker.startswith(("Unbind", "Split"))
+
+
 def _origins(tensors: Sequence[Any]) -> list[Any]:
-    """The trainable tensors that these were computed from. A view follows its base by itself."""
-    nodes = [(tensor if tensor._base is None else tensor._base).grad_fn for tensor in tensors]
+    """The trainable tensors that these were computed from."""
+    nodes = [(tensor._base if _follows_its_base(tensor) else tensor).grad_fn for tensor in tensors]
     seen = set()
     while nodes:
         node = nodes.pop()

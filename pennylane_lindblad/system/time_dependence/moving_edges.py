@@ -1,12 +1,20 @@
-"""Noticing a differentiated input that moves the edge of a pulse, where JAX finds no derivative."""
+"""Noticing a differentiated input that moves the edge of a pulse, where JAX finds no derivative.
 
+The inputs are shifted both ways, so far that an edge crosses some points of a grid. The change of
+the functions is then compared with that which their derivatives predict.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from pennylane_lindblad.errors import AccuracyWarning, warn_user
-from pennylane_lindblad.utils.arrays import Array, namespace
+from pennylane_lindblad.utils.arrays import Array
 
-PERTURBATION = 3e-3
-"""A relative change of the inputs that moves an edge across some points of the scan."""
+_SHARE = 3e-3
+"""An input is shifted by this share of its natural size."""
 
 
 def generic_mix(count: int, seed: int = 0) -> np.ndarray:
@@ -14,17 +22,51 @@ def generic_mix(count: int, seed: int = 0) -> np.ndarray:
     return np.random.default_rng(seed).uniform(0.5, 1.5, count)
 
 
-def missed_share(grid: Array, change: Array, linear: Array) -> Array:
-    """The relative error of the `linear` estimate, from derivatives, of some functions' `change`.
+def _shifts(functions: Callable[[Array], Array], point: Array, duration: Array) -> Array:
+    """Two shifts of all inputs, as rows.
 
-    Both have a row for each point of `grid`. They are compared by ∫ f dt and ∫ t f dt, in which the
-    second-order change of a smooth function hardly shows.
+    An input near zero shows no size of its own. So it is taken once as a time, and once as a phase
+    or a frequency, but never as so large that it would change a smooth function by its own size.
     """
-    xp = namespace(grid, change, linear)
-    weights = xp.gradient(grid)
-    moments = xp.stack([weights, weights * grid / xp.maximum(grid[-1], 1e-300)])
-    missed = xp.abs(moments @ (change - linear)).max(axis=0)
-    return (missed / (missed + weights @ xp.abs(linear) + 1e-300)).max()
+    values, pullback = jax.vjp(functions, jnp.zeros(len(point)))
+    # A sum over the grid with random signs gives about the norm of each input's derivative.
+    signs = np.random.default_rng(0).choice([-1, 1], (4, *values.shape))
+    slopes = jnp.abs(jax.vmap(pullback)(signs.astype(values.dtype))[0]).max(axis=0)
+    smooth = jnp.where(slopes > 0, jnp.linalg.norm(values) / slopes, jnp.inf)
+    as_phase = jnp.where(point == 0, jnp.maximum(1, 1 / duration), 0)
+    guesses = jnp.stack([jnp.full(len(point), duration), as_phase])
+    sizes = jnp.maximum(jnp.abs(point), jnp.minimum(guesses, smooth))
+    return _SHARE * generic_mix(len(point)) * sizes
+
+
+def missed_share(functions: Callable[[Array], Array], point: Array, grid: Array) -> Array:
+    """The share of some functions' change that their derivatives lack.
+
+    The two are compared by ∫ f dt and ∫ t f dt, in which the second-order change of a smooth
+    function hardly shows.
+
+    Args:
+        functions: Maps a real shift of the inputs to a row of values for each point of `grid`.
+        point: The inputs.
+        grid: Ascending times from 0.
+    """
+    duration = jnp.maximum(grid[-1], 1e-30)
+    weights = jnp.gradient(jnp.asarray(grid))
+    moments = jnp.stack([weights, weights * grid / duration])
+
+    def in_parts(shift: Array) -> Array:
+        values = functions(shift)
+        return jnp.concatenate([values.real, values.imag], axis=1)
+
+    def share(shift: Array) -> Array:
+        change = (in_parts(shift) - in_parts(-shift)) / 2
+        values, linear = jax.jvp(in_parts, [0 * shift], [shift])
+        missed = jnp.abs(moments @ (change - linear)).max(axis=0)
+        rounding = 100 * jnp.finfo(values.dtype).eps * (weights @ jnp.abs(values)).max()
+        return missed / (missed + weights @ jnp.abs(linear) + rounding + 1e-37)
+
+    # A shift may lead out of a function's domain.
+    return jnp.nan_to_num(jax.vmap(share)(_shifts(in_parts, point, duration))).max()
 
 
 def report(missed: Array) -> None:

@@ -20,6 +20,7 @@ import pennylane as qp
 
 from pennylane_lindblad.system.algebra.liouvillian import Drive, function_of
 from pennylane_lindblad.system.time_dependence import drives
+from pennylane_lindblad.system.time_dependence.breakpoints import find_breakpoints
 from pennylane_lindblad.utils.interfaces import primal
 
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
@@ -142,6 +143,15 @@ def copied(functions: list[Any]) -> tuple[list[Any], list[Any]]:
     return copier(functions), copier.contents
 
 
+def _probes(drive: Drive, start: float, end: float) -> np.ndarray:
+    """Times all over the run, and within and beside up to 32 of the function's pulses."""
+    breakpoints = find_breakpoints([drive], start, end, deep=False)
+    edges = np.unique([start, *breakpoints, end])
+    in_pulses = np.append(edges[1:-1], (edges[:-1] + edges[1:]) / 2)
+    chosen = np.random.default_rng(0).permutation(in_pulses)[:64]
+    return np.append(start + _PROBES * (end - start), chosen)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Snapshot:
     """A copied function. Two have the same digest if they are the same function.
@@ -161,7 +171,7 @@ class Snapshot:
     @classmethod
     def of(cls, drive: Drive, key: str, span: np.ndarray | None) -> "Snapshot":
         """With its values in the `span` of the run, if that is known."""
-        times = np.zeros(0) if span is None else span[0] + _PROBES * (span[1] - span[0])
+        times = np.zeros(0) if span is None else _probes(drive, *span)
         return cls(drive, key, times, drives.sample(drive, times, "the model"))
 
     def check(self) -> None:

@@ -17,7 +17,7 @@ from tests.plugin.qnodes.programs import Program, pick, random_program
 SHOTS = 20_000
 ANCILLAS = 10
 MOST_STEPS_BY_GATES = 5
-"""An evolution that runs gate by gate is slow, so it is shortened until it takes no more."""
+"""An evolution that runs gate by gate is slow, so one that takes more is halved, up to 3 times."""
 
 
 class Device(NamedTuple):
@@ -55,6 +55,7 @@ WITHOUT_GRADIENT = "value", "jit", "vmap"
 STATED_REFUSALS = [
     r"takes \d+ ancillas",
     "differentiates by an evolution's model or time only by backpropagation",
+    "Observable .* not supported on default.mixed",
 ]
 
 
@@ -177,7 +178,9 @@ def draw(seed, device=None):
     runs_each_gate = takes.is_pure or has_shifts or device == "default.mixed"
     tol = 5e-2 if runs_each_gate else pick(rng, 1e-2, 1e-2, 1e-3)
     drawn = Draw(seed, program, device, shots, interface, transform, tol)
-    while runs_each_gate and sum(drawn.steps(drawn.has_gradient)) > MOST_STEPS_BY_GATES:
+    for _ in range(3 if runs_each_gate else 0):
+        if sum(drawn.steps(drawn.has_gradient)) <= MOST_STEPS_BY_GATES:
+            break
         program.point["time"] /= 2
     return drawn
 
