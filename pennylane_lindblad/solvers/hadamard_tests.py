@@ -42,7 +42,7 @@ def hadamard_tests(
 
     A tape must hold one `AnsatzState`, by whose parameters A and C then are. So they are for a
     QNode of one `AnsatzState` that does not depend on the first argument, and with a warning for
-    one that does not depend on it linearly.
+    one that does not depend on it linearly. That last is refused if the argument is traced.
 
     The new circuits have the old one's shots. Its measurements are not used.
 

@@ -59,7 +59,7 @@ def mclachlan(
     C_i = \langle\partial_i\psi|(\mathcal{L} - \langle\mathcal{L}\rangle)|\psi\rangle
     $$
 
-    If the ansatz has complex gates, A and C are the real parts of these.
+    If the ansatz has complex gates, A and C are the real parts of these, and so is ⟨𝓛⟩ within C.
 
     It works under `jit`, `vmap` and `lax.scan`, where `params`, `t`, `seed`, the state and the
     model's numbers may be traced. It has no derivatives.

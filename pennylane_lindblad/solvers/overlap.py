@@ -65,6 +65,7 @@ def overlap(
         dt: The length of the step.
         order: The order of the series, from 1 to 8.
         circuit: The circuit that measures it on a device: "hadamard", "swap" or "uncompute".
+            The last two divide by ⟨ψ(params)|ψ(previous)⟩, and give way to the first below ½.
         t: The time before the step, for a model that depends on it.
         device: As for `solve`.
         shots: As for `solve`.

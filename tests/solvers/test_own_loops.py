@@ -306,3 +306,52 @@ def test_a_qnode_keeps_its_gates_while_a_loop_runs_in_the_background(monkeypatch
     with fails, qp.queuing.AnnotatedQueue():
         loop(slow_zero(matrix)).block_until_ready()
     np.testing.assert_allclose(loop(slow_zero(matrix)), expected)  # The failure is not repeated.
+
+
+@pytest.mark.parametrize("circuit", ["swap", "uncompute"])
+@pytest.mark.parametrize(("angle", "shots"), [(np.pi / 2, None), (1.5707, None), (1.3, 10_000)])
+def test_an_overlap_far_from_the_previous_state(circuit, angle, shots, double_precision):
+    model = qlb.Lindbladian(qp.X(0))
+    problem = model, "0", qlb.TrotterAnsatz(model, 1)
+    options = {"circuit": circuit, "device": qp.device("lightning.qubit", seed=1), "shots": shots}
+
+    def overlap(theta):
+        return qlb.overlap(*problem, theta, np.zeros(1), 0.1, order=6, **options)
+
+    value, gradient = jax.value_and_grad(overlap)(np.array([angle]))
+    expected = np.cos(angle - 0.1) ** 2, -np.sin(2 * (angle - 0.1))
+    np.testing.assert_allclose([value, gradient[0]], expected, atol=0.08 if shots else 1e-6)
+
+
+@pytest.mark.parametrize("matrix", [np.diag([1.5, -0.5]), np.array([[0.5, 0.4], [0, 0.5]])])
+def test_a_traced_matrix_that_is_no_state_is_noticed(matrix):
+    model = ref.ising(1)
+    ansatz = qlb.TrotterAnsatz(model, 1)
+
+    def force(state, **options):
+        return qlb.mclachlan(model, state, ansatz, np.full(ansatz.num_params, 0.3), **options)[1]
+
+    assert np.isnan(jax.jit(force)(matrix)).all()
+    with pytest.raises(jax.errors.JaxRuntimeError, match="density matrix"):
+        jax.jit(lambda x: force(x, device=qp.device("lightning.qubit")))(matrix).block_until_ready()
+    with pytest.warns(qlb.AccuracyWarning, match="no density matrix"):
+        jax.jit(lambda x: qlb.solve(model, x, [0, 0.1], ansatz=ansatz).error)(matrix)
+        jax.effects_barrier()
+
+
+def test_a_key_as_seed_and_gates_after_a_template_name_their_cause():
+    model = ref.ising(1)
+    ansatz = qlb.TrotterAnsatz(model, 1)
+    device, theta = qp.device("lightning.qubit"), np.full(ansatz.num_params, 0.3)
+    for key in jax.random.key(0), jax.random.PRNGKey(0):
+        with pytest.raises(TypeError, match="jax.random.randint"):
+            qlb.mclachlan(model, "0", ansatz, theta, device=device, shots=10, seed=key)
+
+    @qp.qnode(device)
+    def circuit(theta):
+        qlb.AnsatzState(theta, ansatz, "0")
+        qp.H(0)
+        return qp.state()
+
+    with pytest.raises(ValueError, match="damping gates"):
+        qlb.hadamard_tests(circuit, model)(theta)

@@ -1,6 +1,7 @@
 """A user's whole circuit, from |0…0⟩, as an initial superstate and an ansatz that acts on it."""
 
-from collections.abc import Callable, Hashable, Sequence
+import contextlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -87,13 +88,30 @@ def read_gates(
         return _expanded(gates)
 
     rotations: list[AnyGate] = []
-    for gate, terms in linear_gates(gates_at, point, keeps_phase=True):
+    with _naming_damping_gates(operations):
+        gates = list(linear_gates(gates_at, point, keeps_phase=True))
+    for gate, terms in gates:
         numbered = gate._replace(wires=tuple(map(wires.index, gate.wires)))
         rotations += on_wires(numbered, terms, model)
     ansatz = Ansatz(model.num_spins, tuple(rotations), (0.0,) * len(point))
     if state is None:
         state = Superstate((np.eye(4)[0],) * model.num_spins, 1.0)  # |0…0⟩
     return PreparedCircuit(ansatz, state, wires, np.zeros(len(point)), np.eye(len(point)))
+
+
+@contextlib.contextmanager
+def _naming_damping_gates(operations: Operations) -> Iterator[None]:
+    """An angle that is not linear may be in one of our own templates."""
+    try:
+        yield
+    except ValueError as error:
+        has_template = any(isinstance(op, AnsatzState | AnsatzLayers) for op in operations)
+        if has_template and "not linear" in str(error):
+            raise ValueError(
+                f"{error} The damping gates of this library's ansätze have such angles, so a "
+                "template that holds them must be the only operation after the preparation."
+            ) from None
+        raise
 
 
 def _doubled_wires(

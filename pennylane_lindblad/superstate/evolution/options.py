@@ -59,6 +59,11 @@ class Options:
             given[name] = checks.whole_number(given[name], name, least[name])
         sampling = given.get("device"), given.get("shots"), None
         given["device"], given["shots"], _ = read_sampling(*sampling)
+        if isinstance(given.get("seed"), jax.Array) and _is_key(given["seed"]):
+            raise TypeError(
+                "seed must be a whole number. From a key of JAX, take jax.random.randint(key, (), "
+                "0, 2**31 - 1)."
+            )
         if "seed" in given and not _is_traced_integer(given["seed"]):
             given["seed"] = checks.whole_number(given["seed"], "seed", 0)
         options = cls(**given)
@@ -95,6 +100,10 @@ class Options:
                         "the built-in simulator is exact."
                     )
             tables.check_spins(model.num_spins)
+
+
+def _is_key(seed: jax.Array) -> bool:
+    return jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key) or seed.shape == (2,)
 
 
 def _is_traced_integer(value: Any) -> bool:

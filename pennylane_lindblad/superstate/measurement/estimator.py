@@ -40,6 +40,10 @@ from pennylane_lindblad.utils.arrays import Array
 
 _unrecorded = qp.QueuingManager.stop_recording
 
+_LEAST_SQUARE = 0.25
+"""The SWAP test and compute–uncompute divide by s = ⟨ψ_new|ψ_old⟩. If s² is below this, they would
+magnify the noise, and the Hadamard test is taken instead."""
+
 
 class DeviceEstimator(Estimator):
     """Measures every number on a device, in one batch for each request.
@@ -237,12 +241,17 @@ class DeviceEstimator(Estimator):
     @_unrecorded()
     def overlap(self, params: Array, target: Target) -> Array:
         old, new, _ = self._pair(params, target.handle, np.zeros(self.width, dtype=bool))
-        circuits = OverlapCircuits(self._overlap, target.handle, old, new)
-        values = circuits.estimates.mean(self.runner.run(circuits.tapes))
-        if self._overlap == "hadamard":
-            return values[0]
-        product, square = values
-        return product / self._plain_overlap(square, old, new)
+        if self._overlap != "hadamard":
+            product, square = self._estimates(self._overlap, target.handle, old, new)
+            if square >= _LEAST_SQUARE:
+                return product / self._plain_overlap(square, old, new)
+        return self._estimates("hadamard", target.handle, old, new)[0]
+
+    def _estimates(
+        self, kind: str, target: OverlapTarget, old: BoundCircuit, new: BoundCircuit
+    ) -> np.ndarray:
+        circuits = OverlapCircuits(kind, target, old, new)
+        return circuits.estimates.mean(self.runner.run(circuits.tapes))
 
     @_unrecorded()
     def overlap_gradient(self, params: Array, target: Target, active: Array) -> Array:
@@ -253,15 +262,15 @@ class DeviceEstimator(Estimator):
         gradient = np.zeros(self.width)
         if not insertions:
             return gradient
+        if kind != "hadamard":
+            product, square = self._estimates(kind, target.handle, old, new)
+            kind = kind if square >= _LEAST_SQUARE else "hadamard"
         circuits = OverlapCircuits(kind, target.handle, old, new, insertions)
         shifted, to_derivatives = circuits.gradient(len(jacobian))
         if kind == "hadamard":
-            derivatives = to_derivatives(self.runner.run(shifted))[0]
+            (derivatives,) = to_derivatives(self.runner.run(shifted))
         else:
-            plain = OverlapCircuits(kind, target.handle, old, new)
-            outcomes = self.runner.run(plain.tapes + shifted)
-            product, square = plain.estimates.mean(outcomes[: len(plain.tapes)])
-            of_product, of_square = to_derivatives(outcomes[len(plain.tapes) :])
+            of_product, of_square = to_derivatives(self.runner.run(shifted))
             s = self._plain_overlap(square, old, new)
             # The quotient rule, for f = (f · s) / √(s²).
             derivatives = of_product / s - product * of_square / (2 * s**3)
@@ -284,13 +293,12 @@ class DeviceEstimator(Estimator):
 
     def _plain_overlap(self, square: float, old: BoundCircuit, new: BoundCircuit) -> float:
         """s = ⟨ψ_new|ψ_old⟩ from s². If its sign is in doubt, a Hadamard test measures that."""
-        size = np.sqrt(max(square, 1 / self.shots if self.shots else 1e-24))  # It is a divisor.
+        size = np.sqrt(square)
         # Unit vectors within √2 of each other have a positive overlap.
         if new.distance_bound(old) < np.sqrt(2):
             return size
         overlap_target = OverlapTarget(WordSum.identity(new.layout.num_spins), old.params)
-        circuits = OverlapCircuits("hadamard", overlap_target, old, new)
-        return np.copysign(size, circuits.estimates.mean(self.runner.run(circuits.tapes))[0])
+        return np.copysign(size, self._estimates("hadamard", overlap_target, old, new)[0])
 
 
 def _needs(num_spins: int, overlap: str | None) -> Needs:

@@ -62,7 +62,8 @@ def _report_error(tol: float, times: Array, error: Array) -> None:
         if not np.all(np.isfinite(error)):
             cause = (
                 "Either max_steps is spent, or the traced input is unsound: NaN, a negative rate, "
-                "a non-Hermitian hamiltonian, or times that go back."
+                "a non-Hermitian hamiltonian, a state that is no density matrix, or times that "
+                "go back."
             )
         warnings.warn(text + cause, AccuracyWarning, stacklevel=1)
 

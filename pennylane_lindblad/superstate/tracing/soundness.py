@@ -49,6 +49,7 @@ def checked_state(state: Superstate) -> Superstate:
     """A state whose numbers are now known, cut wherever it is a product."""
     factors: list[np.ndarray] = []
     for factor in state.factors:
-        checks.finite(factor, "state")
+        if not np.isfinite(factor).all():
+            raise ValueError("state must be finite, and must be a ket or a density matrix.")
         factors += Superstate.from_coeffs(factor).factors
     return dataclasses.replace(state, factors=tuple(factors))

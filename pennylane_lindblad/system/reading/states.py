@@ -5,6 +5,8 @@ import functools
 import inspect
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pennylane as qp
 
@@ -21,6 +23,9 @@ _KETS = {"+": np.array([1, 1]) / np.sqrt(2), "-": np.array([1, -1]) / np.sqrt(2)
 _SLACK = 1e-5
 """Wide enough for single-precision input, which is then normalised in double precision."""
 
+_TOO_FAR = 0.1
+"""A matrix at this distance from any density matrix is not a merely inexact state."""
+
 
 class SpinGate(NamedTuple):
     """A unitary, and the one or two spins that it acts on."""
@@ -33,7 +38,7 @@ def to_superstate(state: Any, space: Space, name: str = "state") -> Superstate:
     """Read a state of the whole system, in any accepted form."""
     if isinstance(state, str):
         return _from_text(str(state), space, name)
-    ops = _operations_in(state, name)
+    ops = operations_in(state, name)
     if ops is not None:
         return _from_operations(ops, space, name)
     if isinstance(state, list | tuple) and state:
@@ -63,7 +68,7 @@ def to_gates(state: Any, space: Space, name: str = "state") -> list[SpinGate] | 
 
     Unlike `to_superstate`, this takes no memory however many spins the circuit joins.
     """
-    ops = _operations_in(state, name)
+    ops = operations_in(state, name)
     if ops is None or space.is_padded or not all(map(_is_unitary_circuit, ops)):
         return None
     if all(len(op.wires) < 2 for op in ops):
@@ -184,7 +189,15 @@ def _density_matrix(array: Array, size: int, name: str) -> Array:
             f"{name} has shape {array.shape}, but for {size} levels a ket has shape ({size},) and "
             f"a density matrix ({size}, {size}). Write a basis state as a string, such as '010'."
         )
-    return matrix / matrix.trace().real
+    matrix = matrix / matrix.trace().real
+    return matrix if xp is np or array.shape != (size, size) else _nan_unless_a_state(matrix)
+
+
+def _nan_unless_a_state(matrix: Array) -> Array:
+    """A traced matrix cannot be refused. NaN makes the solvers warn, or raise an error."""
+    held = jax.lax.stop_gradient(matrix)
+    is_hermitian = jnp.linalg.norm(held - held.conj().T) <= 100 * _SLACK
+    return jnp.where(is_hermitian & (jnp.linalg.eigvalsh(held)[0] >= -_TOO_FAR), matrix, np.nan)
 
 
 def _repaired(matrix: Array, name: str) -> tuple[Array, float]:
@@ -196,14 +209,14 @@ def _repaired(matrix: Array, name: str) -> tuple[Array, float]:
         return matrix, 0.0
     values, vectors = np.linalg.eigh((matrix + matrix.conj().T) / 2)
     weights = nearest_distribution(values)
-    if np.linalg.norm(weights - values) > 0.1:  # This is too far for a merely inexact state.
+    if np.linalg.norm(weights - values) > _TOO_FAR:
         raise ValueError(
             f"{name} is not a density matrix: it has the negative eigenvalue {values[0]:.3g}."
         )
     return vectors * weights @ vectors.conj().T, float(np.abs(weights - values).sum() / 2**0.5)
 
 
-def _operations_in(state: Any, name: str) -> list[Any] | None:
+def operations_in(state: Any, name: str) -> list[Any] | None:
     """The operations of a state that is given as a circuit, and None for any other form."""
     is_function = callable(state) and not num_axes(state)
     is_list = isinstance(state, list | tuple) and len(state) > 0
