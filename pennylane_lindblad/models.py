@@ -19,9 +19,9 @@ import pennylane as qp
 
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.system.algebra.space import read_wires
-from pennylane_lindblad.system.reading import live, roots
+from pennylane_lindblad.system.reading import baths, live, operators, roots
 from pennylane_lindblad.system.reading.arguments import JumpList
-from pennylane_lindblad.system.reading.inputs import Numbers
+from pennylane_lindblad.system.reading.inputs import Numbers, OperatorLike
 from pennylane_lindblad.utils import checks, limits
 from pennylane_lindblad.utils.arrays import Array, as_double, is_traced, namespace
 from pennylane_lindblad.utils.interfaces import (
@@ -33,7 +33,7 @@ from pennylane_lindblad.utils.interfaces import (
     primal,
 )
 
-__all__ = ["decay", "dephasing", "heisenberg", "ising", "lowering", "raising", "thermal"]
+__all__ = ["davies", "decay", "dephasing", "heisenberg", "ising", "lowering", "raising", "thermal"]
 
 Operator: TypeAlias = qp.operation.Operator
 Spins = int | Sequence[Hashable]
@@ -82,9 +82,9 @@ def ising(
     bonds = _bonds(wires, ring)
     fields = _each(field, len(wires), "field")
     couplings = _each(coupling, len(bonds), "coupling", "bond")
-    operators = [qp.X([wire]) for wire in wires]
-    operators += [qp.Z([a]) @ qp.Z([b]) for a, b in bonds]
-    return _Hamiltonian(_joined(fields, couplings), operators)
+    words = [qp.X([wire]) for wire in wires]
+    words += [qp.Z([a]) @ qp.Z([b]) for a, b in bonds]
+    return _Hamiltonian(_joined(fields, couplings), words)
 
 
 @_unrecorded()
@@ -125,10 +125,10 @@ def heisenberg(
     planar = _each(coupling, len(bonds), "coupling", "bond")
     axial = _product(planar, _each(delta, len(bonds), "delta", "bond"))
     fields = _each(field, len(wires), "field")
-    operators = [qp.Z([wire]) for wire in wires]
+    words = [qp.Z([wire]) for wire in wires]
     for pauli in (qp.X, qp.Y, qp.Z):
-        operators += [pauli([a]) @ pauli([b]) for a, b in bonds]
-    return _Hamiltonian(_joined(fields, planar, planar, axial), operators)
+        words += [pauli([a]) @ pauli([b]) for a, b in bonds]
+    return _Hamiltonian(_joined(fields, planar, planar, axial), words)
 
 
 @_unrecorded()
@@ -249,6 +249,43 @@ def thermal(spins: Spins, rate: Numbers = 1.0, *, occupation: Numbers) -> list[O
     down = _jumps(_lowering, wires, rates, occupations + 1)
     up = _jumps(_raising, wires, rates, occupations)
     return down + up
+
+
+def davies(
+    hamiltonian: OperatorLike, couplings: Any, spectrum: Callable[[float], Any]
+) -> list[Any]:
+    r"""The jumps of weakly coupled baths, in the secular approximation.
+
+    $$
+    L_\omega = \sqrt{S(\omega)} \sum_{E' - E = \omega} \Pi_E\, A\, \Pi_{E'}
+    $$
+
+    Here Π_E projects on the states of H with the energy E. If S(−ω) = exp(−βω) S(ω), the Gibbs
+    state is steady. There is no Lamb shift. Frequencies count as equal within 10⁻⁹ of the largest.
+
+    Args:
+        hamiltonian: H, which must be constant and must not be traced.
+        couplings: The Hermitian operators A, each with a bath of its own.
+        spectrum: S(ω), the rate of giving the energy ω to the bath, as in QuTiP's `brmesolve`. It
+            may hold traced values, such as a temperature.
+
+    Returns:
+        A jump for each coupling and each Bohr frequency at which that has a matrix element.
+
+    Examples:
+        >>> import numpy as np
+        >>> import pennylane as qp
+        >>> import pennylane_lindblad as qlb
+        >>> jumps = qlb.models.davies(qp.Z(0), [qp.X(0)], lambda w: 1 / (1 + np.exp(-w)))
+        >>> model = qlb.Lindbladian(qp.Z(0), jumps)
+        >>> print(qlb.steady_state(model, qp.Z(0), tol=1e-4).expect.round(3), np.tanh(-1).round(3))
+        [[-0.762]] -0.762
+    """
+    listed = operators.as_list(couplings, "couplings")
+    for op in (hamiltonian, *listed):
+        operators.dequeue(op)
+    with _unrecorded():
+        return baths.davies_jumps(hamiltonian, listed, spectrum)
 
 
 def _ladder(sign: int, wire: Hashable, weight: Array) -> Operator:

@@ -1,33 +1,68 @@
-"""What the two devices share: all but what they do with an `Evolution`."""
+"""What the devices share: all but what they do with an `Evolution`."""
 
 import abc
 import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pennylane as qp
-from pennylane.devices import ExecutionConfig, default_qubit, preprocess
+from pennylane.devices import ExecutionConfig, default_qubit, device_api, preprocess
+from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP, VarianceMP
 from pennylane.tape import QuantumScript as Tape
 from pennylane.wires import Wires
 
 from pennylane_lindblad.channels.operation.evolution import Evolution
-from pennylane_lindblad.plugin import measurements
+from pennylane_lindblad.errors import warn_user
+from pennylane_lindblad.plugin import feedback, measurements
 from pennylane_lindblad.plugin import state as states
+from pennylane_lindblad.superstate.tracing import host
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, is_traced
-from pennylane_lindblad.utils.interfaces import primal
+from pennylane_lindblad.utils.interfaces import is_trainable, is_varying, primal
+
+AVERAGES = ExpectationMP, VarianceMP, ProbabilityMP
+"""The measurements whose results are smooth in the state, with or without shots."""
+
+_LARGEST_SEED = 2**31 - 1
+"""A seed must fit in an integer of JAX, also without 64 bits."""
+
+_OUTCOMES_AT_ONCE = 4
+"""If exact measurements read more outcomes than this, the circuit is run for each of them."""
+
+
+def evolutions(tape: Tape | None) -> list[Evolution]:
+    """Those of a circuit, also under a condition or a power."""
+    found = []
+    for op in [] if tape is None else tape.operations:
+        while isinstance(op, qp.ops.SymbolicOp):
+            op = op.base
+        found += [op] if isinstance(op, Evolution) else []
+    return found
+
+
+def has_traced_evolution(tape: Tape | None, is_varied: Callable[[Any], bool] = is_varying) -> bool:
+    return any(is_varied(value) for op in evolutions(tape) for value in op.data)
+
+
+def warn_of_missed_noise(device: Any, transform: Any, *args: Any, **options: Any) -> Any:
+    """Apply a transform to a device on which an evolution has no gates for noise to follow."""
+    if transform in (qp.add_noise, qp.noise.insert):
+        warn_user(
+            f"On {device.name}, added noise reaches your own gates, but misses each evolution. Put "
+            f"it into the model as jumps, or {device.noisy_route}.",
+            UserWarning,
+        )
+    return device_api.apply_to_device(device, transform, *args, **options)
 
 
 @qp.transform
 def _unread_measurements_as_channels(tape: Tape) -> tuple[list[Tape], Any]:
-    """A reset whose outcome nothing uses then needs no wire of its own."""
-    values = [op.meas_val for op in tape.operations if isinstance(op, qp.ops.Conditional)]
-    for mp in tape.measurements:
-        if mp.mv is not None:
-            values += mp.mv if isinstance(mp.mv, list) else [mp.mv]
-    read = {op.meas_uid for value in values for op in value.measurements}
+    """A reset whose outcome nothing uses is then one operation on the state."""
+    read = set(feedback.outcomes_read_by(tape.circuit))
 
     def replaced(op: qp.operation.Operator) -> qp.operation.Operator:
         is_unread = isinstance(op, qp.ops.MidMeasure) and op.meas_uid not in read
@@ -38,6 +73,11 @@ def _unread_measurements_as_channels(tape: Tape) -> tuple[list[Tape], Any]:
     if any(isinstance(op, qp.ops.MidMeasure) for op in tape.operations):
         tape = tape.copy(operations=list(map(replaced, tape.operations)))
     return [tape], preprocess.null_postprocessing
+
+
+def _is_postselection(op: qp.operation.Operator) -> bool:
+    is_measurement = isinstance(op, qp.ops.MidMeasure) and op.postselect is not None
+    return is_measurement or isinstance(op, qp.Projector)
 
 
 def _in_double(op: qp.operation.Operator) -> qp.operation.Operator:
@@ -58,6 +98,7 @@ class PauliDevice(qp.devices.Device, abc.ABC):
     """A simulator of mixed states, on the expectation values of all Pauli words."""
 
     most_wires: int
+    defers_measurements = False
 
     def __init__(self, wires: Any = None, shots: Any = None, seed: Any = "global") -> None:
         self._check_wires(wires if isinstance(wires, int) else 0)
@@ -84,6 +125,10 @@ class PauliDevice(qp.devices.Device, abc.ABC):
         """Whether an operation stays as it is. The first may also prepare a state."""
         if isinstance(op, Evolution):
             return op.hyperparameters["ancillas"] is None
+        if isinstance(op, qp.ops.Conditional):
+            return self._takes(op.base)
+        if type(op) is qp.ops.MidMeasure:
+            return True
         if isinstance(op, qp.operation.Channel | qp.QubitDensityMatrix | qp.Snapshot):
             return True
         if isinstance(op, qp.operation.StatePrepBase):
@@ -103,6 +148,7 @@ class PauliDevice(qp.devices.Device, abc.ABC):
     ) -> ExecutionConfig:
         """Choose backpropagation where it is possible."""
         config = config or ExecutionConfig()
+        self._check_postselection(config, circuit)
         if self._traced_key is not None:
             # A traced key cannot reach a call from the compiled program back to Python.
             config = dataclasses.replace(config, convert_to_numpy=False)
@@ -112,13 +158,32 @@ class PauliDevice(qp.devices.Device, abc.ABC):
             config, gradient_method="backprop", use_device_gradient=True, grad_on_execution=False
         )
 
+    def _check_postselection(self, config: ExecutionConfig, tape: Tape | None) -> None:
+        operations = [] if tape is None else tape.operations
+        places = [k for k, op in enumerate(operations) if _is_postselection(op)]
+        if not places:
+            return
+        if tape is not None and tape.shots and config.mcm_config.postselect_mode == "hw-like":
+            raise qp.exceptions.DeviceError(
+                f"After postselection, {self.name} gives all the shots that you asked for. Leave "
+                "out postselect_mode='hw-like', or sample the outcome and select the shots."
+            )
+        method = getattr(config.gradient_method, "__name__", "")
+        is_trained = any(is_trainable(x) for op in operations[: places[-1]] for x in op.data)
+        if is_trained and method in ("param_shift", "hadamard_grad"):
+            raise qp.exceptions.DeviceError(
+                "A postselected value is a ratio, for which parameter shifts give a wrong "
+                "derivative. Use backpropagation without shots, or diff_method=None for the value."
+            )
+
     def preprocess_transforms(
         self, execution_config: ExecutionConfig | None = None
     ) -> qp.CompilePipeline:
         """Turn a circuit into gates, channels and evolutions, and check it."""
         pipeline = qp.CompilePipeline()
         pipeline.add_transform(_unread_measurements_as_channels)
-        pipeline.add_transform(qp.defer_measurements, allow_postselect=False)
+        if self.defers_measurements:
+            pipeline.add_transform(qp.defer_measurements, allow_postselect=False)
         pipeline.add_transform(preprocess.decompose, stopping_condition=self._takes, name=self.name)
         pipeline.add_transform(preprocess.validate_device_wires, self.wires, name=self.name)
         pipeline.add_transform(
@@ -132,29 +197,86 @@ class PauliDevice(qp.devices.Device, abc.ABC):
     def _wires_of(self, tape: Tape) -> Wires:
         """Those that are simulated, in the order that PennyLane's own devices give them."""
         if self.wires is not None:
-            is_whole = any(not mp.wires and mp.obs is None for mp in tape.measurements)
+            read = [*tape.measurements, *self._snapshots(tape.operations).values()]
+            is_whole = any(not mp.wires and mp.obs is None for mp in read)
             return Wires([wire for wire in self.wires if is_whole or wire in tape.wires])
         # Not every measurement can map its wires.
         tape = Tape(tape.operations, [qp.probs(mp.wires or None) for mp in tape.measurements])
         numbers = dict(zip(tape.wires, tape.map_to_standard_wires().wires, strict=True))
         return Wires(sorted(numbers, key=numbers.__getitem__))
 
-    def _after(self, state: Array, operations: Any, wires: Wires) -> Array:
-        for op in operations:
-            if isinstance(op, Evolution):
-                state = self._evolved(state, op, wires)
+    def _snapshots(self, operations: Sequence[Any]) -> dict[int, MeasurementProcess]:
+        """Under `qp.snapshots`, the measurement of each snapshot, by its place."""
+        if not getattr(getattr(self, "_debugger", None), "active", False):
+            return {}
+        places = [k for k, op in enumerate(operations) if isinstance(op, qp.Snapshot)]
+        return {k: operations[k].hyperparameters["measurement"] for k in places}
+
+    def _take_snapshot(self, op: qp.Snapshot, state: Array, wires: Wires, before: Tape) -> None:
+        shots, mp = op.hyperparameters["shots"], op.hyperparameters["measurement"]
+        if mp.mv is not None:
+            raise qp.exceptions.DeviceError("A snapshot cannot read the outcome of a measurement.")
+        is_sampled = isinstance(mp, qp.measurements.SampleMeasurement)
+        shots = (before.shots if shots == "workflow" else shots) if is_sampled else None
+        result = self._read(state, before.copy(measurements=[mp], shots=shots), wires)
+        taken = self._debugger.snapshots
+        tag = len(taken) if op.tag is None else op.tag
+        if tag in taken:
+            result = [*taken[tag], result] if isinstance(taken[tag], list) else [taken[tag], result]
+        taken[tag] = result
+
+    def _applied(self, op: qp.operation.Operator, wires: Wires, state: Array) -> Array:
+        if isinstance(op, Evolution):
+            return self._evolved(state, op, wires)
+        return states.after(state, _in_double(op), wires)
+
+    def _after(self, state: Array, tape: Tape, wires: Wires) -> feedback.Branches:
+        """The state after the tape's operations, apart for the outcomes that it measures."""
+        readers = enumerate(tape.circuit)
+        last_read = {uid: k for k, item in readers for uid in feedback.outcomes_read_by([item])}
+        snapshots = self._snapshots(tape.operations)
+        branches = feedback.Branches(state)
+        for k, op in enumerate(tape.operations):
+            if isinstance(op, qp.ops.MidMeasure):
+                branches.measure(op, wires.index(op.wires[0]))
+            elif isinstance(op, qp.ops.Conditional):
+                branches.apply(functools.partial(self._applied, op.base, wires), op.meas_val)
+            elif k in snapshots:
+                before = Tape(tape.operations[:k], shots=tape.shots)
+                self._take_snapshot(op, branches.total(), wires, before)
             else:
-                state = states.after(state, _in_double(op), wires)
-            if isinstance(op, qp.Projector):
-                state = self._postselected(state)
-        return state
+                branches.apply(functools.partial(self._applied, op, wires))
+            branches.keep(lambda uid, k=k: last_read.get(uid, -1) > k)  # type: ignore[misc]
+            if _is_postselection(op):
+                self._postselect(branches)
+        return branches
 
-    def _postselected(self, state: Array) -> Array:
-        """The state after a projector, with its trace restored."""
-        return state / state[(0,) * (state.ndim - 1)]
+    def _postselect(self, branches: feedback.Branches) -> Array:
+        """Restore the trace after a projector, and return what it was."""
+        total = branches.total()
+        probability = total[(0,) * (total.ndim - 1)]
+        branches.apply(lambda state: states.like(state, probability) / probability)
+        return probability
 
-    def _final_state(self, tape: Tape, wires: Wires) -> Array:
-        return self._after(states.initial(len(wires)), tape.operations, wires)
+    def _final_state(self, tape: Tape, wires: Wires) -> feedback.Branches:
+        return self._after(states.initial(len(wires)), tape, wires)
+
+    def _new_seeds(self, count: int, parameters: Sequence[Array]) -> Array:
+        """A compiled program that has traced these `parameters` draws them anew at each run."""
+        if self._traced_key is not None:
+            self._num_sampled += 1
+            key = jax.random.fold_in(self._traced_key, self._num_sampled)
+            return jax.random.randint(key, (count,), 0, _LARGEST_SEED)
+
+        def draw(_: Any = None) -> np.ndarray:
+            return self._rng.integers(_LARGEST_SEED, size=count, endpoint=True)
+
+        tracers = list(filter(is_traced, parameters))
+        if not tracers:
+            return draw()
+        # As inputs, the tracers make `vmap` draw for each of its members.
+        shape = host.shape_of(count, dtype=np.int32)
+        return host.call_on_host(draw, shape, jax.lax.stop_gradient(tracers))
 
     def _measured(self, state: Array, tape: Tape, wires: Wires) -> Any:
         if tape.shots and self._traced_key is not None:
@@ -169,19 +291,38 @@ class PauliDevice(qp.devices.Device, abc.ABC):
         )
         return results[0] if len(results) == 1 else results
 
+    def _read(self, state: Array, tape: Tape, wires: Wires) -> Any:
+        """A batch of operations may have left the state without one, if they did nothing."""
+        if state.shape[-1] < (tape.batch_size or 1):
+            state = state * states.like(np.ones(tape.batch_size), state)
+        return self._measured(state, tape, wires)
+
     def _run(self, tape: Tape, config: ExecutionConfig) -> Any:
+        outcomes = feedback.outcomes_read_by(tape.measurements)
+        if len(outcomes) > _OUTCOMES_AT_ONCE and len(tape.measurements) > 1 and not tape.shots:
+            wires = self._wires_of(tape)
+            idle = [qp.Identity(wires), *tape.operations]
+            return tuple(self._run(Tape(idle, [mp]), config) for mp in tape.measurements)
         wires = self._wires_of(tape)
         self._check_wires(len(wires))
         size = 8 * 4 ** len(wires) * (tape.batch_size or 1)
         limits.check_limit(size, limits.ARRAY_BYTES, "The batch takes {} bytes", "Split it.")
-        state = self._final_state(tape, wires)
+        branches = self._final_state(tape, wires)
+        if outcomes:
+            tape = tape.copy(
+                measurements=[feedback.on_outcome_wires(mp, wires) for mp in tape.measurements]
+            )
+            read = [wire for wire in wires if any(wire in mp.wires for mp in tape.measurements)]
+            state, wires = branches.with_outcomes(wires, read)
+        else:
+            state = branches.total()
         if config.gradient_method in ("backprop", None) and not tape.shots:
             library = qp.math.Interface(config.interface).get_like()
             # Without 64 bits, an array of JAX would round the result.
             is_double_jax = library == "jax" and jax.config.read("jax_enable_x64")
             if (library == "torch" or is_double_jax) and qp.math.get_interface(state) != library:
                 state = qp.math.asarray(state, like=library)
-        return self._measured(state, tape, wires)
+        return self._read(state, tape, wires)
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
         """Run a batch of circuits."""

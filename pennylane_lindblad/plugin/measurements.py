@@ -4,6 +4,7 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pennylane as qp
 from pennylane.devices import qubit_mixed
 from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP, VarianceMP
@@ -89,6 +90,12 @@ def exact(state: Array, mp: MeasurementProcess, wires: Wires, is_batched: bool) 
         values = expectation(state, mp.obs, wires)
     elif isinstance(mp, VarianceMP) and mp.obs is not None:
         values = _variance(state, mp.obs, wires)
+    elif isinstance(mp, ExpectationMP | VarianceMP) and mp.mv is not None:
+        probabilities = _probabilities(state, mp, wires)
+        outcomes = states.like(np.array(mp.eigvals(), float), probabilities)
+        values = probabilities @ outcomes
+        if isinstance(mp, VarianceMP):
+            values = probabilities @ outcomes**2 - values**2
     elif isinstance(mp, ProbabilityMP):
         values = _probabilities(state, mp, wires)
     else:

@@ -8,7 +8,9 @@ import pennylane as qp
 from pennylane.devices import device_api, modifiers
 from pennylane.wires import Wires
 
+from pennylane_lindblad.channels.operation.batch import Batch
 from pennylane_lindblad.channels.operation.evolution import Evolution
+from pennylane_lindblad.plugin import state as states
 from pennylane_lindblad.plugin import steps
 from pennylane_lindblad.plugin.device import PauliDevice
 from pennylane_lindblad.utils import limits
@@ -29,14 +31,28 @@ class MixedDevice(PauliDevice):
 
     name = "lindblad.mixed"
     most_wires = limits.MIXED_WIRES
+    _debugger = None
     _decomposes = False
 
     def _takes(self, op: qp.operation.Operator) -> bool:
         return super()._takes(op) and not (self._decomposes and isinstance(op, Evolution))
 
     def _evolved(self, state: Array, op: Evolution, wires: Wires) -> Array:
-        function = functools.partial(steps.evolved, op.schedule, tuple(wires.indices(op.wires)))
+        schedule = op.schedule
+        function = functools.partial(steps.evolved, schedule, tuple(wires.indices(op.wires)))
+        if isinstance(schedule, Batch) and not schedule.stored.is_curve:
+            function = functools.partial(states.for_each_entry, function, schedule)
+        elif isinstance(schedule, Batch) and state.shape[-1] > 1:
+            return self._evolved_one_by_one(state, op, wires)
         return call_on_state(function, state, op.data)
+
+    def _evolved_one_by_one(self, state: Array, op: Evolution, wires: Wires) -> Array:
+        """Each entry of the state's batch evolves to its own time of a curve."""
+        tapes, _ = qp.transforms.broadcast_expand(qp.tape.QuantumScript([op]))
+        entries = [
+            self._evolved(state[..., k : k + 1], own[0], wires) for k, own in enumerate(tapes)
+        ]
+        return qp.math.concatenate(entries, axis=-1)
 
 
 def _with_transform(device: MixedDevice, *args: Any, **options: Any) -> qp.devices.Device:

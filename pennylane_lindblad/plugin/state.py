@@ -1,18 +1,20 @@
-"""The state of both devices, and the gates and channels that act on it.
+"""The state of the devices, and the gates and channels that act on it.
 
 It is the expectation value of every Pauli word: an array with an axis of length 4 for each wire,
 and a last axis for a batch. It is an array of whichever library is differentiating.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import jax
 import numpy as np
 import pennylane as qp
 
 from pennylane_lindblad.channels.circuits.dense_pass import all_zero
+from pennylane_lindblad.channels.operation.batch import Batch
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.utils import limits
-from pennylane_lindblad.utils.arrays import Array
+from pennylane_lindblad.utils.arrays import Array, namespace
 
 IDLE = "Barrier", "GlobalPhase", "Identity", "Snapshot", "WireCut"
 """The operations that leave a density matrix as it is."""
@@ -36,14 +38,15 @@ def _in_double(matrix: Array) -> Array:
     return matrix + 0j if is_jax else qp.math.cast(matrix, "complex128")
 
 
-def _to_front(state: Array, sites: Sequence[int]) -> tuple[Array, list[int]]:
+def to_front(state: Array, sites: Sequence[int]) -> tuple[Array, list[int]]:
     """The axes are the words on these sites, those on the others, and the batch."""
     order = [*sites, *(axis for axis in range(state.ndim) if axis not in sites)]
     moved = qp.math.transpose(state, order)
     return qp.math.reshape(moved, (4 ** len(sites), -1, state.shape[-1])), order
 
 
-def _from_front(moved: Array, order: list[int]) -> Array:
+def from_front(moved: Array, order: list[int]) -> Array:
+    """The inverse of `to_front`."""
     tensor = qp.math.reshape(moved, (4,) * (len(order) - 1) + (-1,))
     return qp.math.transpose(tensor, np.argsort(order).tolist())
 
@@ -99,13 +102,13 @@ def transfer_matrices(op: qp.operation.Operator) -> Array:
 
 def transformed(state: Array, matrices: Array, sites: Sequence[int]) -> Array:
     """The state after one transfer matrix, or after one for each entry of the batch."""
-    moved, order = _to_front(state, sites)
+    moved, order = to_front(state, sites)
     moved, matrices = like(moved, matrices), like(matrices, moved)
     if len(matrices) == 1:
         result = matrices[0] @ qp.math.reshape(moved, (len(moved), -1))
     else:
         result = qp.math.transpose(matrices @ qp.math.transpose(moved, (2, 0, 1)), (1, 2, 0))
-    return _from_front(result, order)
+    return from_front(result, order)
 
 
 def after(state: Array, op: qp.operation.Operator, wires: qp.wires.Wires) -> Array:
@@ -122,6 +125,19 @@ def after(state: Array, op: qp.operation.Operator, wires: qp.wires.Wires) -> Arr
         matrices = kets[:, :, None] * qp.math.conj(kets)[:, None, :]
     else:
         return transformed(state, transfer_matrices(op), sites)
-    moved, order = _to_front(state, sites)
+    moved, order = to_front(state, sites)
     prepared = qp.math.transpose(words_of(matrices))[:, None]
-    return _from_front(like(prepared, moved) * like(moved[:1], prepared), order)
+    return from_front(like(prepared, moved) * like(moved[:1], prepared), order)
+
+
+def for_each_entry(
+    function: Callable[[Array, list[Array]], Array], batch: Batch, state: Array, values: list[Array]
+) -> Array:
+    """Apply a function of one state and one member's parameters to all entries of a batch."""
+    xp = namespace(state, *values)
+    entries = xp.moveaxis(xp.broadcast_to(state, (*state.shape[:-1], batch.size)), -1, 0)[..., None]
+    if xp is np:
+        results = [function(own, batch.entry(values, k)) for k, own in enumerate(entries)]
+        return np.concatenate(results, axis=-1)
+    axes = [0 if is_batched else None for is_batched in batch.stored.is_batched]
+    return jax.vmap(function, (0, axes), -1)(entries, list(values))[..., 0, :]

@@ -13,9 +13,11 @@ from pennylane_lindblad.channels.circuits.transfer import Step, on_own_sites, st
 from pennylane_lindblad.channels.model.exponents import all_products
 from pennylane_lindblad.channels.model.step_matrices import step_matrices, windows_of
 from pennylane_lindblad.channels.model.variable_terms import VariableTerms
+from pennylane_lindblad.channels.operation.batch import Batch
 from pennylane_lindblad.channels.operation.decomposition import plain_blocks
 from pennylane_lindblad.channels.operation.integrals import traced_numbers
 from pennylane_lindblad.channels.operation.schedule import Schedule
+from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, is_traced, namespace, padded_size
 from pennylane_lindblad.utils.precision import call_in_double
 
@@ -47,25 +49,45 @@ def _windows(schedule: Schedule, integrals: Array) -> tuple[Array, np.ndarray]:
     return windows_of(padded, distinct), np.searchsorted(distinct, steps, "right") - 1
 
 
+def _windows_of_curve(schedule: Schedule, integrals: Array) -> tuple[Array, np.ndarray, np.ndarray]:
+    """As `_windows`, and the steps after which the state is that at a time of the curve.
+
+    A step reaches half way into the next. So each time is followed by a step of no length.
+    """
+    stops = np.cumsum([len(grid.times) - 1 for grid in schedule.grids])
+    sources = np.insert(np.arange(len(integrals)), np.repeat(2 * stops[:-1], 2), len(integrals))
+    padded = namespace(integrals).pad(integrals, ((0, 1), (0, 0)))[sources]
+    steps = np.arange(len(sources) // 2 + 1)
+    return windows_of(padded, steps), steps, stops + np.arange(len(stops))
+
+
 def _run(terms: VariableTerms, sites: tuple[int, ...], leaves: Sequence[Array]) -> Array:
-    """`leaves` are the state, the numbers of the terms, and the two arrays of `_windows`."""
-    state, numbers, windows, rows = leaves
+    """`leaves` are the state, the numbers of the terms, and the arrays of the windows."""
+    state, numbers, windows, rows, *curve = leaves
     # The known numbers are arguments too, since one compiled program serves all equal `terms`.
     splitting = terms.splitting_with(numbers)
     gates, all_matrices = step_matrices(splitting, windows, all_products(splitting.terms))
     dense_pass = _dense_pass(gates, sites, state.ndim - 1)
 
-    def step(vector: Array, matrices: Array) -> tuple[Array, None]:
-        return dense_pass.forward(vector, map(on_own_sites, matrices, gates)), None
+    def step(vector: Array, matrices: Array) -> tuple[Array, Array | None]:
+        vector = dense_pass.forward(vector, map(on_own_sites, matrices, gates))
+        return vector, vector if curve else None
 
     vector = state.ravel()
-    if not is_traced(leaves):
+    if is_traced(leaves):
+        is_large = len(rows) * len(gates) * dense_pass.size * state.shape[-1] > _KEPT_ENTRIES
+        body: Any = jax.checkpoint(step) if is_large else step
+        vector, history = jax.lax.scan(body, vector, jnp.asarray(all_matrices)[rows])
+    else:
+        history = []
         for row in rows:
-            vector, _ = step(vector, all_matrices[row])
+            vector, kept = step(vector, all_matrices[row])
+            history.append(kept)
+    if not curve:
         return vector.reshape(state.shape)
-    is_large = len(rows) * len(gates) * dense_pass.size * state.shape[-1] > _KEPT_ENTRIES
-    body: Any = jax.checkpoint(step) if is_large else step
-    return jax.lax.scan(body, vector, jnp.asarray(all_matrices)[rows])[0].reshape(state.shape)
+    xp = namespace(vector)
+    later = xp.asarray(history)[curve[0]].T.reshape(*state.shape[:-1], -1)
+    return xp.concatenate([state, later], axis=-1)
 
 
 _run_compiled = jax.jit(_run, static_argnums=(0, 1))
@@ -78,7 +100,11 @@ def evolved(schedule: Schedule, sites: tuple[int, ...], state: Array, values: Ar
         dense_pass = _dense_pass(steps, sites, state.ndim - 1)
         return dense_pass.forward(state.ravel(), matrices).reshape(state.shape)
     numbers, integrals = traced_numbers(schedule, values)
-    leaves = [state, numbers, *_windows(schedule, integrals)]
+    is_curve = isinstance(schedule, Batch) and schedule.stored.is_curve
+    leaves = [state, numbers, *(_windows_of_curve if is_curve else _windows)(schedule, integrals)]
+    if is_curve:
+        what, advice = "The steps of the curve take {} bytes", "Split it into shorter ones."
+        limits.check_limit(8 * state.size * len(leaves[3]), limits.ARRAY_BYTES, what, advice)
     if not schedule.terms.splitting.order:
         return state
     if not is_traced(leaves):

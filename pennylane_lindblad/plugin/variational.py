@@ -9,21 +9,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pennylane as qp
-from pennylane.devices import ExecutionConfig, device_api, modifiers
-from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
+from pennylane.devices import ExecutionConfig, modifiers
 from pennylane.tape import QuantumScript as Tape
 from pennylane.wires import Wires
 
 from pennylane_lindblad.channels.operation.evolution import Evolution
 from pennylane_lindblad.channels.operation.schedule import Schedule
-from pennylane_lindblad.errors import warn_user
 from pennylane_lindblad.plugin import readout
 from pennylane_lindblad.plugin import state as states
-from pennylane_lindblad.plugin.device import PauliDevice
+from pennylane_lindblad.plugin.device import (
+    AVERAGES,
+    PauliDevice,
+    evolutions,
+    has_traced_evolution,
+    warn_of_missed_noise,
+)
+from pennylane_lindblad.plugin.feedback import Branches
 from pennylane_lindblad.solvers.solve import solve
+from pennylane_lindblad.solvers.steady_state import steady_state
 from pennylane_lindblad.superstate.ansatz.brick import BrickAnsatz
 from pennylane_lindblad.superstate.result import Result
-from pennylane_lindblad.superstate.tracing import host
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.liouvillian import Drive, Term
 from pennylane_lindblad.system.algebra.pauli import PauliSum
@@ -32,21 +37,7 @@ from pennylane_lindblad.system.lindbladian import Lindbladian
 from pennylane_lindblad.system.time_dependence import lifting
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
-from pennylane_lindblad.utils.interfaces import call_on_state, is_varying, primal
-
-_AVERAGES = ExpectationMP, VarianceMP, ProbabilityMP
-"""The measurements that follow from a further device's values with no more sampling."""
-
-_LARGEST_SEED = 2**31 - 1
-"""A seed must fit in an integer of JAX, also without 64 bits."""
-
-
-def _evolutions(tape: Tape | None) -> list[Evolution]:
-    return [] if tape is None else [op for op in tape.operations if isinstance(op, Evolution)]
-
-
-def _has_traced_evolution(tape: Tape | None) -> bool:
-    return any(is_varying(value) for op in _evolutions(tape) for value in op.data)
+from pennylane_lindblad.utils.interfaces import call_on_state, primal
 
 
 def _on_wires(model: Lindbladian, sites: Sequence[int], wires: Wires) -> Lindbladian:
@@ -101,7 +92,7 @@ def _check_duration(schedule: Schedule) -> None:
         terms = schedule.plain_splitting.terms
         angle = int(min(terms.rotation_angle(*terms.timeline.span), 1e18))
         what = "The evolution turns a spin by {} radians"
-        advice = "Shorten it. For the limit of long times, use qlb.steady_state."
+        advice = "Shorten it, or use lindblad.exact. For the limit of long times, give np.inf."
         limits.check_limit(angle, limits.ROTATION_ANGLE, what, advice)
 
 
@@ -123,6 +114,8 @@ class VariationalDevice(PauliDevice):
 
     name = "lindblad.variational"
     most_wires = limits.SIMULATOR_SPINS
+    defers_measurements = True
+    noisy_route = "give the noisy device as device="
 
     def __init__(
         self,
@@ -168,10 +161,11 @@ class VariationalDevice(PauliDevice):
         self._errors = [0.0]
         return super().execute(circuits, execution_config)
 
-    def _postselected(self, state: Array) -> Array:
-        probability = primal(state[(0,) * (state.ndim - 1)])
-        self._errors[-1] *= np.nan if probability is None else 2 / abs(probability.item())
-        return super()._postselected(state)
+    def _postselect(self, branches: Branches) -> Array:
+        probability = super()._postselect(branches)
+        known = primal(probability)
+        self._errors[-1] *= np.nan if known is None else 2 / abs(known.item())
+        return probability
 
     def _takes(self, op: qp.operation.Operator) -> bool:
         # The ancillas would end in |0⟩, as they begin.
@@ -186,19 +180,19 @@ class VariationalDevice(PauliDevice):
         if self._device is None:
             return super().supports_derivatives(execution_config, circuit)
         if circuit is not None and circuit.shots:
-            is_averaged = all(isinstance(mp, _AVERAGES) for mp in circuit.measurements)
-            if not (is_averaged and _evolutions(circuit)):
+            is_averaged = all(isinstance(mp, AVERAGES) for mp in circuit.measurements)
+            if not (is_averaged and evolutions(circuit)):
                 return False
         # Where only gates are traced, shifts are the default, since they need no tomography.
         method = execution_config.gradient_method if execution_config else "best"
-        return method == "backprop" or (method == "best" and _has_traced_evolution(circuit))
+        return method == "backprop" or (method == "best" and has_traced_evolution(circuit))
 
     def setup_execution_config(
         self, config: ExecutionConfig | None = None, circuit: Tape | None = None
     ) -> ExecutionConfig:
         """Shifts of parameters would replace a traced evolution by its Trotter steps."""
         config = super().setup_execution_config(config, circuit)
-        if _has_traced_evolution(circuit) and config.gradient_method not in ("backprop", None):
+        if has_traced_evolution(circuit) and config.gradient_method not in ("backprop", None):
             raise qp.exceptions.DeviceError(
                 f"{self.name} differentiates by an evolution's model or time only by "
                 "backpropagation. With shots, that needs device=, and only expval, var and probs. "
@@ -219,6 +213,8 @@ class VariationalDevice(PauliDevice):
         """
         values, operators = inputs
         model, start, end, _ = op.schedule.problem(values)
+        if op.schedule.stored.is_limit:
+            return self._limit(op, wires, state, inputs)
         _check_duration(op.schedule)
         model = _on_wires(model, wires.indices(op.wires[: model.num_spins]), wires)
         model, times = _with_frozen_times(model, start, end)
@@ -248,6 +244,34 @@ class VariationalDevice(PauliDevice):
         final = states.words_of(result.states[-1]).reshape(state.shape)
         return final, result.expect[:, -1].real
 
+    def _limit(
+        self, op: Evolution, wires: Wires, state: Array, inputs: tuple[Sequence[Array], Array]
+    ) -> tuple[Array, Array]:
+        """As `_solve`. The steady state is unique, and replaces the state of the model's spins."""
+        values, operators = inputs
+        model = op.schedule.problem(values).model
+        spins = op.wires[: model.num_spins]
+        moved, order = states.to_front(state, wires.indices(spins))
+        options = dict(self._options)
+        observables = []
+        if self._device is not None:
+            if is_traced(state, operators, self._seeds):
+                raise TypeError(f"With device=, {self.name} cannot trace a circuit with np.inf.")
+            seed = int(self._seeds.pop(0))
+            options |= {"device": self._device, "shots": self._shots_now, "seed": seed}
+            # What is measured on the spins is each operator, averaged over the other wires.
+            by_words = operators.reshape(*state.shape[:-1], operators.shape[1]).transpose(order)
+            for operator in np.moveaxis(by_words, -1, 0):
+                averaged = operator.reshape(len(moved), -1) @ moved[0, :, 0]
+                observables.append(pauli.coeffs_to_matrix(averaged))
+        scale = 2 ** (model.num_spins / 2)
+        model = _on_wires(model, range(model.num_spins), spins)
+        result = steady_state(model, observables, tol=op.schedule.tol / scale, **options)
+        self.results.append(result)
+        self._errors[-1] += scale * result.error[-1]
+        steady = states.words_of(result.states[-1]).reshape(-1, 1, 1)
+        return states.from_front(steady * moved[:1], order), result.expect[:, -1].real
+
     def _evolved_and_read(
         self, state: Array, op: Evolution, wires: Wires, operators: Array
     ) -> tuple[Array, Array]:
@@ -258,25 +282,7 @@ class VariationalDevice(PauliDevice):
         no_operators = np.zeros((4 ** len(wires), 0))
         return self._evolved_and_read(state, op, wires, no_operators)[0]
 
-    def _new_seeds(self, tape: Tape) -> Array:
-        """One for each evolution. A compiled program draws them anew each time that it runs."""
-        count = len(_evolutions(tape))
-        if self._traced_key is not None:
-            self._num_sampled += 1
-            key = jax.random.fold_in(self._traced_key, self._num_sampled)
-            return jax.random.randint(key, (count,), 0, _LARGEST_SEED)
-
-        def draw(_: Any = None) -> np.ndarray:
-            return self._rng.integers(_LARGEST_SEED, size=count, endpoint=True)
-
-        tracers = list(filter(is_traced, tape.get_parameters(trainable_only=False)))
-        if not tracers:
-            return draw()
-        # As inputs, the tracers make `vmap` draw for each of its members.
-        shape = host.shape_of(count, dtype=np.int32)
-        return host.call_on_host(draw, shape, jax.lax.stop_gradient(tracers))
-
-    def _final_state(self, tape: Tape, wires: Wires) -> Array:
+    def _final_state(self, tape: Tape, wires: Wires) -> Branches:
         self.results = []
         self._errors.append(0.0)
         places = [k for k, op in enumerate(tape.operations) if isinstance(op, Evolution)]
@@ -291,23 +297,24 @@ class VariationalDevice(PauliDevice):
         if tape.shots.has_partitioned_shots:
             raise qp.exceptions.DeviceError(f"With device=, {self.name} takes one number of shots.")
         self._shots_now = tape.shots.total_shots or self._device_shots
-        self._seeds = list(self._new_seeds(tape))
+        self._seeds = list(self._new_seeds(len(places), tape.get_parameters(trainable_only=False)))
         operators = readout.operators_for(tape.measurements, wires)
         moved_back = readout.moved_back(operators, later, wires)
-        state = self._after(states.initial(len(wires)), earlier, wires)
+        state = self._after(states.initial(len(wires)), Tape(earlier), wires).total()
         state, values = self._evolved_and_read(state, last, wires, moved_back)
         # The values from the device replace those from the simulation of its circuit.
-        return readout.with_values(self._after(state, later, wires), operators, values)
+        state = self._after(state, Tape(later), wires).total()
+        return Branches(readout.with_values(state, operators, values))
 
     def _measured(self, state: Array, tape: Tape, wires: Wires) -> Any:
         """Values that a device has sampled are not sampled again."""
         if not tape.shots:
             return super()._measured(state, tape, wires)
-        if self._device is None or not _evolutions(tape):
+        if self._device is None or not evolutions(tape):
             return super()._measured(_positive(state), tape, wires)
         results = []
         for mp in tape.measurements:
-            if isinstance(mp, _AVERAGES):
+            if isinstance(mp, AVERAGES):
                 results.append(super()._measured(state, Tape([], [mp]), wires))
             else:
                 alone = Tape([], [mp], shots=tape.shots)
@@ -323,15 +330,4 @@ class VariationalDevice(PauliDevice):
         return pipeline
 
 
-def _with_transform(device: VariationalDevice, transform: Any, *args: Any, **options: Any) -> Any:
-    """Added noise cannot reach the inside of an evolution, which has no gates on this device."""
-    if transform in (qp.add_noise, qp.noise.insert):
-        warn_user(
-            f"On {device.name}, added noise reaches your own gates, but misses each evolution. Put "
-            "it into the model as jumps, or give the noisy device as device=.",
-            UserWarning,
-        )
-    return device_api.apply_to_device(device, transform, *args, **options)
-
-
-qp.transforms.core.Transform.generic_register(VariationalDevice)(_with_transform)
+qp.transforms.core.Transform.generic_register(VariationalDevice)(warn_of_missed_noise)

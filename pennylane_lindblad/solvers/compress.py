@@ -194,9 +194,8 @@ def _read_state(state: Any, space: Space, needs_chain: bool) -> Superstate | Pre
 def read_tol(tol: Any) -> float:
     """Check the tolerance of circuits on the physical spins."""
     tol = checks.positive_number(tol, "tol")
-    # An MPS is truncated through Gram matrices, which resolve only about 1e-7 of its norm.
-    if tol < 1e-6:
-        raise ValueError(f"tol must be at least 1e-06, got {tol:g}.")
+    if tol < limits.CIRCUIT_TOL:
+        raise ValueError(f"tol must be at least {limits.CIRCUIT_TOL:g}, got {tol:g}.")
     return tol
 
 

@@ -4,23 +4,33 @@ from __future__ import annotations
 
 from typing import Any
 
+import jax
+import numpy as np
 import pennylane as qp
 
 from pennylane_lindblad.channels.circuits import template
+from pennylane_lindblad.channels.operation.batch import Batch
 from pennylane_lindblad.channels.operation.decomposition import gates_for
 from pennylane_lindblad.channels.operation.evolution import Evolution
 from pennylane_lindblad.channels.operation.operators import operation_of
 from pennylane_lindblad.channels.operation.problem import StoredProblem
 from pennylane_lindblad.channels.operation.schedule import Schedule
 from pennylane_lindblad.errors import brief
-from pennylane_lindblad.solvers.compress import read_tol
 from pennylane_lindblad.system.kinds import is_number
 from pennylane_lindblad.system.lindbladian import Lindbladian, check_model
 from pennylane_lindblad.system.reading.inputs import Numbers, WiresLike
 from pennylane_lindblad.system.reading.rates import check_rate
-from pennylane_lindblad.utils import checks
-from pennylane_lindblad.utils.arrays import Array, is_traced
-from pennylane_lindblad.utils.interfaces import is_complex, is_parameter, of_one_library, primal
+from pennylane_lindblad.system.reading.times import read_times
+from pennylane_lindblad.utils import checks, limits
+from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
+from pennylane_lindblad.utils.interfaces import (
+    call_jax,
+    is_complex,
+    is_parameter,
+    is_varying,
+    of_one_library,
+    primal,
+)
 
 
 def evolve(
@@ -32,6 +42,7 @@ def evolve(
     wires: WiresLike = None,
     ancillas: WiresLike = None,
     reset: bool = True,
+    return_intermediate: bool = False,
 ) -> Evolution:
     r"""Queue the evolution under a master equation, for whatever state the wires hold.
 
@@ -40,12 +51,13 @@ def evolve(
     $$
 
     It can be differentiated by the model's coefficients, its rates, the parameters of its pulses
-    and the time, with JAX, autograd and Torch. `lindblad.variational` runs it by the paper's
-    algorithm, and all other devices by Trotter steps.
+    and the time, with JAX, autograd and Torch. `lindblad.exact` solves the equation,
+    `lindblad.variational` runs the paper's algorithm, and all other devices take Trotter steps.
 
     Args:
-        model: The master equation.
-        t: A duration from 0, or a pair `(start, end)`.
+        model: The master equation. The coefficients of H may have a batch axis.
+        t: A duration from 0, or a pair `(start, end)`. The end `np.inf` gives the limit for long
+            times, on `lindblad.exact` and `lindblad.variational`.
         tol: The bound on the error of every Pauli word on one spin, or on the spins of one term.
         steps: The Trotter steps, in place of those that `tol` would take. They are needed if the
             model or `t` is under `jit` or `vmap`. They are raised if the pulses need more.
@@ -53,6 +65,8 @@ def evolve(
         ancillas: None gives gates and channels on the spins. A list of wires in |0⟩ gives only
             CNOTs, rotations and resets.
         reset: False gives gates alone. Each channel then takes the next of the `ancillas`.
+        return_intermediate: True takes any ascending times as `t`, and starts at the first. The
+            results then have a leading axis with an entry for each, as in `qp.evolve`.
 
     Returns:
         The operation.
@@ -67,17 +81,10 @@ def evolve(
         >>> print(f"{circuit(1.0):.3f}, {qp.grad(circuit, argnums=0)(1.0):.3f}")
         -0.264, -0.736
     """
-    if is_number(t) or not checks.is_collection(t):
-        times = 0.0, _read_time(t, "t")
-    elif len(t) == 2:  # type: ignore[arg-type]
-        times = _read_time(t[0], "t[0]"), _read_time(t[1], "t[1]")  # type: ignore[index]
-    else:
-        raise ValueError(
-            f"t must be a duration or a pair (start, end), got {brief(t)}. For many, use jax.vmap."
-        )
-    problem, values = _read_problem(model, *times)
+    is_curve = checks.switch(return_intermediate, "return_intermediate") is True
+    problem, values = _read_problem(model, *(_read_curve(t) if is_curve else _read_span(t)))
     count = None if steps is None else checks.whole_number(steps, "steps")
-    schedule = Schedule(problem, values, read_tol(tol), count)
+    schedule = (Batch if problem.batch_size else Schedule)(problem, values, _read_tol(tol), count)
     labels, spare, may_reset = template.read_labels(model.space.wires, wires, ancillas, reset)
     _check_catalyst(schedule, spare is not None and not may_reset)
     return Evolution(
@@ -135,7 +142,8 @@ def trotter_steps(
     """
     problem, values = _read_problem(model, _read_time(start, "start"), _read_time(end, "end"))
     # This tolerance serves only the scan of the model's functions of time.
-    schedule = Schedule(problem, values, 1e-4, checks.whole_number(steps, "steps"), is_even=True)
+    kind = Batch if problem.batch_size else Schedule
+    schedule = kind(problem, values, 1e-4, checks.whole_number(steps, "steps"), is_even=True)
     labels, spare, may_reset = template.read_labels(model.space.wires, wires, ancillas, reset)
     _check_catalyst(schedule, spare is not None and not may_reset)
     count = None if spare is None else len(spare)
@@ -154,6 +162,47 @@ def _read_time(value: Any, name: str) -> Array:
     return value * 1.0
 
 
+def _read_tol(tol: Any) -> float:
+    tol = checks.positive_number(tol, "tol")
+    if tol < limits.EXACT_TOL:
+        raise ValueError(f"tol must be at least {limits.EXACT_TOL:g}, got {tol:g}.")
+    return tol
+
+
+def _is_one_time(t: Any) -> bool:
+    return is_number(t) or not checks.is_collection(t)
+
+
+def _read_span(t: Any) -> tuple[Array, Array]:
+    """The start and the end, of which only the end may be infinite."""
+    if not _is_one_time(t) and len(t) != 2:
+        raise ValueError(
+            f"t must be a duration or a pair (start, end), got {brief(t)}. For a curve, give "
+            "return_intermediate=True."
+        )
+    start, end = (0.0, t) if _is_one_time(t) else t
+    is_infinite = is_number(end) and not is_varying(end) and primal(end) == np.inf
+    end = np.inf if is_infinite else _read_time(end, "t" if _is_one_time(t) else "t[1]")
+    return _read_time(start, "t[0]"), end
+
+
+def _read_curve(t: Any) -> tuple[Array, Array]:
+    """The first time, and all of them as one array."""
+    listed = of_one_library([0.0, t] if _is_one_time(t) else t if is_parameter(t) else list(t))
+    limits.check_limit(len(listed), limits.TIMES, "t has {} entries", "Ask for fewer.")
+    if any(map(is_complex, jax.tree.leaves(listed))):
+        raise TypeError(f"t must hold real numbers, got {brief(t)}.")
+    times = call_jax(lambda own: namespace(*jax.tree.leaves(own)).asarray(own) * 1.0, listed)
+    known = primal(times)
+    if known is not None and np.isposinf(known).any():
+        raise ValueError("The times of a curve must be finite. Give np.inf to a call of its own.")
+    if known is not None:
+        read_times(known)
+    if np.ndim(times) != 1 or len(times) < 2:
+        raise ValueError(f"t must be a flat sequence of two times or more, got {brief(t)}.")
+    return _read_time(listed[0], "t[0]"), times
+
+
 def _check_catalyst(schedule: Schedule, is_unitary: bool) -> None:
     if qp.compiler.active() and (schedule.is_traced or not (is_unitary or schedule.is_closed)):
         raise TypeError(
@@ -166,9 +215,16 @@ def _read_problem(
     model: Lindbladian, start: Array, end: Array
 ) -> tuple[StoredProblem, list[Array]]:
     """The problem as it is now, and its parameters."""
-    check_model(model, any_library=True)
+    check_model(model, is_for_evolve=True)
     first, last = primal(start), primal(end)
-    if first is not None and last is not None and last < first:
+    if np.ndim(end) and model.batch_size:
+        raise ValueError(
+            "A curve and a batch of coefficients would share one axis of the results. Give only "
+            "one of them, and take the other by a loop or by jax.vmap."
+        )
+    if np.ndim(end) == 0 and last == np.inf and model.is_time_dependent:
+        raise ValueError("model depends on time, so it has no limit for long times.")
+    if first is not None and last is not None and np.any(last < first):
         raise ValueError(
             f"end = {last:g} is before start = {first:g}; dissipation cannot be undone."
         )

@@ -95,7 +95,10 @@ def begin_search(model: Lindbladian, observables: Any, options: Options) -> Stea
     if model.is_time_dependent:
         raise ValueError("model depends on time, so it has no steady state; use solve.")
     if is_traced(model):
-        raise ValueError("steady_state cannot run under a JAX transform; solve to a late time.")
+        raise ValueError(
+            "steady_state cannot run under a JAX transform. For a steady state with gradients, "
+            "run qlb.evolve(model, np.inf) in a QNode on lindblad.exact."
+        )
     jump_terms = [term for jump in model.jumps if jump.rate for term in jump.terms]
     # A jump that is a multiple of the identity, whose codes are all zero, does nothing.
     if not any(term.operator.codes.any() for term in jump_terms):

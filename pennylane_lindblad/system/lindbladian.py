@@ -13,16 +13,18 @@ from pennylane_lindblad.system.algebra import liouvillian, superoperator
 from pennylane_lindblad.system.algebra.liouvillian import Drive, Jump, Liouvillian, Term
 from pennylane_lindblad.system.algebra.pauli import SINGLE_ROUNDING
 from pennylane_lindblad.system.algebra.space import Space
-from pennylane_lindblad.system.reading import operator_functions
+from pennylane_lindblad.system.reading import operator_functions, qnode_forms
 from pennylane_lindblad.system.reading.arguments import read_model, read_with_parameters
 from pennylane_lindblad.system.reading.inputs import (
     JumpsLike,
+    OperatorLike,
     RatesLike,
+    StateLike,
     TimeOperatorLike,
     WiresLike,
 )
 from pennylane_lindblad.system.reading.live import Source
-from pennylane_lindblad.system.reading.operators import refuse_autograd
+from pennylane_lindblad.system.reading.operators import common_batch, refuse_autograd
 from pennylane_lindblad.system.reading.rates import check_rate
 from pennylane_lindblad.system.time_dependence import drives, lifting
 from pennylane_lindblad.utils import checks
@@ -90,6 +92,7 @@ class Lindbladian:
         self.hamiltonian_terms: tuple[Term, ...] = terms
         self.jumps: tuple[Jump, ...] = jumps
         self._liouvillian: Liouvillian | None = None
+        common_batch((np.shape(op.coeffs)[:-1] for op, _ in terms), "hamiltonian")
         if all(term.drive is None for term in terms):
             self.check_hermitian(np.ones((1, len(terms))))
 
@@ -140,6 +143,12 @@ class Lindbladian:
     def dimension(self) -> int:
         """The size of the model's density matrix."""
         return self.space.dimension
+
+    @property
+    def batch_size(self) -> int | None:
+        """The length of the batch that some coefficients of H have, or None. It is for `evolve`."""
+        shapes = (np.shape(op.coeffs) for op, _ in self.hamiltonian_terms)
+        return next((shape[0] for shape in shapes if len(shape) > 1), None)
 
     @property
     def is_time_dependent(self) -> bool:
@@ -224,6 +233,52 @@ class Lindbladian:
         generator = model.liouvillian().adjoint if adjoint else model.liouvillian()
         return superoperator.to_hamiltonian(generator.at(model.amplitudes_at(t)), labels)
 
+    def prepare(self, state: StateLike) -> None:
+        """Queue the preparation of a state on the model's wires, which must be in |0…0⟩.
+
+        A pure state takes gates, and so runs on any device. A mixed one takes
+        `qp.QubitDensityMatrix`.
+
+        Args:
+            state: In any form that `solve` takes. Unused levels are filled in.
+
+        Returns:
+            Nothing: the operations are queued.
+
+        Examples:
+            >>> import numpy as np
+            >>> import pennylane as qp
+            >>> import pennylane_lindblad as qlb
+            >>> ladder = np.diag(np.sqrt([1, 2]), 1)
+            >>> model = qlb.Lindbladian(None, [ladder])
+            >>> @qp.qnode(qp.device("lindblad.exact"))
+            ... def photons():
+            ...     model.prepare("2")
+            ...     qlb.evolve(model, 1.0)
+            ...     return qp.expval(model.observable(ladder.T @ ladder))
+            >>> print(f"{photons():.6f}")
+            0.735759
+        """
+        qnode_forms.queue_preparation(state, self.space)
+
+    def observable(self, operator: OperatorLike) -> qp.operation.Operator:
+        """A Hermitian operator as one of PennyLane's, on the model's wires.
+
+        Args:
+            operator: In any form that `solve` takes, such as a matrix in the model's dimension.
+
+        Returns:
+            An operator for `qp.expval` and the like.
+
+        Examples:
+            >>> import numpy as np
+            >>> import pennylane_lindblad as qlb
+            >>> model = qlb.Lindbladian(np.diag([0, 1, 2]))
+            >>> model.observable(np.diag([0, 1, 2])).wires.tolist()
+            [0, 1]
+        """
+        return qnode_forms.observable(operator, self.space)
+
     def amplitudes_at(self, t: Any) -> Array:
         """The amplitude of each component of `liouvillian()` at one time."""
         generator = self.liouvillian()
@@ -256,9 +311,10 @@ class Lindbladian:
             return
         words = {word for op in sums for word in op.words}
         column_of = {word: k for k, word in enumerate(words)}
-        coeffs = np.zeros((len(sums), len(words)), dtype=complex)
-        for row, op in zip(coeffs, sums, strict=True):
-            row[[column_of[word] for word in op.words]] = op.coeffs
+        coeffs = np.zeros((len(sums), self.batch_size or 1, len(words)), dtype=complex)
+        for rows, op in zip(coeffs, sums, strict=True):
+            rows[:, [column_of[word] for word in op.words]] = op.coeffs
+        coeffs = coeffs.reshape(len(sums), -1)
 
         # H has the Pauli coefficients `values @ coeffs`, whose imaginary parts must vanish. Only
         # norms over all times are needed, and the small factor R of a QR decomposition keeps those.
@@ -270,7 +326,7 @@ class Lindbladian:
         anti_hermitian = np.linalg.norm(imaginary_parts)
 
         # An offset of the energy moves nothing, so it must not hide a loss term.
-        is_traceless = [set(word) != {"I"} for word in column_of]
+        is_traceless = [set(word) != {"I"} for word in column_of] * (self.batch_size or 1)
         traceless = np.linalg.norm(word_norms[is_traceless])
         if anti_hermitian > SINGLE_ROUNDING * traceless + 1e-14 * hermitian:
             share = anti_hermitian / np.hypot(anti_hermitian, hermitian)
@@ -297,12 +353,19 @@ class Lindbladian:
         return html_table("Lindbladian", self._summary())
 
 
-def check_model(model: Any, any_library: bool = False) -> None:
-    """Refuse anything but a `Lindbladian`, and unless allowed one that autograd or Torch traces."""
+def check_model(model: Any, is_for_evolve: bool = False) -> None:
+    """Refuse anything but a `Lindbladian`. Only `evolve` takes a batch, autograd and Torch."""
     if not isinstance(model, Lindbladian):
         raise TypeError(f"model must be a Lindbladian, got {type(model).__name__}.")
-    for leaf in [] if any_library else jax.tree.leaves(model):
+    if is_for_evolve:
+        return
+    for leaf in jax.tree.leaves(model):
         refuse_autograd(leaf, "model")
+    if model.batch_size is not None:
+        raise ValueError(
+            "hamiltonian has an array as a coefficient; give one number, or use jax.vmap. Only "
+            "qlb.evolve takes a batch."
+        )
 
 
 def _model_of(space: Space, terms: tuple[Term, ...], jumps: tuple[Jump, ...]) -> Lindbladian:

@@ -1,4 +1,4 @@
-"""`jax.jit` for programs that take longer to compile than to run."""
+"""`jax.jit` for programs that take longer to compile than to run, and Numba's `njit`."""
 
 import functools
 from collections.abc import Callable
@@ -35,3 +35,15 @@ def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.jit(function, compiler_options=options)
 
     return lambda *args: jitted()(*args)
+
+
+def native_loop(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile at the first call, and keep the result on disk where that is possible."""
+    import numba  # It is slow to import, and many programs never need it.
+
+    # Sums may be reordered, so that they fill the vector registers.
+    options = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy", "nogil": True}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # No folder for the cache is writable.
+        return numba.njit(function, **options)

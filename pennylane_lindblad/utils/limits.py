@@ -4,7 +4,20 @@ SIMULATOR_SPINS = 10
 """Spins on the built-in simulator, and in any superstate that is not a product."""
 
 MIXED_WIRES = 12
-"""Wires of `lindblad.mixed`."""
+"""Wires of `lindblad.mixed` and `lindblad.exact`."""
+
+LIMIT_SPINS = 6
+"""Spins of a model whose limit `lindblad.exact` finds. Its 𝓛 is then a matrix of 134 MB."""
+
+CIRCUIT_TOL = 1e-6
+"""The least tolerance of a circuit on the physical spins. An MPS is truncated through Gram
+matrices, which resolve only about 1e-7 of its norm."""
+
+EXACT_TOL = 1e-12
+"""The least tolerance of `lindblad.exact`. Rounding is not far below it."""
+
+EXACT_SECONDS = 3 * 3600
+"""The estimated time of one evolution on `lindblad.exact`."""
 
 BRICK_SPINS = 5
 """Spins on which a brick circuit that can follow any state stays within `PARAMETERS`."""

@@ -31,7 +31,7 @@ class VariableTerms:
         model: With NaN for each traced number. Its functions of time are never called.
 
     Attributes:
-        splitting: The groups of its terms, which hold those NaN.
+        blank: Its terms, which hold those NaN.
         numbers: The vector of their numbers.
     """
 
@@ -50,16 +50,20 @@ class VariableTerms:
                 jump._replace(table=table, factor=factor, has_traced_shape=has_traced_shape)
             )
             self._unit_factors[number] = peak**2
-        self._terms = Terms(Timeline(model, (-np.inf, np.inf)), model.num_spins, parts)
-        self.splitting = Splitting(self._terms)
+        self.blank = Terms(Timeline(model, (-np.inf, np.inf)), model.num_spins, parts)
         tables = [part.table.ravel() for part in parts if _has_variable_table(part)]
         factors = [part.factor for part in parts if part.is_jump]
         self.numbers = np.concatenate([*tables, factors], dtype=complex)
 
     @functools.cached_property
+    def splitting(self) -> Splitting:
+        """The groups of the `blank` terms."""
+        return Splitting(self.blank)
+
+    @functools.cached_property
     def _digest(self) -> str:
         groups = self.splitting_with(np.arange(len(self.numbers))).order
-        return digest((self._terms.num_spins, self._terms.timeline.num_columns, groups))
+        return digest((self.blank.num_spins, self.blank.timeline.num_columns, groups))
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -79,7 +83,7 @@ class VariableTerms:
         parts = []
         table_start = 0
         factor_place = len(numbers) - len(self._unit_factors)
-        for part in self._terms.parts:
+        for part in self.blank.parts:
             if _has_variable_table(part):
                 table = slice(table_start, table_start + part.table.size)
                 table_start = table.stop
@@ -90,8 +94,8 @@ class VariableTerms:
                     part = part._replace(factor=numbers[factor_place].real)
                 factor_place += 1
             parts.append(part)
-        timeline = timeline or self._terms.timeline
-        return dataclasses.replace(self._terms, timeline=timeline, parts=parts)
+        timeline = timeline or self.blank.timeline
+        return dataclasses.replace(self.blank, timeline=timeline, parts=parts)
 
     def splitting_with(
         self, numbers: Array, timeline: Timeline | None = None, keep_known: bool = False

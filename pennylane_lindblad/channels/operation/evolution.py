@@ -7,6 +7,7 @@ from typing import Any
 import pennylane as qp
 
 from pennylane_lindblad.channels.operation import decomposition
+from pennylane_lindblad.channels.operation.batch import Batch
 from pennylane_lindblad.channels.operation.operators import operation_of
 from pennylane_lindblad.channels.operation.schedule import Schedule
 from pennylane_lindblad.errors import brief, calling_frames
@@ -21,8 +22,8 @@ _FRESH_ANCILLAS = (
 class Evolution(qp.operation.Operation):
     """The evolution under a master equation, as a PennyLane operation. `evolve` makes it.
 
-    Its parameters are those numbers of the model and of the time that are traced or trainable. Its
-    wires are the spins, and then any ancillas. It decomposes into Trotter steps.
+    Its parameters are those numbers of the model and of the time that are traced or trainable, or
+    have a batch. Its wires are the spins, and then any ancillas. It decomposes into Trotter steps.
 
     Examples:
         >>> import pennylane as qp
@@ -37,6 +38,10 @@ class Evolution(qp.operation.Operation):
     def __init__(
         self, *values: Array, wires: Any, schedule: Schedule, ancillas: int | None, reset: bool
     ) -> None:
+        # PennyLane splits a batch by making the operation anew with the parameters of each entry.
+        ndims = [getattr(value, "ndim", 0) for value in values]
+        if isinstance(schedule, Batch) and ndims == list(map(len, schedule.stored.shapes)):
+            schedule = schedule.with_values(values)
         self._hyperparameters = {"schedule": schedule, "ancillas": ancillas, "reset": reset}
         super().__init__(*values, wires=wires)
 
@@ -46,9 +51,14 @@ class Evolution(qp.operation.Operation):
         return self.hyperparameters["schedule"]
 
     @property
+    def ndim_params(self) -> tuple[int, ...]:
+        """The axes of each parameter, without that of a batch."""
+        return tuple(map(len, self.schedule.stored.shapes))
+
+    @property
     def steps(self) -> int:
-        """The number of Trotter steps. It is found when it is first needed."""
-        return len(self.schedule.grid.times) - 1
+        """The number of Trotter steps, or the most in a batch. It is found when first needed."""
+        return self.schedule.steps
 
     @property
     def error(self) -> float:
@@ -61,6 +71,11 @@ class Evolution(qp.operation.Operation):
     def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
         """The text in its box."""
         return base_label or "Evolution"
+
+    def without_ancillas(self) -> Evolution:
+        """The same evolution on its spins alone."""
+        spins = self.wires[: self.schedule.num_spins]
+        return Evolution(*self.data, wires=spins, schedule=self.schedule, ancillas=None, reset=True)
 
     def _ancillas(self) -> set[Any]:
         return (

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pennylane as qp
+from pennylane.devices import qubit_mixed
 
 from pennylane_lindblad.channels.circuits.blocks import ANCILLA, gates_of
 from pennylane_lindblad.channels.circuits.rewriting import merge_rotations
@@ -174,6 +175,22 @@ class JumpChannel(_FactorOperation, QubitChannel):
 
     def kraus_matrices(self) -> list[Array]:
         return self.parameters
+
+
+@qubit_mixed.apply_operation.register
+def _apply_each_entry(
+    op: JumpChannel, state: Array, is_state_batched: bool = False, *args: Any, **options: Any
+) -> Array:
+    """`default.mixed` cannot broadcast a channel by itself."""
+    apply = qubit_mixed.apply_operation.dispatch(qp.QubitChannel)
+    if op.batch_size is None:
+        return apply(op, state, is_state_batched, *args, **options)
+    results = []
+    for k in range(op.batch_size):
+        values = [value[k] if qp.math.ndim(value) else value for value in op.data]
+        entry = JumpChannel(*values, wires=op.wires, **op.hyperparameters)
+        results.append(apply(entry, state[k] if is_state_batched else state, False))
+    return qp.math.stack(results)
 
 
 class _SpareWire(qp.allocation.DynamicWire):

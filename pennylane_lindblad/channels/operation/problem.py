@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 
 from pennylane_lindblad.channels.model.timeline import column_finder, distinct_drives
+from pennylane_lindblad.channels.model.variable_terms import VariableTerms
 from pennylane_lindblad.output.digest import digest
 from pennylane_lindblad.system.algebra.liouvillian import Drive
 from pennylane_lindblad.system.lindbladian import Lindbladian
@@ -16,7 +18,7 @@ from pennylane_lindblad.system.time_dependence import lifting, snapshots
 from pennylane_lindblad.system.time_dependence.breakpoints import find_breakpoints
 from pennylane_lindblad.system.time_dependence.snapshots import Snapshot
 from pennylane_lindblad.system.time_dependence.time_grid import SCAN_LEVELS, scan_grid
-from pennylane_lindblad.utils.arrays import Array, concrete_double_precision, is_traced
+from pennylane_lindblad.utils.arrays import Array, concrete_double_precision, is_traced, namespace
 from pennylane_lindblad.utils.interfaces import (
     Constants,
     is_foreign_parameter,
@@ -32,6 +34,11 @@ class Problem(NamedTuple):
     start: Array
     end: Array
     breakpoints: Array
+
+    @property
+    def times(self) -> Array:
+        """Those at which the state is wanted. For a curve, `end` has them all."""
+        return namespace(self.end).reshape(self.end, (-1,))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +64,11 @@ def _has_parameters(drive: Drive) -> bool:
     return any(map(is_parameter, jax.tree.leaves(drive)))
 
 
+def _batched_leaves(problem: Problem) -> list[Array]:
+    coeffs = (op.coeffs for op, _ in problem.model.hamiltonian_terms)
+    return [problem.end] if np.ndim(problem.end) else [x for x in coeffs if np.ndim(x) > 1]
+
+
 @contextlib.contextmanager
 def _naming_hidden_tracers() -> Iterator[None]:
     """A function that JAX could not trace may hold a tracer all the same."""
@@ -67,25 +79,45 @@ def _naming_hidden_tracers() -> Iterator[None]:
 
 
 class StoredProblem:
-    """A `Problem` as it was when `evolve` was called, without its parameters."""
+    """A `Problem` as it was when `evolve` was called, without its parameters.
 
-    def __init__(self, constants: Constants, shapes: list[tuple[int, ...]]) -> None:
-        self._constants = constants
-        self._shapes = shapes
+    Attributes:
+        is_batched: For each parameter, whether it has a leading axis for a batch.
+        batch_size: The length of that axis, or 0.
+        is_curve: Whether the batch is one of end times, the first of which is the start.
+        is_limit: Whether the end is infinity.
+    """
+
+    def __init__(self, tree: tuple[Problem, list[Any]], values: list[Array]) -> None:
+        problem = tree[0]
+        self.is_curve = np.ndim(problem.end) == 1
+        self.is_limit = isinstance(problem.end, float) and problem.end == np.inf
+        self.batch_size = len(problem.end) if self.is_curve else problem.model.batch_size or 0
+        self._constants, _ = Constants.of(tree, lambda leaf: any(leaf is x for x in values))
+        self.is_batched = [any(x is leaf for leaf in _batched_leaves(problem)) for x in values]
+        # These are the shapes for one entry of a batch.
+        self.shapes = [
+            tuple(np.shape(x))[is_batched:]
+            for x, is_batched in zip(values, self.is_batched, strict=True)
+        ]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What was worked out is left behind."""
+        return {key: value for key, value in vars(self).items() if not hasattr(StoredProblem, key)}
 
     @classmethod
     def of(
         cls, model: Lindbladian, start: Array, end: Array
     ) -> tuple["StoredProblem", list[Array]]:
-        """The stored problem, and its parameters: the numbers that may be differentiated by."""
+        """The stored problem, and its parameters: the numbers that are traced or have a batch."""
         first, last = primal(start), primal(end)
-        times = None if first is None or last is None else np.array([first, last], float)
+        times = None if first is None or last is None else np.array([first, np.max(last)], float)
         breakpoints = np.zeros(0)
         if not any(map(is_foreign_parameter, jax.tree.leaves(model))):
             given = distinct_drives(model)
             model = with_drives(model, [lifting.lifted_if_traced(drive, "") for drive in given])
             if given and is_traced(model, start, end):
-                span = (start, end) if times is None else times
+                span = (start, namespace(end).max(end)) if times is None else times
                 breakpoints = jax.lax.stop_gradient(find_breakpoints(given, *span))
 
         drives = distinct_drives(model)
@@ -101,8 +133,14 @@ class StoredProblem:
         columns = [jax.tree_util.Partial(_Column(k)) for k in range(1, len(functions) + 1)]
         tree = Problem(with_drives(model, columns), start, end, breakpoints), functions
         tree = jax.tree.map(lambda leaf: leaf if is_parameter(leaf) else _plain_copy(leaf), tree)
-        constants, values = Constants.of(tree, is_parameter)
-        return cls(constants, [tuple(np.shape(value)) for value in values]), values
+        batched = _batched_leaves(tree[0])
+        _, values = Constants.of(tree, lambda x: is_parameter(x) or any(x is y for y in batched))
+        return cls(tree, values), values
+
+    @functools.cached_property
+    def terms(self) -> VariableTerms:
+        """The model's terms, for any values of the parameters."""
+        return VariableTerms(self.blank_model())
 
     def key(self) -> tuple[Any, str]:
         """Equal for problems that differ at most in the values of their parameters."""
@@ -116,12 +154,12 @@ class StoredProblem:
 
     def filled_with(self, values: Sequence[Array | None], missing: float) -> Problem:
         """As `filled`, where each value that is None becomes an array of this number."""
-        pairs = zip(values, self._shapes, strict=True)
+        pairs = zip(values, self.shapes, strict=True)
         return self.filled([np.full(shape, missing) if x is None else x for x, shape in pairs])
 
     def blank_model(self) -> Lindbladian:
         """The model with NaN for each parameter, and with functions that cannot be called."""
-        problem, _ = self._constants.filled([np.full(shape, np.nan) for shape in self._shapes])
+        problem, _ = self._constants.filled([np.full(shape, np.nan) for shape in self.shapes])
         return problem.model
 
     def _places(self, part: Any) -> list[int]:
@@ -129,7 +167,7 @@ class StoredProblem:
 
     def places(self) -> tuple[list[int], list[int], list[int]]:
         """Which parameters are in the functions of time, in the start, and in the end."""
-        problem, functions = self._constants.filled(list(map(_Place, range(len(self._shapes)))))
+        problem, functions = self._constants.filled(list(map(_Place, range(len(self.shapes)))))
         return self._places(functions), self._places(problem.start), self._places(problem.end)
 
     def check_functions(self) -> None:

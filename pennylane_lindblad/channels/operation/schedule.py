@@ -18,7 +18,7 @@ from pennylane_lindblad.channels.model.variable_terms import VariableTerms
 from pennylane_lindblad.channels.operation import long_steps
 from pennylane_lindblad.channels.operation.problem import Problem, StoredProblem, with_drives
 from pennylane_lindblad.channels.stepping.estimate import Estimate
-from pennylane_lindblad.channels.stepping.planning import Planner
+from pennylane_lindblad.channels.stepping.planning import Planner, without_circuit
 from pennylane_lindblad.channels.stepping.schemes import Scheme, StepGrids
 from pennylane_lindblad.channels.stepping.sensitivity import FunctionSlopes
 from pennylane_lindblad.channels.stepping.variations import Variations
@@ -37,6 +37,11 @@ class Grid(NamedTuple):
     times: np.ndarray
     fixed: np.ndarray
     error: float | None = None
+
+    @classmethod
+    def even(cls, steps: int) -> "Grid":
+        """From 0 to 1, for times that are equal or not known."""
+        return cls(np.linspace(0, 1, steps + 1), np.array([0, 1]), 0.0)
 
 
 class Schedule:
@@ -61,17 +66,27 @@ class Schedule:
         self.stored = problem
         self.tol = tol
         self.given_steps = steps
-        self._values = list(map(primal, values))
+        self.known_values = list(map(primal, values))
         self._is_even = is_even
         self._is_differentiated = any(map(is_trainable, values))
         self.is_traced = bool(values)
-        self.has_values = all(value is not None for value in self._values)
+
+    @property
+    def has_values(self) -> bool:
+        """Whether all `known_values` are there. Under `jit` and `vmap`, some are None."""
+        return all(value is not None for value in self.known_values)
+
+    def with_values(self, values: Sequence[Array | None], steps: int | None = None) -> "Schedule":
+        """The same evolution for one entry of a batch, and with other `steps` if given."""
+        other = Schedule(self.stored, values, self.tol, steps or self.given_steps, self._is_even)
+        other._is_differentiated = self._is_differentiated
+        return other
 
     @functools.cached_property
     def _key(self) -> tuple[Any, str]:
         structure, constants = self.stored.key()
         options = self.tol, self.given_steps, self._is_even, self._is_differentiated
-        return structure, digest((constants, self._values, options))
+        return structure, digest((constants, self.known_values, options))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -88,7 +103,7 @@ class Schedule:
 
     def __getstate__(self) -> dict[str, Any]:
         """What was worked out is left behind, since it holds compiled functions."""
-        return {key: value for key, value in vars(self).items() if not hasattr(Schedule, key)}
+        return {key: value for key, value in vars(self).items() if not hasattr(type(self), key)}
 
     def check_functions(self) -> None:
         """Refuse a function of time that has changed since `evolve` was called."""
@@ -99,10 +114,10 @@ class Schedule:
         self.check_functions()
         return self.stored.filled(values)
 
-    @functools.cached_property
+    @property
     def terms(self) -> VariableTerms:
         """The model's terms, for any values of the parameters."""
-        return VariableTerms(self.stored.blank_model())
+        return self.stored.terms
 
     @property
     def num_spins(self) -> int:
@@ -112,21 +127,31 @@ class Schedule:
     @property
     def is_closed(self) -> bool:
         """Whether the model has no jump that acts."""
-        return not any(part.is_jump for part in self.terms.splitting.terms.parts)
+        return not any(part.is_jump for part in self.terms.blank.parts)
 
     @functools.cached_property
     def products(self) -> list[Product]:
         """The products of functions whose integrals the steps need."""
-        return all_products(self.terms.splitting.terms)
+        return all_products(self.terms.blank)
 
     @functools.cached_property
     def timeline(self) -> Timeline | None:
         """The scan of the functions of time. None if one of them, or a time, has no value yet."""
-        if any(self._values[k] is None for places in self.stored.places() for k in places):
+        if self.stored.is_limit:
+            raise ValueError(
+                "No circuit of steps reaches t = inf. That limit runs on lindblad.exact and on "
+                "lindblad.variational. For a short circuit that prepares it, use qlb.compress."
+            )
+        if self.tol < limits.CIRCUIT_TOL:
+            raise ValueError(
+                f"tol must be at least {limits.CIRCUIT_TOL:g} for a circuit, got {self.tol:g}. "
+                "Only lindblad.exact goes lower."
+            )
+        if any(self.known_values[k] is None for places in self.stored.places() for k in places):
             return None
         self.check_functions()
         # The scan takes the other missing numbers as 1.
-        model, start, end, breakpoints = self.stored.filled_with(self._values, 1.0)
+        model, start, end, breakpoints = self.stored.filled_with(self.known_values, 1.0)
         times = model_times(model, np.array([start, end], float))
         with concrete_double_precision("evolve"):
             if self.has_values and not model.is_time_dependent:
@@ -145,7 +170,7 @@ class Schedule:
 
     @functools.cached_property
     def _numbers(self) -> np.ndarray:
-        return self.terms.numbers_of(self.stored.filled(self._values).model)
+        return self.terms.numbers_of(self.stored.filled(self.known_values).model)
 
     @functools.cached_property
     def variations(self) -> Variations | None:
@@ -162,13 +187,13 @@ class Schedule:
 
     def _function_slopes(self, places: list[int]) -> FunctionSlopes | None:
         """By each entry of the parameters at these places."""
-        places = [k for k in places if np.issubdtype(self._values[k].dtype, np.inexact)]
-        stops = np.cumsum([0, *(self._values[k].size for k in places)])
+        places = [k for k in places if np.issubdtype(self.known_values[k].dtype, np.inexact)]
+        stops = np.cumsum([0, *(self.known_values[k].size for k in places)])
         if not stops[-1]:
             return None
 
         def functions(shift: Array, t: Array) -> Array:
-            values = list(self._values)
+            values = list(self.known_values)
             for k, piece in zip(places, jnp.split(shift, stops[1:-1]), strict=True):
                 values[k] = values[k] + piece.reshape(values[k].shape)
             model = self.stored.filled(values).model
@@ -186,26 +211,32 @@ class Schedule:
         return self.plain_splitting if self.variations is None else self.variations.guide
 
     @property
+    def has_duration(self) -> bool:
+        """Whether the times are known, and are not equal."""
+        return self.timeline is not None and self.timeline.span[0] < self.timeline.span[1]
+
+    @property
     def stops(self) -> np.ndarray:
         """What the scan has found of the times between which the functions are smooth."""
-        if self.timeline is None or self.timeline.span[0] == self.timeline.span[1]:
+        if not self.has_duration:
             return np.zeros(0)
         return self._guide.terms.timeline.stops
 
     @functools.cached_property
     def grid(self) -> Grid:
         """The steps. Where the times are not known or are equal, they run from 0 to 1."""
+        timeline = self.timeline
         if self.given_steps is None and not self.has_values:
             raise ValueError(
                 "Under jit or vmap, the steps for tol cannot be chosen, since the values of the "
                 "model or of t are not known. Give evolve(..., steps=...). For the number, take "
                 "qlb.evolve(model, t).steps outside the transform, with the largest values that "
-                "you expect."
+                "you expect. The device lindblad.exact needs no steps."
             )
-        limits.check_limit(self.given_steps or 1, limits.GATES, "steps is {}", "Take fewer.")
-        if self.timeline is None or self.timeline.span[0] == self.timeline.span[1]:
-            return Grid(np.linspace(0, 1, 1 + (self.given_steps or 1)), np.array([0, 1]), 0.0)
-        times = np.array(self.timeline.span)
+        limits.check_limit(self.given_steps or 1, limits.GATES, "steps is {}", self.cure)
+        if timeline is None or not self.has_duration:
+            return Grid.even(self.given_steps or 1)
+        times = np.array(timeline.span)
         with concrete_double_precision(), one_blas_thread():
             if self.given_steps is None:
                 return self._planned(times)
@@ -217,6 +248,21 @@ class Schedule:
                 long_steps.warn_of_short_pulse(self._guide.terms, grid.times)
                 long_steps.warn_if_too_long(self._guide, self.variations, grid.times)
         return grid
+
+    @property
+    def grids(self) -> list[Grid]:
+        """The steps up to each time at which the state is wanted."""
+        return [self.grid]
+
+    @property
+    def steps(self) -> int:
+        """Their number."""
+        return len(self.grid.times) - 1
+
+    @property
+    def cure(self) -> str:
+        """The advice for too many steps."""
+        return "Take fewer." + without_circuit(self.num_spins)
 
     def _planned(self, times: np.ndarray) -> Grid:
         def plan() -> Grid:

@@ -23,7 +23,6 @@ from pennylane_lindblad.channels.model.splitting import Slot, strang_slots
 from pennylane_lindblad.channels.model.terms import Local
 from pennylane_lindblad.channels.model.timeline import column_finder
 from pennylane_lindblad.channels.operation.factor import Factor
-from pennylane_lindblad.channels.operation.integrals import traced_numbers
 from pennylane_lindblad.channels.operation.schedule import Schedule
 from pennylane_lindblad.synthesis.builder import Gate
 from pennylane_lindblad.system.algebra import pauli
@@ -38,12 +37,16 @@ class TracedCircuit:
     Args:
         schedule: The evolution.
         values: Its parameters, as tracers of JAX or as plain numbers.
+        numbers: The first of their `traced_numbers`.
+        integrals: The second.
     """
 
-    def __init__(self, schedule: Schedule, values: Sequence[Array]) -> None:
+    def __init__(
+        self, schedule: Schedule, values: Sequence[Array], numbers: Array, integrals: Array
+    ) -> None:
         self._schedule = schedule
         self._values = values
-        numbers, self._integrals = traced_numbers(schedule, values)
+        self._integrals = integrals
         self._column_of = {product: k for k, product in enumerate(schedule.products)}
         self._blank = schedule.terms.splitting
         self._splitting = schedule.terms.splitting_with(numbers, keep_known=True)

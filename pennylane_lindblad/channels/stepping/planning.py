@@ -37,6 +37,13 @@ _LEAST_ERROR = 1e-10
 """An allowance for rounding, in the error at every time."""
 
 
+def without_circuit(num_spins: int) -> str:
+    """A further sentence for the refusal of a circuit that is too long."""
+    if num_spins > limits.MIXED_WIRES:
+        return ""
+    return " To simulate the model with no circuit, run qlb.evolve on lindblad.exact."
+
+
 class Plan(NamedTuple):
     """The circuits for one output time.
 
@@ -98,6 +105,7 @@ class Planner:
         advice = "Raise tol, end earlier, or write the model in a rotating frame."
         if self._splitting.terms.num_spins <= limits.SIMULATOR_SPINS:
             advice += " For so few spins, qlb.compress makes far shorter circuits."
+        advice += without_circuit(self._splitting.terms.num_spins)
         count = math.ceil(min(steps, 1e12))
         limits.check_limit(count, limits.TROTTER_STEPS, "A circuit takes {} steps or more", advice)
         cnots = count * self._splitting.cnots

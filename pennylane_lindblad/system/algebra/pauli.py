@@ -98,6 +98,7 @@ def collect(rows: np.ndarray, coeffs: Array) -> tuple[np.ndarray, Array]:
     if is_traced(total):
         return rows[first], total
     keep = np.abs(total) > ROUNDING * sum_by(np.abs(coeffs), inverse, len(first))
+    keep = keep.any(axis=tuple(range(1, keep.ndim)))
     return rows[first[keep]], total[keep]
 
 
@@ -145,7 +146,10 @@ def coeffs_to_matrix(coeffs: Array) -> Array:
 )
 @dataclasses.dataclass(frozen=True, eq=False)
 class PauliSum:
-    """The operator Σ coeffs[k] · words[k], with distinct words. `coeffs` may be traced."""
+    """The operator Σ coeffs[k] · words[k], with distinct words. `coeffs` may be traced.
+
+    In the Hamiltonian of a model for `evolve`, they may have a leading axis for a batch.
+    """
 
     words: tuple[str, ...]
     coeffs: Array
@@ -155,8 +159,8 @@ class PauliSum:
     @classmethod
     def from_codes(cls, codes: np.ndarray, coeffs: Array) -> "PauliSum":
         """Build a sum from terms that may repeat."""
-        codes, coeffs = collect(codes, coeffs)
-        return cls(to_words(codes), coeffs, codes.shape[1])
+        codes, coeffs = collect(codes, coeffs.T)
+        return cls(to_words(codes), coeffs.T, codes.shape[1])
 
     @classmethod
     def from_matrix(cls, matrix: Array) -> "PauliSum":

@@ -233,7 +233,9 @@ def _to_pauli_terms(pairs: list[RawTerm], space: Space, name: str) -> tuple[Term
         if isinstance(op, OperatorFunction):
             converted += op.expand(space)
         else:
-            converted.append(Term(operators.to_pauli_sum(op, space, name), drive))
+            converted.append(
+                Term(operators.to_pauli_sum(op, space, name, name == "hamiltonian"), drive)
+            )
     return _merged(converted)
 
 
@@ -243,7 +245,9 @@ def _merged(listed: list[Term]) -> tuple[Term, ...]:
     if len(constant) < 2:
         return tuple(listed)
     codes = np.concatenate([op.codes for op in constant])
-    coeffs = [op.coeffs for op in constant]
-    total = PauliSum.from_codes(codes, namespace(*coeffs).concatenate(coeffs))
+    batch = operators.common_batch((op.coeffs.shape[:-1] for op in constant), "hamiltonian")
+    xp = namespace(*(op.coeffs for op in constant))
+    coeffs = [xp.broadcast_to(op.coeffs, (*batch, len(op.words))) for op in constant]
+    total = PauliSum.from_codes(codes, xp.concatenate(coeffs, axis=-1))
     driven = [term for term in listed if term.drive is not None]
     return (Term(total, None), *driven)

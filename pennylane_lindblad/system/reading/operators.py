@@ -1,7 +1,8 @@
 """Reading operators: PennyLane operators, NumPy, JAX and SciPy matrices, and QuTiP objects."""
 
+import functools
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -179,7 +180,17 @@ def _pennylane_terms(op: Any, name: str) -> list[particles.Word]:
         )
     if isinstance(op, qp.ops.SProd):
         return [(word, op.scalar * coeff) for word, coeff in _pennylane_terms(op.base, name)]
+    if isinstance(op, qp.ops.Prod) and op.batch_size is not None:
+        return functools.reduce(_product, (_pennylane_terms(part, name) for part in op.operands))
     return _terms_from_matrix(op, name)
+
+
+def _product(first: list[particles.Word], second: list[particles.Word]) -> list[particles.Word]:
+    terms = []
+    for (left, a), (right, b) in itertools.product(first, second):
+        ((word, phase),) = (qp.pauli.PauliWord(left) @ qp.pauli.PauliWord(right)).items()
+        terms.append((dict(word), phase * a * b))
+    return terms
 
 
 def _terms_from_matrix(op: Any, name: str) -> list[particles.Word]:
@@ -219,7 +230,18 @@ def _warn_of_subsystems(position: dict[Hashable, int], space: Space, name: str) 
             return
 
 
-def _from_pennylane(op: Any, space: Space, name: str) -> PauliSum:
+def common_batch(shapes: Iterable[tuple[int, ...]], name: str) -> tuple[int, ...]:
+    """The shape of the batch that some coefficients have, or () if they are all numbers."""
+    found = set(shapes) - {()}
+    if len(found) > 1 or any(len(shape) > 1 or not shape[0] for shape in found):
+        raise ValueError(
+            f"{name} has coefficients of the shapes {brief(sorted(found))}. Each must be a number, "
+            "or a flat batch of the same length as all others."
+        )
+    return found.pop() if found else ()
+
+
+def _from_pennylane(op: Any, space: Space, name: str, may_be_batch: bool = False) -> PauliSum:
     wires = space.wires if is_bosonic(op) else _wires_of(op)
     position = dict(zip(wires, space.spins_of(wires, name), strict=True))
     if not is_bosonic(op):
@@ -238,13 +260,18 @@ def _from_pennylane(op: Any, space: Space, name: str) -> PauliSum:
         for wire, letter in word.items():
             row[position[wire]] = LETTERS.index(letter)
     values = [coeff for _, coeff in terms]
-    if not all(map(is_number, values)):
-        raise ValueError(f"{name} has an array as a coefficient; give one number, or use jax.vmap.")
     xp = namespace(*values)
+    if not all(map(is_number, values)):
+        if not may_be_batch:
+            raise ValueError(
+                f"{name} has an array as a coefficient; give one number, or use jax.vmap."
+            )
+        batch = common_batch(map(np.shape, values), name)
+        values = [xp.broadcast_to(value, batch) for value in values]
     if xp is np:
-        return PauliSum.from_codes(codes, to_coeffs(values, name))
+        return PauliSum.from_codes(codes, to_coeffs(values, name).T)
     # The factor makes floats of traced integers, and leaves real coefficients real.
-    return PauliSum.from_codes(codes, xp.asarray(values) * 1.0)
+    return PauliSum.from_codes(codes, xp.asarray(values).T * 1.0)
 
 
 def to_coeffs(values: Any, name: str) -> np.ndarray:
@@ -270,11 +297,11 @@ def to_matrix(op: Any, space: Space, name: str) -> Array:
     return to_array(op, name)
 
 
-def to_pauli_sum(op: Any, space: Space, name: str) -> PauliSum:
+def to_pauli_sum(op: Any, space: Space, name: str, may_be_batch: bool = False) -> PauliSum:
     """Read an operator as a Pauli sum on the model's spins, zero on unused levels."""
     if not is_pennylane(op):
         return PauliSum.from_matrix(space.embed(to_matrix(op, space, name)))
-    result = _from_pennylane(op, space, name)
+    result = _from_pennylane(op, space, name, may_be_batch and not space.is_padded)
     if not space.is_padded:
         return result
     matrix = result.matrix()

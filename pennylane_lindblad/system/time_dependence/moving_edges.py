@@ -59,10 +59,10 @@ def missed_share(functions: Callable[[Array], Array], point: Array, grid: Array)
         return jnp.concatenate([values.real, values.imag], axis=1)
 
     def share(shift: Array) -> Array:
-        change = (in_parts(shift) - in_parts(-shift)) / 2
-        values, linear = jax.jvp(in_parts, [0 * shift], [shift])
-        missed = jnp.abs(moments @ (change - linear)).max(axis=0)
-        rounding = 100 * jnp.finfo(values.dtype).eps * (weights @ jnp.abs(values)).max()
+        above, below = in_parts(shift), in_parts(-shift)
+        _, linear = jax.jvp(in_parts, [0 * shift], [shift])
+        missed = jnp.abs(moments @ ((above - below) / 2 - linear)).max(axis=0)
+        rounding = 100 * jnp.finfo(above.dtype).eps * (weights @ jnp.abs(above)).max()
         return missed / (missed + weights @ jnp.abs(linear) + rounding + 1e-37)
 
     # A shift may lead out of a function's domain.
