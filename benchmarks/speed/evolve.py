@@ -62,8 +62,8 @@ def by_hand(spins):
     return circuit
 
 
-def with_dynamiqs(spins):
-    """It integrates the equation, to about the error of the steps, with sparse operators."""
+def with_dynamiqs(spins, tol=1e-3):
+    """It integrates the equation with sparse operators, by default to the error of the steps."""
     sys.path.append(str(PEERS))
     import dynamiqs as dq
 
@@ -77,7 +77,7 @@ def with_dynamiqs(spins):
     couplings = sum((z[j] @ z[j + 1] for j in range(1, spins - 1)), z[0] @ z[1])
     fields = sum(x[1:], x[0])
     start = dq.fock_dm((2,) * spins, (0,) * spins)
-    method = dq.method.Tsit5(rtol=1e-3, atol=1e-4)
+    method = dq.method.Tsit5(rtol=tol, atol=tol / 10)
 
     def value(p):
         jumps = [jnp.sqrt(p[2]) * op for op in s]

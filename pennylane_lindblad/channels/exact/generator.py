@@ -140,6 +140,20 @@ class Generator:
         return self.applied(amplitudes, identity.reshape(-1, *self.shape)).reshape(identity.shape).T
 
 
+class Generators:
+    """Makes the generators of one model. A gradient after its value finds the last one ready."""
+
+    def __init__(self, operators: Operators) -> None:
+        self._operators = operators
+        self._last: tuple[tuple[bytes, bytes], Generator] | None = None
+
+    def __call__(self, numbers: np.ndarray, is_on: np.ndarray) -> Generator:
+        key, last = (numbers.tobytes(), is_on.tobytes()), self._last
+        if last is None or last[0] != key:
+            last = self._last = key, Generator(self._operators, numbers, is_on)
+        return last[1]
+
+
 class Gradient:
     """Adds up the gradient of Σ Tr(λ 𝓛ρ) by a generator's numbers and by its amplitudes."""
 

@@ -53,18 +53,25 @@ def _applied(matrix: scipy.sparse.csc_array, rows: np.ndarray) -> np.ndarray:
     return np.array([matrix @ part for part in rows])
 
 
-def _pairs_of_functions(part: Local) -> Iterator[tuple[Component, int, int, complex]]:
+def _pairs_of_functions(
+    part: Local, are_real: Sequence[bool]
+) -> Iterator[tuple[Component, int, int, complex]]:
     """The jump Σ f_a L_a gives f_a f_b* L_a ρ L_b† for each a and b, in two real parts."""
     assert part.rate is not None
     for (a, first), (b, second) in itertools.product(enumerate(part.columns.tolist()), repeat=2):
         functions = min(first, second), max(first, second), part.rate
         yield Component(1, *functions), a, b, 1
-        if a != b:
+        if a != b and not (are_real[first] and are_real[second]):
             yield Component(-1j, *functions), a, b, 1j if first < second else -1j
 
 
 class Operators:
     """Where each of a model's numbers goes.
+
+    Args:
+        parts: The model's terms.
+        num_spins: Its spins.
+        are_real: For each function of time, from the constant 1 on, whether it is sure to be real.
 
     Attributes:
         numbers: All coefficients and then the rates, in real and imaginary parts. NaN if traced.
@@ -74,8 +81,11 @@ class Operators:
         masks: Those of all diagonals.
     """
 
-    def __init__(self, parts: Sequence[Local], num_spins: int) -> None:
+    def __init__(
+        self, parts: Sequence[Local], num_spins: int, are_real: Sequence[bool] = (True,)
+    ) -> None:
         self.size = 2**num_spins
+        self._are_real = are_real
         self._parts = parts
         tables = [part.table.ravel() for part in parts]
         rates = [part.factor for part in parts if part.is_jump]
@@ -116,7 +126,7 @@ class Operators:
     @functools.cached_property
     def _hamiltonian_places(self) -> np.ndarray:
         """The place of each function's coefficient of each word of H, or −1 if it has none."""
-        num_functions = 1 + max(max(component[1:]) for component in self.components)
+        num_functions = len(self._are_real)
         blocks = [np.zeros((num_functions, 0), int)]
         for part, first in zip(self._parts, self._table_stops, strict=False):
             if not part.is_jump:
@@ -130,9 +140,8 @@ class Operators:
         """Whether H is Hermitian and no rate is negative, for each row of the functions' values."""
         coeffs = np.append(numbers.view(complex), 0)
         table = coeffs[self._hamiltonian_places]
-        values = functions[:, : len(table)]
-        sizes = (np.abs(values) @ np.abs(table)).max(axis=0)
-        is_hermitian = np.all(np.abs((values @ table).imag) <= 1e-5 * sizes)
+        sizes = (np.abs(functions) @ np.abs(table)).max(axis=0)
+        is_hermitian = np.all(np.abs((functions @ table).imag) <= 1e-5 * sizes)
         columns = [part.rate for part in self._parts if part.is_jump]
         rates = coeffs[self._table_stops[-1] : -1] * functions[:, np.array(columns, int)]
         flaws = np.maximum(np.abs(rates.imag), -rates.real)
@@ -154,7 +163,7 @@ class Operators:
             phases = np.array([1, -1j, -1, 1j])[(x & z).sum(axis=1) % 4]
             if part.is_jump:
                 rate = next(rates)
-                for component, a, b, phase in _pairs_of_functions(part):
+                for component, a, b, phase in _pairs_of_functions(part, self._are_real):
                     left, right = len(jumps) + a, len(jumps) + b
                     is_traced = part.has_traced_shape
                     sandwiches.append(_Sandwich(component, left, right, phase / 2, rate, is_traced))
@@ -167,7 +176,7 @@ class Operators:
             for column, row in zip(part.columns.tolist(), real_places, strict=True):
                 real, imaginary = Component(1, column), Component(-1j, column)
                 hamiltonians.setdefault(real, []).append(_Words(*words, phases, row))
-                if column and self.numbers[row + 1].any():
+                if not self._are_real[column] and self.numbers[row + 1].any():
                     hamiltonians.setdefault(imaginary, []).append(_Words(*words, -phases, row + 1))
         return hamiltonians, jumps, sandwiches
 

@@ -21,6 +21,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pennylane_lindblad.channels.exact import dual
+from pennylane_lindblad.channels.exact.generator import Generators
 from pennylane_lindblad.channels.exact.limit import Kernel, Limit
 from pennylane_lindblad.channels.exact.operators import Operators
 from pennylane_lindblad.channels.exact.transient import Transient
@@ -50,6 +51,7 @@ class _Solver(HostFunction):
 
     def __init__(self, operators: Operators, tol: float) -> None:
         self.operators = operators
+        self._generators = Generators(operators)
         self._tol = tol
         self._is_traced = np.isnan(operators.numbers)
         # A word errs by at most the norm of the error, and a state has a norm of at most this.
@@ -82,7 +84,7 @@ class _Solver(HostFunction):
         amplitudes, words = (dual.of(inputs, directions, name) for name in ("amplitudes", "words"))
         pieces = inputs["cuts"], inputs["is_flat"] > 0
         goal = 0.1 * self._tol / self._largest_norm
-        return Transient(self.operators, numbers, amplitudes, words, *pieces, goal)
+        return Transient(self._generators, numbers, amplitudes, words, *pieces, goal)
 
     def _named(self, gradient: Direction) -> Direction:
         """With the gradient by the traced numbers in place of that by all."""
@@ -111,11 +113,13 @@ class TransientSolver(_Solver):
         if "roughness" not in inputs:
             return
         roughness, areas = inputs["roughness"], inputs["areas"]
-        error = roughness[0] @ run.strengths
+        # The first component is constant.
+        strengths = run.strengths[-areas.shape[1] :]
+        error = roughness[0] @ strengths
         if is_derivative:
             # A derivative's error counts relative to the size that it could have.
-            sizes = (areas[-1] + 1e-4 * areas[0]) @ run.strengths
-            error += roughness[-1] @ run.strengths / max(sizes, 1e-300)
+            sizes = (areas[-1] + 1e-4 * areas[0]) @ strengths
+            error += roughness[-1] @ strengths / max(sizes, 1e-300)
         cause = (
             "A function of time varies too quickly or too roughly to be followed. Split the "
             "evolution into shorter ones, count the time from its start, or raise the device's tol."

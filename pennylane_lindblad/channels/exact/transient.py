@@ -6,9 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pennylane_lindblad.channels.exact import basis
-from pennylane_lindblad.channels.exact.generator import Generator, Gradient
+from pennylane_lindblad.channels.exact.generator import Generator, Generators, Gradient
 from pennylane_lindblad.channels.exact.kernels import COMPONENT, SOURCE, TARGET
-from pennylane_lindblad.channels.exact.operators import Operators
 from pennylane_lindblad.channels.exact.pieces import TO_LEGENDRE
 from pennylane_lindblad.channels.exact.plan import plan
 from pennylane_lindblad.channels.exact.segments import Equation, Gradients, Segment
@@ -65,7 +64,7 @@ class Transient:
     """One run, with dual numbers. Only its last part is returned.
 
     Args:
-        operators: The form of the model.
+        generators: Those of the model.
         numbers: Its numbers, of shape (parts, numbers).
         amplitudes: Of shape (parts, pieces, nodes, components). With one node, they are constant.
         words: The first state, as Pauli coefficients of shape (parts, columns, 4^N).
@@ -76,7 +75,7 @@ class Transient:
 
     def __init__(
         self,
-        operators: Operators,
+        generators: Generators,
         numbers: np.ndarray,
         amplitudes: np.ndarray,
         words: np.ndarray,
@@ -95,7 +94,7 @@ class Transient:
         sizes = np.abs(coeffs)
         areas = np.diff(cuts) @ sizes.sum(axis=1)
         self._state = np.ascontiguousarray(basis.to_matrices(words).swapaxes(0, 1))
-        generator = Generator(operators, numbers, areas > 0)
+        generator = generators(numbers, areas > 0)
         scales = _scales(generator, areas, self._state)
         terms = generator.terms
         scaled = generator.strengths * scales[terms[:, TARGET]] / scales[terms[:, SOURCE]]
@@ -169,7 +168,7 @@ class Transient:
         costate[:, -1] += weights[times <= 0].sum(axis=0)
 
         by_amplitudes = np.zeros(self._amplitudes_shape)
-        by_first_part = by_coeffs[..., : by_amplitudes.shape[-1]]
+        by_first_part = by_coeffs[:, :, : self._amplitudes_shape[-1]]
         by_amplitudes[self._used] = self._to_legendre[:num_degrees].T @ by_first_part
         found = {"words": basis.to_words(costate[:, 0]), "amplitudes": by_amplitudes}
         if "numbers" in names:

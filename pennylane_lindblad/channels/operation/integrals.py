@@ -92,7 +92,7 @@ def _driven_integrals(schedule: Schedule, problem: Problem) -> tuple[Array, Arra
     """The integrals, and the `grid`, the `cuts` and the `samples` of a `Run`."""
     edges, shifts = _half_steps(schedule, problem)
     start, end = edges[0], edges[-1]
-    functions = [watched(drive, start, end) for drive in distinct_drives(problem.model)]
+    functions = watched(distinct_drives(problem.model), start, end)
     cuts = _cuts(schedule, problem, edges)
     samples = samples_at(functions, gauss_nodes(cuts))
     if is_traced(samples) and samples.dtype == np.complex64:

@@ -19,6 +19,7 @@ from pennylane_lindblad.system.time_dependence.breakpoints import find_breakpoin
 from pennylane_lindblad.system.time_dependence.snapshots import Snapshot
 from pennylane_lindblad.system.time_dependence.time_grid import SCAN_LEVELS, scan_grid
 from pennylane_lindblad.utils.arrays import Array, concrete_double_precision, is_traced, namespace
+from pennylane_lindblad.utils.derivatives import frozen
 from pennylane_lindblad.utils.interfaces import (
     Constants,
     is_foreign_parameter,
@@ -118,7 +119,7 @@ class StoredProblem:
             model = with_drives(model, [lifting.lifted_if_traced(drive, "") for drive in given])
             if given and is_traced(model, start, end):
                 span = (start, namespace(end).max(end)) if times is None else times
-                breakpoints = jax.lax.stop_gradient(find_breakpoints(given, *span))
+                breakpoints = frozen(find_breakpoints(given, *span))
 
         drives = distinct_drives(model)
         copies, contents = snapshots.copied([None if _has_parameters(d) else d for d in drives])

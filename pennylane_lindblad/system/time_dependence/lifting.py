@@ -31,7 +31,7 @@ def as_pytree(closed: Any) -> Callable[..., Array]:
 def lifted(drive: Drive) -> Drive | None:
     """The drive in JAX's present precision, or None if it cannot be traced and need not be."""
     try:
-        closed = jax.make_jaxpr(lambda t: jnp.asarray(drive(t)).reshape(()) + 0j)(jnp.zeros(()))
+        closed = jax.make_jaxpr(lambda t: jnp.asarray(drive(t)).reshape(()) * 1.0)(jnp.zeros(()))
     except Exception as error:
         if is_traced(drive):
             raise untraceable_drive() from error

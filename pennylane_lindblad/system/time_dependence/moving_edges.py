@@ -12,6 +12,7 @@ import numpy as np
 
 from pennylane_lindblad.errors import AccuracyWarning, warn_user
 from pennylane_lindblad.utils.arrays import Array
+from pennylane_lindblad.utils.interfaces import primal
 
 _SHARE = 3e-3
 """An input is shifted by this share of its natural size."""
@@ -29,10 +30,11 @@ def _shifts(functions: Callable[[Array], Array], point: Array, duration: Array) 
     or a frequency, but never as so large that it would change a smooth function by its own size.
     """
     values, pullback = jax.vjp(functions, jnp.zeros(len(point)))
+    norms = jnp.linalg.norm(values, axis=0)
     # A sum over the grid with random signs gives about the norm of each input's derivative.
-    signs = np.random.default_rng(0).choice([-1, 1], (4, *values.shape))
-    slopes = jnp.abs(jax.vmap(pullback)(signs.astype(values.dtype))[0]).max(axis=0)
-    smooth = jnp.where(slopes > 0, jnp.linalg.norm(values) / slopes, jnp.inf)
+    signs = np.random.default_rng(0).choice([-1, 1], (2, *values.shape))
+    weights = signs / jnp.maximum(norms, 1e-20)
+    smooth = 1 / jnp.abs(jax.vmap(pullback)(weights)[0]).max(axis=0)
     as_phase = jnp.where(point == 0, jnp.maximum(1, 1 / duration), 0)
     guesses = jnp.stack([jnp.full(len(point), duration), as_phase])
     sizes = jnp.maximum(jnp.abs(point), jnp.minimum(guesses, smooth))
@@ -51,12 +53,12 @@ def missed_share(functions: Callable[[Array], Array], point: Array, grid: Array)
         grid: Ascending times from 0.
     """
     duration = jnp.maximum(grid[-1], 1e-30)
-    weights = jnp.gradient(jnp.asarray(grid))
+    weights: Array = jnp.gradient(jnp.asarray(grid))
     moments = jnp.stack([weights, weights * grid / duration])
 
     def in_parts(shift: Array) -> Array:
         values = functions(shift)
-        return jnp.concatenate([values.real, values.imag], axis=1)
+        return jnp.hstack([values.real, values.imag]) if jnp.iscomplexobj(values) else values
 
     def share(shift: Array) -> Array:
         above, below = in_parts(shift), in_parts(-shift)
@@ -78,3 +80,11 @@ def report(missed: Array) -> None:
             "jax.nn.sigmoid((t - edge) / rise).",
             AccuracyWarning,
         )
+
+
+def report_in_program(missed: Array) -> None:
+    """As `report`. A compiled program calls back only if there is a warning, since that is slow."""
+    known = primal(missed)
+    if known is not None:
+        return report(known)
+    jax.lax.cond(missed > 0.1, lambda: jax.debug.callback(report, missed), lambda: None)

@@ -1,0 +1,198 @@
+"""The amplitudes of an evolution along its run, as the exact solver takes them."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from pennylane_lindblad.channels.exact.pieces import Sampler, Survey, nodes_of
+from pennylane_lindblad.channels.model.timeline import distinct_drives
+from pennylane_lindblad.channels.operation.problem import Problem
+from pennylane_lindblad.channels.operation.samples import held, values_at, watched
+from pennylane_lindblad.system.algebra.liouvillian import Component, Drive
+from pennylane_lindblad.system.time_dependence import drives, moving_edges
+from pennylane_lindblad.system.time_dependence.breakpoints import (
+    find_breakpoints,
+    warn_of_extrapolation,
+)
+from pennylane_lindblad.system.time_dependence.time_grid import SCAN_LEVELS, scan_grid
+from pennylane_lindblad.utils.arrays import (
+    Array,
+    concrete_double_precision,
+    is_traced,
+    namespace,
+    padded_size,
+)
+from pennylane_lindblad.utils.interfaces import Constants
+
+_TRACED_ROOM = 1024
+"""The least room for pieces under `jit`. The scan has four times as many points there."""
+
+_SINGLE_TOL = 1e-4
+"""The least tolerance for functions of time that JAX computes in 32 bits."""
+
+
+def in_parts(values: Array) -> Array:
+    """Real and imaginary parts in turn, along the last axis."""
+    parts = namespace(values).stack([values.real, values.imag], axis=-1)
+    return parts.reshape(*values.shape[:-1], 2 * values.shape[-1])
+
+
+def form_of(drive: Drive) -> tuple[bool, bool]:
+    """Whether JAX can see that a function is real, and that it changes only by sudden steps."""
+    found = []
+
+    @jax.custom_jvp
+    def noted(value: Array) -> Array:
+        return value
+
+    def note(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+        found.append(isinstance(tangents[0], SymbolicZero))
+        return primals[0], 0 * primals[0]
+
+    def with_derivative(t: Array) -> Array:
+        return jax.jvp(lambda s: noted(1.0 * jnp.asarray(drive(s))), [t], [1 + 0 * t])[0]
+
+    noted.defjvp(note, symbolic_zeros=True)
+    if drives.bundle_of(drive):
+        return False, False
+    try:
+        value = jax.eval_shape(with_derivative, jax.ShapeDtypeStruct((), jnp.result_type(float)))
+    except Exception:  # Any failure only means that the function wants a plain time.
+        return False, False
+    return value.dtype.kind != "c", all(found)
+
+
+def _amplitudes(components: Sequence[Component], functions: Sequence[Drive], times: Array) -> Array:
+    """Of shape (times, components)."""
+    is_eager = is_traced(functions) and not is_traced(times)
+    # Outside `jit`, JAX compiles each operation for each number of times.
+    padded = np.resize(times, padded_size(len(times), 512)) if is_eager else times
+    values = [np.ones(len(padded)), *(values_at(function, padded) for function in functions)]
+    columns = []
+    for phase, first, second, rate in components:
+        product = values[first] * values[second].conj() if second else values[first]
+        product = product * values[rate] if rate else product
+        columns.append(product.real if phase == 1 else product.imag)
+    return namespace(*columns).stack(columns, axis=1)[: len(times)]
+
+
+def _is_differentiable(leaf: Array) -> bool:
+    return is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _sampler(components: Sequence[Component], functions: Sequence[Drive]) -> Sampler:
+    """With slopes along one generic direction, if any function is traced."""
+    constants, leaves = Constants.of(list(functions), _is_differentiable)
+    leaves = list(map(held, leaves))
+    direction = [
+        namespace(leaf).where(leaf == 0, 1, abs(leaf))
+        * moving_edges.generic_mix(leaf.size, seed).reshape(leaf.shape)
+        for seed, leaf in enumerate(leaves)
+    ]
+
+    def amplitudes(times: Array, shift: Array) -> Array:
+        moved = [leaf + shift * own for leaf, own in zip(leaves, direction, strict=True)]
+        return _amplitudes(components, constants.filled(moved), times)
+
+    def with_slopes(times: Array) -> Array:
+        def with_first(shift: Array) -> tuple[Array, Array]:
+            return jax.jvp(functools.partial(amplitudes, times), [shift], [1.0])
+
+        # The second derivative is mixed into the slope, since it may have a shape of its own.
+        (values, first), (_, second) = jax.jvp(with_first, [0.0], [1.0])
+        return jnp.stack([values, jnp.nan_to_num(first + 0.3 * second, posinf=0, neginf=0)], 1)
+
+    def sample(times: Array) -> Array:
+        if not leaves:
+            return amplitudes(times, 0.0)[:, None]
+        if is_traced(leaves, times):
+            return with_slopes(times)
+        with jax.core.eval_context():
+            padded = np.resize(times, padded_size(len(times), 512))
+            return np.asarray(with_slopes(padded), float)[: len(times)]
+
+    return sample
+
+
+class DrivenRun:
+    """A model with functions of time, between its times, which carry no derivative here.
+
+    Args:
+        problem: The model and the times.
+        components: Those of its equation. The first is constant.
+        tol: The tolerance.
+        are_steps: Whether all functions change only by sudden steps.
+
+    Attributes:
+        inputs: All of the solver's but the numbers and the state.
+        tol: The tolerance, as far as the precision of the functions allows it.
+    """
+
+    def __init__(
+        self, problem: Problem, components: Sequence[Component], tol: float, are_steps: bool
+    ) -> None:
+        self._components = components
+        known = jax.tree.map(held, problem)
+        self._start, self._end = known.start, known.times[-1]
+        given = distinct_drives(problem.model)
+        self._functions = watched(given, self._start, self._end)
+        is_single = is_traced(given, self._start, self._end) and jnp.result_type(float) != float
+        self._eps = float(np.finfo(np.float32 if is_single else float).eps)
+        self.tol = max(tol, _SINGLE_TOL) if is_single else tol
+
+        # A table of many values may have a discontinuity after each.
+        longest = max((np.size(leaf) for leaf in jax.tree.leaves(given)), default=0)
+        room = padded_size(2 * longest, _TRACED_ROOM)
+        breakpoints = self._breakpoints(known)
+        is_plain = not is_traced(given, self._start, self._end, breakpoints)
+        scan = self._scan(breakpoints, SCAN_LEVELS if is_plain else room.bit_length() + 1)
+        if not is_traced(known.model, scan):
+            with concrete_double_precision():
+                known.model.check_drives(scan)
+
+        varying = components[1:] or components
+        are_partners = np.array([[a[1:] == b[1:] for a in varying] for b in varying], float)
+        accuracy = 10 * self._eps if is_single else 1e-3 * tol
+        sample = _sampler(varying, given)
+        survey = Survey(sample, scan, are_partners, are_steps, accuracy, self._eps)
+        pieces = survey.pieces(breakpoints, room)
+        nodes = nodes_of(pieces.cuts[:-1], pieces.cuts[1:], are_steps)
+        functions = [np.ones(len(scan[::16]))]
+        functions += [values_at(drive, scan[::16]) for drive in distinct_drives(known.model)]
+        self.inputs = pieces._asdict() | {
+            "amplitudes": self._at(nodes.ravel()).reshape(*nodes.shape, -1),
+            "times": known.times,
+            "functions": in_parts(namespace(*functions).stack(functions, axis=1)),
+        }
+
+    def _breakpoints(self, known: Problem) -> Array:
+        """Those that were found while the functions were traced, and those of the others."""
+        if is_traced(self._start, self._end):
+            return known.breakpoints
+        plain = [drive for drive in distinct_drives(known.model) if not is_traced(drive)]
+        with concrete_double_precision():
+            warn_of_extrapolation(plain, self._start, self._end)
+            found = find_breakpoints(plain, self._start, self._end)
+        return namespace(known.breakpoints).concatenate([known.breakpoints, found])
+
+    def _scan(self, breakpoints: Array, levels: int) -> Array:
+        start, end = self._start, self._end
+        xp = namespace(start, end, breakpoints)
+        elapsed = scan_grid(xp.stack([0 * end, end - start]), breakpoints - start, levels)
+        return xp.append(xp.minimum(start + elapsed[:-1], end), end)
+
+    def _at(self, times: Array) -> Array:
+        return _amplitudes(self._components, self._functions, times)
+
+    def over_shifts(self, times: Array, shifts: Array) -> Array:
+        """∫ a dt over a shift of each time, to second order.
+
+        A pulse may stop with the run, so the values are taken just inside it.
+        """
+        margin = 8 * self._eps * (abs(self._start) + abs(self._end))
+        inside = namespace(times, self._start).maximum(times - margin, self._start + margin)
+        return shifts[:, None] * self._at(inside + shifts / 2)
