@@ -17,7 +17,7 @@ from pennylane.wires import Wires
 
 from pennylane_lindblad.channels.operation.evolution import Evolution
 from pennylane_lindblad.errors import warn_user
-from pennylane_lindblad.plugin import feedback, measurements
+from pennylane_lindblad.plugin import feedback, loops, measurements
 from pennylane_lindblad.plugin import state as states
 from pennylane_lindblad.superstate.tracing import host
 from pennylane_lindblad.utils import limits
@@ -99,6 +99,7 @@ class PauliDevice(qp.devices.Device, abc.ABC):
 
     most_wires: int
     defers_measurements = False
+    rolls_loops = True
 
     def __init__(self, wires: Any = None, shots: Any = None, seed: Any = "global") -> None:
         self._check_wires(wires if isinstance(wires, int) else 0)
@@ -232,8 +233,7 @@ class PauliDevice(qp.devices.Device, abc.ABC):
 
     def _after(self, state: Array, tape: Tape, wires: Wires) -> feedback.Branches:
         """The state after the tape's operations, apart for the outcomes that it measures."""
-        readers = enumerate(tape.circuit)
-        last_read = {uid: k for k, item in readers for uid in feedback.outcomes_read_by([item])}
+        last_read = feedback.last_readers(tape)
         snapshots = self._snapshots(tape.operations)
         branches = feedback.Branches(state)
         for k, op in enumerate(tape.operations):
@@ -259,7 +259,23 @@ class PauliDevice(qp.devices.Device, abc.ABC):
         return probability
 
     def _final_state(self, tape: Tape, wires: Wires) -> feedback.Branches:
-        return self._after(states.initial(len(wires)), tape, wires)
+        """Under `jit` and `vmap`, each loop of the circuit becomes one of JAX."""
+
+        def one_round(state: Array, body: Tape) -> Array:
+            return self._after(state, body, wires).total()
+
+        state, done = states.initial(len(wires)), 0
+        unknown = [
+            k
+            for k, op in enumerate(tape.operations)
+            if any(primal(x) is None for x in filter(is_traced, op.data))
+        ]
+        has_loops = unknown and self.rolls_loops and not self._snapshots(tape.operations)
+        for loop in loops.find_loops(tape) if has_loops else ():
+            if loop.stop > unknown[0]:
+                state = one_round(state, Tape(tape.operations[done : loop.first]))
+                state, done = loops.scanned(one_round, state, tape.operations, loop), loop.stop
+        return self._after(state, tape.copy(operations=tape.operations[done:]), wires)
 
     def _new_seeds(self, count: int, parameters: Sequence[Array]) -> Array:
         """A compiled program that has traced these `parameters` draws them anew at each run."""

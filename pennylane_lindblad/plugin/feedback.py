@@ -43,6 +43,11 @@ def outcomes_read_by(items: Iterable[Any]) -> list[Hashable]:
     return list(dict.fromkeys(op.meas_uid for value in values for op in value.measurements))
 
 
+def last_readers(tape: qp.tape.QuantumScript) -> dict[Hashable, int]:
+    """For each outcome that is read, the last place in the tape that reads it."""
+    return {uid: k for k, item in enumerate(tape.circuit) for uid in outcomes_read_by([item])}
+
+
 def on_outcome_wires(mp: MeasurementProcess, wires: Wires) -> MeasurementProcess:
     """A measurement of outcomes reads the wires that `Branches.with_outcomes` adds.
 

@@ -115,6 +115,7 @@ class VariationalDevice(PauliDevice):
     name = "lindblad.variational"
     most_wires = limits.SIMULATOR_SPINS
     defers_measurements = True
+    rolls_loops = False
     noisy_route = "give the noisy device as device="
 
     def __init__(

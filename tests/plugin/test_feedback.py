@@ -120,3 +120,32 @@ def test_shifts_work_with_feedback_and_are_refused_before_a_postselection(device
     assert jax.grad(shifted)(0.9, None, measure) == pytest.approx(expected)
     with pytest.raises(qp.exceptions.DeviceError, match="is a ratio"):
         jax.grad(shifted)(0.9, 1, measure)
+
+
+def test_a_loop_with_feedback_is_compiled_once(device):
+    def program(rounds):
+        circuit = hard_for_trotter.error_correction(qp.device(device, wires=5), rounds, steps=1)
+        return jax.jit(jax.value_and_grad(circuit))
+
+    sizes = [len(program(rounds).lower(0.03).as_text().splitlines()) for rounds in (3, 50)]
+    assert sizes[1] < 1.5 * sizes[0]
+    slope = differences(
+        lambda p: hard_for_trotter.corrected_value(p[0], 50), np.array([0.03]), 1e-6
+    )
+    expected = hard_for_trotter.corrected_value(0.03, 50), slope[0]
+    np.testing.assert_allclose(program(50)(0.03), expected, atol=1e-6)
+
+
+def test_rounds_that_differ_or_share_an_outcome_are_not_taken_for_a_loop(device):
+    @qp.qnode(qp.device(device))
+    def circuit(rate):
+        model = qlb.Lindbladian(None, [lower(0)], rates=rate)
+        outcomes = []
+        for k in range(14):
+            qp.RY(0.3 * k, 0)
+            qlb.evolve(model, 0.5 if k == 4 else 0.2, steps=1)
+            outcomes.append(qp.measure(0))
+            qp.cond(outcomes[-2 if k == 10 else -1] == (k < 8), qp.RX)(rate * k, 1)
+        return qp.expval(qp.Z(1)), qp.expval(outcomes[-2])
+
+    np.testing.assert_allclose(jax.jit(circuit)(0.4), circuit(0.4), atol=1e-8)

@@ -94,6 +94,8 @@ def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def collect(rows: np.ndarray, coeffs: Array) -> tuple[np.ndarray, Array]:
     """Add the coefficients of equal rows, and drop the sums that cancel."""
     first, inverse = unique_rows(rows)
+    if is_traced(coeffs) and len(first) == len(rows):
+        return rows[first], coeffs[first]  # This compiles far more quickly than a sum.
     total = sum_by(coeffs, inverse, len(first))
     if is_traced(total):
         return rows[first], total
