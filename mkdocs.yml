@@ -8,6 +8,7 @@ nav:
   - Start: index.md
   - Models: models.md
   - Dissipation in a QNode: evolve.md
+  - Training on the exact dynamics: exact.md
   - The paper, from end to end: paper.md
   - The variational solver: solve.md
   - Short circuits by compress: compress.md
@@ -76,4 +77,4 @@ plugins:
               - "!^(_|tree_|compute_|check_)"
               - "!^(amplitudes_at|all_at_once|blocks|liouvillian|restricted|step)$"
               - "!^(history|is_complete|is_plain|is_real|is_traceable|plain_rotations|shortened_for|step_with_shots|vector_size)$"
-              - "!^(at|hash|label|schedule|calibrates|covering|drives|drive_values|has_bundles|origin|solve_exact|transform)$"
+              - "!^(at|hash|label|schedule|calibrates|covering|current|drives|drive_values|has_bundles|origin|solve_exact|transform|ndim_params|without_ancillas|queue|pow)$"

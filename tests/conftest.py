@@ -28,6 +28,16 @@ SLOW = {
     "test_variational.py": ["test_what_it_cannot_differentiate_is_refused_by_name"],
     "test_variational_measured.py": ["test_a_failure_keeps_its_message_under_jit"],
     "test_silent_faults.py": ["test_a_traced_value_that_has_no_derivative_is_refused"],
+    "test_exact.py": [
+        "test_cavities_baths_and_stiff_codes_agree_with_qutip",
+        "test_vmap_needs_no_steps",
+    ],
+    "test_limit.py": ["test_a_derivative_that_does_not_exist_is_refused"],
+    "test_curves_and_batches.py": [
+        "test_the_forms_of_a_batch",
+        "test_two_curves_share_their_axis_as_in_an_echo",
+    ],
+    "test_feedback.py": ["test_a_batch_of_angles"],
     "test_steady.py": ["test_what_cannot_settle_is_refused", "test_the_result_is_like_any_other"],
     "test_steady_starts.py": ["test_a_leak_behind_detunings_is_followed_to_its_end"],
     "test_correlation.py": ["test_steps_that_were_exact_for_the_start_are_planned_anew"],

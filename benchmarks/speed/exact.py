@@ -1,8 +1,8 @@
 """How quick `lindblad.exact` is, beside dynamiqs.
 
 Run from the checkout as `python -m benchmarks.speed.exact TABLE`, where TABLE is gradient, large,
-hard, curve or reservoir. Each row has a process of its own, and all times are CPU times. dynamiqs is
-installed apart, as for `make bench`.
+hard, curve or reservoir. Each row has a process of its own, and all times are CPU times. dynamiqs
+is installed apart, as for `make bench`.
 """
 
 import argparse

@@ -311,10 +311,10 @@ class Lindbladian:
             return
         words = {word for op in sums for word in op.words}
         column_of = {word: k for k, word in enumerate(words)}
-        coeffs = np.zeros((len(sums), self.batch_size or 1, len(words)), dtype=complex)
-        for rows, op in zip(coeffs, sums, strict=True):
+        by_entry = np.zeros((len(sums), self.batch_size or 1, len(words)), dtype=complex)
+        for rows, op in zip(by_entry, sums, strict=True):
             rows[:, [column_of[word] for word in op.words]] = op.coeffs
-        coeffs = coeffs.reshape(len(sums), -1)
+        coeffs = by_entry.reshape(len(sums), -1)
 
         # H has the Pauli coefficients `values @ coeffs`, whose imaginary parts must vanish. Only
         # norms over all times are needed, and the small factor R of a QR decomposition keeps those.

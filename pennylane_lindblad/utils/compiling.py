@@ -39,10 +39,10 @@ def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def native_loop(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile at the first call, and keep the result on disk where that is possible."""
-    import numba  # It is slow to import, and many programs never need it.
+    import numba  # Many programs never need it.
 
     # Sums may be reordered, so that they fill the vector registers.
-    options = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy", "nogil": True}
+    options: Any = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy", "nogil": True}
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # No folder for the cache is writable.

@@ -98,7 +98,7 @@ def _on_host(leaves: Sequence[np.ndarray], call: _Call) -> list[np.ndarray]:
     for member in np.ndindex(call.batch):
         traced, directions, weights = call.arguments([np.array(x[member], float) for x in leaves])
         inputs = call.known | traced
-        if call.names:
+        if weights is not None:
             gradient = call.function.gradient(inputs, directions, weights, call.names)
             for result, name in zip(results, call.names, strict=True):
                 result[member] = gradient[name]

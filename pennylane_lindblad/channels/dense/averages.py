@@ -173,7 +173,7 @@ class KrylovAverages:
         """GMRES leaves a residual of `accuracy`."""
 
         def change(vector: np.ndarray) -> np.ndarray:
-            return vector - self._equation.evolved(vector, self._duration, accuracy / 100)
+            return vector - self._equation.evolved(vector, 0, self._duration, accuracy / 100)[0]
 
         # The Krylov space lies in the range of 1 − exp(t ℒ), so conserved quantities are kept.
         operator = scipy.sparse.linalg.LinearOperator((len(coeffs),) * 2, change, dtype=float)
@@ -190,6 +190,6 @@ class KrylovAverages:
 
     def lasting(self, coeffs: np.ndarray, negligible: float) -> float:
         def step(coeffs: np.ndarray) -> np.ndarray:
-            return self._equation.evolved(coeffs, self._duration, negligible / 1e3)
+            return self._equation.evolved(coeffs, 0, self._duration, negligible / 1e3)[0]
 
         return _norm_after_steps(step, coeffs, negligible)

@@ -9,8 +9,8 @@ import functools
 
 import numpy as np
 
-from pennylane_lindblad.channels.exact import dual, kernels
-from pennylane_lindblad.channels.exact.kernels import (
+from pennylane_lindblad.channels.exact import dual
+from pennylane_lindblad.channels.exact.operators import (
     COMPONENT,
     LEFT,
     LEFT_STOP,
@@ -18,8 +18,8 @@ from pennylane_lindblad.channels.exact.kernels import (
     RIGHT_STOP,
     SOURCE,
     TARGET,
+    Operators,
 )
-from pennylane_lindblad.channels.exact.operators import Operators
 
 
 def _dual_terms(operators: Operators, parts: int) -> tuple[np.ndarray, np.ndarray]:
@@ -125,6 +125,8 @@ class Generator:
 
     def applied(self, amplitudes: np.ndarray, states: np.ndarray) -> np.ndarray:
         """𝓛ρ for each of some states."""
+        from pennylane_lindblad.channels.exact import kernels
+
         results = np.empty_like(states)
         series, work = np.empty((2, *self.shape)), self.workspace()
         constant = np.array([amplitudes], float)
@@ -178,6 +180,8 @@ class Gradient:
 
     def add(self, amplitudes: np.ndarray, states: np.ndarray, costates: np.ndarray) -> np.ndarray:
         """Add some pairs, each with its row of amplitudes. Return the gradient by those rows."""
+        from pennylane_lindblad.channels.exact import kernels
+
         _, masks, diagonals = self._generator.arrays
         pairs = map(np.ascontiguousarray, (amplitudes, states, costates))
         arguments = masks, diagonals, self._is_needed, *pairs, self._by_diagonals

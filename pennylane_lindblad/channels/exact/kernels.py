@@ -9,15 +9,22 @@ all Pauli words that flip the same spins share one.
 
 Shapes, for d levels: `terms` (terms, 7), `masks` (diagonals,), `diagonals` (diagonals, d), and a
 state (blocks, d, d).
+
+Numba is slow to import, so this module is imported only when a loop is first needed.
 """
 
 import numpy as np
 
+from pennylane_lindblad.channels.exact.operators import (
+    COMPONENT,
+    LEFT,
+    LEFT_STOP,
+    RIGHT,
+    RIGHT_STOP,
+    SOURCE,
+    TARGET,
+)
 from pennylane_lindblad.utils.compiling import native_loop
-
-COMPONENT, SOURCE, TARGET, LEFT, LEFT_STOP, RIGHT, RIGHT_STOP = range(7)
-"""The columns of `terms`: which a(t) it has, the blocks that it reads and adds to, and the range
-of the diagonals of A and of B. An empty range of B stands for the identity."""
 
 
 @native_loop

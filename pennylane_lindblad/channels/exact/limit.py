@@ -50,7 +50,7 @@ class Kernel:
         while self.dimension == count < len(matrix):
             count = min(max(8 * count, 4), len(matrix))
             values, right = self._slowest(matrix, count, transposed=False)
-            self.dimension = max(np.count_nonzero(values <= _ZERO), 1)
+            self.dimension = max(int(np.count_nonzero(values <= _ZERO)), 1)
         self.gap = float(np.append(values, 1)[self.dimension])
         _, left = self._slowest(matrix.T, count, transposed=True)
         self._right, left = right[:, : self.dimension], left[:, : self.dimension]

@@ -21,6 +21,10 @@ from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.liouvillian import Component
 from pennylane_lindblad.utils import limits
 
+COMPONENT, SOURCE, TARGET, LEFT, LEFT_STOP, RIGHT, RIGHT_STOP = range(7)
+"""The columns of a term: which a(t) it has, the blocks that it reads and adds to, and the range
+of the diagonals of A and of B. An empty range of B stands for the identity."""
+
 
 class _Words(NamedTuple):
     """Some words of one operator. Word k has the coefficient `weights[k]` × number `places[k]`."""
@@ -53,8 +57,14 @@ def _applied(matrix: scipy.sparse.csc_array, rows: np.ndarray) -> np.ndarray:
     return np.array([matrix @ part for part in rows])
 
 
+def _add_rows(total: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
+    """In each part of a dual array. A place may come more than once."""
+    for part, summands in zip(total, rows, strict=True):
+        np.add.at(part, places, summands)
+
+
 def _pairs_of_functions(
-    part: Local, are_real: Sequence[bool]
+    part: Local, are_real: Sequence[bool] | np.ndarray
 ) -> Iterator[tuple[Component, int, int, complex]]:
     """The jump Σ f_a L_a gives f_a f_b* L_a ρ L_b† for each a and b, in two real parts."""
     assert part.rate is not None
@@ -82,7 +92,10 @@ class Operators:
     """
 
     def __init__(
-        self, parts: Sequence[Local], num_spins: int, are_real: Sequence[bool] = (True,)
+        self,
+        parts: Sequence[Local],
+        num_spins: int,
+        are_real: Sequence[bool] | np.ndarray = (True,),
     ) -> None:
         self.size = 2**num_spins
         self._are_real = are_real
@@ -287,13 +300,12 @@ class Operators:
         by_losses = by_summands[:, self._num_hamiltonian :]
         by_losses = np.take_along_axis(by_losses, self._flipped[None], axis=-1)
 
-        parts = slice(None)
         from_right = dual.product(by_losses, own[:, self._right_of_pair].conj())
-        np.add.at(by_left, (parts, self._left_of_pair), from_right)
+        _add_rows(by_left, self._left_of_pair, from_right)
         from_left = dual.product(by_losses, left[:, self._left_of_pair]).conj()
-        np.add.at(by_own, (parts, self._right_of_pair), from_left)
+        _add_rows(by_own, self._right_of_pair, from_left)
         rates = numbers[:, self._rate_of_left, None] * self._phases
-        np.add.at(by_own, (parts, self._own_of_left), dual.product(by_left, rates))
+        _add_rows(by_own, self._own_of_left, dual.product(by_left, rates))
         by_rates = dual.product(by_left, own[:, self._own_of_left])[-1] * self._phases
 
         by_coeffs = hadamard(by_own[-1].real) + 1j * hadamard(by_own[-1].imag)

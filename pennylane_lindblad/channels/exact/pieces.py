@@ -9,7 +9,7 @@ only there.
 Under `jit`, all arrays have a fixed *room*, and what is not used of it is empty pieces at the end.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
+from pennylane_lindblad.system.algebra.liouvillian import Component
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, is_traced, namespace, sum_by
 
@@ -97,7 +98,7 @@ class Survey:
     Args:
         sample: It has no derivative.
         scan: Ascending times that show all features of the amplitudes.
-        are_partners: Which amplitudes are the two parts of one complex number, or the same.
+        components: What the amplitudes are of.
         are_steps: Whether the amplitudes change only by discontinuities.
         accuracy: The roughness that is aimed at, as a share of the area.
         eps: The relative rounding of a time and of a value.
@@ -107,7 +108,7 @@ class Survey:
         self,
         sample: Sampler,
         scan: Array,
-        are_partners: np.ndarray,
+        components: Sequence[Component],
         are_steps: bool,
         accuracy: float,
         eps: float,
@@ -125,6 +126,7 @@ class Survey:
         # A discontinuity that is so near a cut counts as lying on it.
         self._margin = 1e-13 * self._duration + 8 * self._time_rounding
         # A slope, or one part of a complex number, may be nothing but rounding.
+        are_partners = np.array([[a[1:] == b[1:] for a in components] for b in components], float)
         areas = self._areas @ are_partners
         self._allowed = accuracy * areas + 10 * eps * areas[0]
         self._scales = self._duration / xp.maximum(areas + 1e4 * eps * areas[0], 1e-30)
@@ -165,7 +167,7 @@ class Survey:
         is_wide = xp.diff(scan) > 1e-10 * self._duration
         is_sudden = is_wide & (changes > 8 * background + 1e3 * self._eps)
         if xp is np:
-            (cells,) = np.nonzero(is_sudden)
+            cells: Array = np.flatnonzero(is_sudden)
             return self._bisected(scan[cells], scan[cells + 1], scanned[cells], scanned[cells + 1])[
                 0
             ]
@@ -270,6 +272,7 @@ class Survey:
         if xp is not np and not is_traced(inner[-1]):
             inner.append(jnp.full(room, scan[-1]))
         inside = xp.clip(xp.nan_to_num(xp.concatenate(inner)), scan[0], scan[-1])
+        cuts: Array
         if xp is np:
             starts = np.union1d(scan[0], inside[inside < scan[-1]])
             cuts, is_flat, roughness = self._halved_now(np.append(starts, scan[-1]))

@@ -15,7 +15,6 @@ import numpy as np
 import scipy.linalg
 from numpy.polynomial import legendre
 
-from pennylane_lindblad.channels.exact import kernels
 from pennylane_lindblad.channels.exact.generator import Generator, Gradient
 from pennylane_lindblad.channels.exact.pieces import NODES
 
@@ -24,7 +23,7 @@ _DEGREES = np.arange(len(NODES))
 DERIVATIVES = np.array(
     [
         np.pad(legendre.legder(np.eye(len(NODES)), j), ((0, j), (0, 0))) / math.factorial(j)
-        for j in _DEGREES
+        for j in range(len(NODES))
     ]
 )
 """Entry j takes the Legendre coefficients of a polynomial p to those of p⁽ʲ⁾ / j!."""
@@ -152,6 +151,9 @@ class _Stepper:
     def __init__(
         self, equation: Equation, polynomials: np.ndarray, lengths: np.ndarray, backwards: bool
     ) -> None:
+        from pennylane_lindblad.channels.exact import kernels
+
+        self._taylor_step = kernels.taylor_step
         generator = equation.generator.adjoint if backwards else equation.generator
         self._arrays, self._work = generator.arrays, generator.workspace()
         self._scales = 1 / equation.scales if backwards else equation.scales
@@ -164,7 +166,7 @@ class _Stepper:
     def __call__(self, k: int, column: np.ndarray, series: np.ndarray) -> int:
         """Take step k in place, and return the number of orders that `series` then has."""
         step = self._polynomials[k], self.bounds[k], self._scales, self._accuracies[k]
-        order, error = kernels.taylor_step(
+        order, error = self._taylor_step(
             *self._arrays, *step, self._most_orders, column, series, self._work
         )
         self.errors[k] = max(self.errors[k], error)

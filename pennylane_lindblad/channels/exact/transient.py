@@ -7,7 +7,7 @@ import numpy as np
 
 from pennylane_lindblad.channels.exact import basis
 from pennylane_lindblad.channels.exact.generator import Generator, Generators, Gradient
-from pennylane_lindblad.channels.exact.kernels import COMPONENT, SOURCE, TARGET
+from pennylane_lindblad.channels.exact.operators import COMPONENT, SOURCE, TARGET
 from pennylane_lindblad.channels.exact.pieces import TO_LEGENDRE
 from pennylane_lindblad.channels.exact.plan import plan
 from pennylane_lindblad.channels.exact.segments import Equation, Gradients, Segment

@@ -140,7 +140,9 @@ class DrivenRun:
         self._start, self._end = known.start, known.times[-1]
         given = distinct_drives(problem.model)
         self._functions = watched(given, self._start, self._end)
-        is_single = is_traced(given, self._start, self._end) and jnp.result_type(float) != float
+        is_single = is_traced(given, self._start, self._end) and not jax.config.read(
+            "jax_enable_x64"
+        )
         self._eps = float(np.finfo(np.float32 if is_single else float).eps)
         self.tol = max(tol, _SINGLE_TOL) if is_single else tol
 
@@ -155,10 +157,9 @@ class DrivenRun:
                 known.model.check_drives(scan)
 
         varying = components[1:] or components
-        are_partners = np.array([[a[1:] == b[1:] for a in varying] for b in varying], float)
         accuracy = 10 * self._eps if is_single else 1e-3 * tol
         sample = _sampler(varying, given)
-        survey = Survey(sample, scan, are_partners, are_steps, accuracy, self._eps)
+        survey = Survey(sample, scan, varying, are_steps, accuracy, self._eps)
         pieces = survey.pieces(breakpoints, room)
         nodes = nodes_of(pieces.cuts[:-1], pieces.cuts[1:], are_steps)
         functions = [np.ones(len(scan[::16]))]

@@ -47,7 +47,7 @@ def _batched_gates(batch: Batch, build: _GatesOf, values: Sequence[Array]) -> li
     numbers, integrals = zip(*map(traced_numbers, members, entries), strict=True)
     # The pulses of some may need more steps. The others get steps in which no time passes.
     longest = max(map(len, integrals))
-    integrals = [namespace(x).pad(x, ((0, longest - len(x)), (0, 0))) for x in integrals]
+    padded = [namespace(x).pad(x, ((0, longest - len(x)), (0, 0))) for x in integrals]
     structures = []
 
     def angles(entry: list[Array], *arrays: Array) -> list[Array]:
@@ -60,7 +60,7 @@ def _batched_gates(batch: Batch, build: _GatesOf, values: Sequence[Array]) -> li
         # The numbers of a curve's model are the same for all its times.
         is_shared = batch.stored.is_curve
         axes = [0 if is_batched else None for is_batched in batch.stored.is_batched]
-        arrays = numbers[0] if is_shared else jnp.stack(numbers), jnp.stack(integrals)
+        arrays = numbers[0] if is_shared else jnp.stack(numbers), jnp.stack(padded)
         leaves = jax.vmap(angles, (axes, None if is_shared else 0, 0))(list(values), *arrays)
     return structures[0].filled(plain_unless_traced(leaves))
 

@@ -29,6 +29,7 @@ class Device(NamedTuple):
 
 
 DEVICES = {
+    "lindblad.exact": Device(6),
     "lindblad.mixed": Device(12),
     "lindblad.variational": Device(1, most_spins=2),
     "default.mixed": Device(3),
