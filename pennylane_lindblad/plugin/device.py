@@ -17,7 +17,7 @@ from pennylane.wires import Wires
 
 from pennylane_lindblad.channels.operation.evolution import Evolution
 from pennylane_lindblad.errors import warn_user
-from pennylane_lindblad.plugin import feedback, loops, measurements
+from pennylane_lindblad.plugin import feedback, loops, measurements, variances
 from pennylane_lindblad.plugin import state as states
 from pennylane_lindblad.superstate.tracing import host
 from pennylane_lindblad.utils import limits
@@ -153,6 +153,9 @@ class PauliDevice(qp.devices.Device, abc.ABC):
         if self._traced_key is not None:
             # A traced key cannot reach a call from the compiled program back to Python.
             config = dataclasses.replace(config, convert_to_numpy=False)
+        is_shifted = config.gradient_method is qp.gradients.param_shift
+        if is_shifted and circuit and any(map(variances.needs_matrix, circuit.measurements)):
+            return dataclasses.replace(config, gradient_method=variances.param_shift)
         if config.gradient_method not in ("best", "backprop"):
             return config
         return dataclasses.replace(

@@ -16,7 +16,7 @@ from pennylane_lindblad.utils.arrays import Array, is_traced
 from pennylane_lindblad.utils.interfaces import primal
 
 
-def _matrix(obs: qp.operation.Operator) -> Array:
+def matrix_of(obs: qp.operation.Operator) -> Array:
     return obs.sparse_matrix().toarray() if obs.name == "SparseHamiltonian" else qp.matrix(obs)
 
 
@@ -45,7 +45,7 @@ def expectation(state: Array, obs: Any, wires: Wires, weight: Array = 1.0) -> Ar
     elif obs.num_params == 0 and obs.pauli_rep is not None:
         terms = [(coeff, word) for word, coeff in obs.pauli_rep.items()]
     else:
-        return _trace_with(state, _times(weight, _matrix(obs)), wires.indices(obs.wires))
+        return _trace_with(state, _times(weight, matrix_of(obs)), wires.indices(obs.wires))
     total = 0 * state[(0,) * len(wires)]
     for coeff, term in terms:
         value = expectation(state, term, wires, _times(weight, coeff))
@@ -58,7 +58,7 @@ def _times(first: Array, second: Array) -> Array:
 
 
 def _variance(state: Array, obs: qp.operation.Operator, wires: Wires) -> Array:
-    matrix = _matrix(obs)
+    matrix = matrix_of(obs)
     square = _trace_with(state, matrix @ matrix, wires.indices(obs.wires))
     return square - expectation(state, obs, wires) ** 2
 

@@ -105,3 +105,14 @@ def test_a_gradient_on_a_device_that_is_made_under_jit():
 
     expected = 2 * np.exp(-0.5) - 1, -2 * np.exp(-0.5)
     np.testing.assert_allclose(run(0.5, jax.random.key(0)), expected, atol=0.05)
+
+
+@pytest.mark.parametrize("name", ["lindblad.exact", "lindblad.mixed", "lindblad.variational"])
+def test_shifts_give_the_derivative_of_the_variance_of_a_sum(name):
+    @qp.qnode(qp.device(name), diff_method="parameter-shift")
+    def circuit(angle):
+        qp.RY(angle, 0)
+        return qp.var(qp.Z(0) + qp.Z(1)), qp.var(qp.X(0))
+
+    slopes = qp.jacobian(lambda x: qp.math.stack(circuit(x)))(qp.numpy.array(0.4))
+    np.testing.assert_allclose(slopes, [np.sin(0.8), -np.sin(0.8)], atol=1e-10)

@@ -150,8 +150,8 @@ class DrivenRun:
         longest = max((np.size(leaf) for leaf in jax.tree.leaves(given)), default=0)
         room = padded_size(2 * longest, _TRACED_ROOM)
         breakpoints = self._breakpoints(known)
-        is_plain = not is_traced(given, self._start, self._end, breakpoints)
-        scan = self._scan(breakpoints, SCAN_LEVELS if is_plain else room.bit_length() + 1)
+        is_known = not is_traced(distinct_drives(known.model), self._start, self._end, breakpoints)
+        scan = self._scan(breakpoints, SCAN_LEVELS if is_known else room.bit_length() + 1)
         if not is_traced(known.model, scan):
             with concrete_double_precision():
                 known.model.check_drives(scan)

@@ -21,15 +21,19 @@ MOST_STEPS_BY_GATES = 5
 
 
 class Device(NamedTuple):
-    """How often a device is drawn, and what it takes. One for pure states gets ancillas."""
+    """How often a device is drawn, and what it takes. One for pure states gets ancillas.
+
+    A device with a `tol` of its own takes no steps.
+    """
 
     weight: int
     most_spins: int = 3
     is_pure: bool = False
+    tol: float | None = None
 
 
 DEVICES = {
-    "lindblad.exact": Device(6),
+    "lindblad.exact": Device(6, tol=1e-7),
     "lindblad.mixed": Device(12),
     "lindblad.variational": Device(1, most_spins=2),
     "default.mixed": Device(3),
@@ -56,7 +60,9 @@ WITHOUT_GRADIENT = "value", "jit", "vmap"
 STATED_REFUSALS = [
     r"takes \d+ ancillas",
     "differentiates by an evolution's model or time only by backpropagation",
+    # The next two are PennyLane's own, for an observable whose terms are not Hermitian.
     "Observable .* not supported on default.mixed",
+    r"Expected complex128\[\] .* but got float64",
 ]
 
 
@@ -116,7 +122,8 @@ class Draw(NamedTuple):
         """The results, and the gradient of the first entry of the first, or None."""
         start = self.program.start
         is_compiled = self.transform in ("jit", "vmap", "jit of grad")
-        qnode = self.qnode(self.steps(self.has_gradient) if is_compiled else None)
+        needs_steps = is_compiled and DEVICES[self.device].tol is None
+        qnode = self.qnode(self.steps(self.has_gradient) if needs_steps else None)
         kept = []
 
         def first_entry(x):
@@ -158,6 +165,13 @@ def in_64_bits():
         jax.config.update("jax_enable_x64", before)
 
 
+@qp.QueuingManager.stop_recording()
+def _for_shifts(mp):
+    """The manual asks for this form of a variance, since PennyLane's rule is wrong for a sum."""
+    is_variance = isinstance(mp, qp.measurements.VarianceMP)
+    return qp.var(qp.Hermitian(qp.matrix(mp.obs), mp.obs.wires)) if is_variance else mp
+
+
 @in_64_bits()
 def draw(seed, device=None):
     rng = np.random.default_rng(seed)
@@ -176,8 +190,11 @@ def draw(seed, device=None):
         kinds = qp.measurements.CountsMP, qp.measurements.DensityMatrixMP
         kept = [mp for mp in program.measurements if not isinstance(mp, kinds)]
         program = program._replace(measurements=kept)
+    if has_shifts and not device.startswith("lindblad"):
+        program = program._replace(measurements=list(map(_for_shifts, program.measurements)))
     runs_each_gate = takes.is_pure or has_shifts or device == "default.mixed"
-    tol = 5e-2 if runs_each_gate else pick(rng, 1e-2, 1e-2, 1e-3)
+    tol = takes.tol or (5e-2 if runs_each_gate else pick(rng, 1e-2, 1e-2, 1e-3))
+    runs_each_gate &= takes.tol is None
     drawn = Draw(seed, program, device, shots, interface, transform, tol)
     for _ in range(3 if runs_each_gate else 0):
         if sum(drawn.steps(drawn.has_gradient)) <= MOST_STEPS_BY_GATES:
@@ -204,6 +221,13 @@ def judge(drawn):
             raise
         return Verdict(refusal=stated[0])
 
+    if (
+        drawn.device == "default.mixed"
+        and gradient is not None
+        and np.isnan(np.asarray(gradient)).any()
+    ):
+        return Verdict(refusal="NaN from the root of a probability, as the manual warns")
+
     program = drawn.program
     exact = [Exact(program, mp) for mp in program.measurements]
     five_sigma = 5 / np.sqrt(drawn.shots or np.inf)
@@ -221,5 +245,6 @@ def judge(drawn):
     # A derivative reaches 2 S, and its sampling error scales alike.
     allowed = sizes * (tol * np.max(first.size) + 2 * five_sigma * np.max(first.spread)) + 1e-6
     derivatives = np.abs(np.asarray(gradient) - first.gradient()) / allowed
-    steps = sum(drawn.steps(True)), sum(drawn.steps(False))
+    has_steps = DEVICES[drawn.device].tol is None
+    steps = (sum(drawn.steps(True)), sum(drawn.steps(False))) if has_steps else ()
     return Verdict(np.concatenate(values), derivatives, steps)

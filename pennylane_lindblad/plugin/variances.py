@@ -1,0 +1,35 @@
+"""Parameter shifts of a variance, which PennyLane 0.45 gets wrong for a sum of operators.
+
+Its rule takes the square of an observable for a constant, unless that is a `qp.Hermitian` or a
+projector. So any other whose square may vary is first made a `qp.Hermitian`.
+"""
+
+from typing import Any
+
+import pennylane as qp
+from pennylane.measurements import MeasurementProcess, VarianceMP
+from pennylane.tape import QuantumScript as Tape
+
+from pennylane_lindblad.plugin.measurements import matrix_of
+
+
+def needs_matrix(mp: MeasurementProcess) -> bool:
+    """Whether it is the variance of an observable that PennyLane's rule would mistake."""
+    if not isinstance(mp, VarianceMP) or mp.obs is None or isinstance(mp.obs, qp.Hermitian):
+        return False
+    is_word = mp.obs.pauli_rep is not None and len(mp.obs.pauli_rep) == 1
+    return not is_word and not any(map(qp.math.requires_grad, mp.obs.data))
+
+
+def _expanded(tape: Tape, *args: Any, **options: Any) -> Any:
+    with qp.QueuingManager.stop_recording():
+        measurements = [
+            qp.var(qp.Hermitian(matrix_of(mp.obs), mp.obs.wires)) if needs_matrix(mp) else mp
+            for mp in tape.measurements
+        ]
+    tape = tape.copy(measurements=measurements)
+    tape.trainable_params = qp.math.get_trainable_indices(tape.get_parameters(trainable_only=False))
+    return qp.gradients.param_shift.expand_transform(tape, *args, **options)
+
+
+param_shift = qp.transform(qp.gradients.param_shift.tape_transform, expand_transform=_expanded)
