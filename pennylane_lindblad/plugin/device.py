@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -17,12 +17,12 @@ from pennylane.wires import Wires
 
 from pennylane_lindblad.channels.operation.evolution import Evolution
 from pennylane_lindblad.errors import warn_user
-from pennylane_lindblad.plugin import feedback, loops, measurements, variances
+from pennylane_lindblad.plugin import feedback, loops, measurements, tapes, variances
 from pennylane_lindblad.plugin import state as states
 from pennylane_lindblad.superstate.tracing import host
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, is_traced
-from pennylane_lindblad.utils.interfaces import is_trainable, is_varying, primal
+from pennylane_lindblad.utils.interfaces import primal
 
 AVERAGES = ExpectationMP, VarianceMP, ProbabilityMP
 """The measurements whose results are smooth in the state, with or without shots."""
@@ -34,20 +34,6 @@ _OUTCOMES_AT_ONCE = 4
 """If exact measurements read more outcomes than this, the circuit is run for each of them."""
 
 
-def evolutions(tape: Tape | None) -> list[Evolution]:
-    """Those of a circuit, also under a condition or a power."""
-    found = []
-    for op in [] if tape is None else tape.operations:
-        while isinstance(op, qp.ops.SymbolicOp):
-            op = op.base
-        found += [op] if isinstance(op, Evolution) else []
-    return found
-
-
-def has_traced_evolution(tape: Tape | None, is_varied: Callable[[Any], bool] = is_varying) -> bool:
-    return any(is_varied(value) for op in evolutions(tape) for value in op.data)
-
-
 def warn_of_missed_noise(device: Any, transform: Any, *args: Any, **options: Any) -> Any:
     """Apply a transform to a device on which an evolution has no gates for noise to follow."""
     if transform in (qp.add_noise, qp.noise.insert):
@@ -57,27 +43,6 @@ def warn_of_missed_noise(device: Any, transform: Any, *args: Any, **options: Any
             UserWarning,
         )
     return device_api.apply_to_device(device, transform, *args, **options)
-
-
-@qp.transform
-def _unread_measurements_as_channels(tape: Tape) -> tuple[list[Tape], Any]:
-    """A reset whose outcome nothing uses is then one operation on the state."""
-    read = set(feedback.outcomes_read_by(tape.circuit))
-
-    def replaced(op: qp.operation.Operator) -> qp.operation.Operator:
-        is_unread = isinstance(op, qp.ops.MidMeasure) and op.meas_uid not in read
-        if not is_unread or op.postselect is not None:
-            return op
-        return qp.ResetError(1.0, 0.0, op.wires) if op.reset else qp.PhaseFlip(0.5, op.wires)
-
-    if any(isinstance(op, qp.ops.MidMeasure) for op in tape.operations):
-        tape = tape.copy(operations=list(map(replaced, tape.operations)))
-    return [tape], preprocess.null_postprocessing
-
-
-def _is_postselection(op: qp.operation.Operator) -> bool:
-    is_measurement = isinstance(op, qp.ops.MidMeasure) and op.postselect is not None
-    return is_measurement or isinstance(op, qp.Projector)
 
 
 def _in_double(op: qp.operation.Operator) -> qp.operation.Operator:
@@ -149,7 +114,7 @@ class PauliDevice(qp.devices.Device, abc.ABC):
     ) -> ExecutionConfig:
         """Choose backpropagation where it is possible."""
         config = config or ExecutionConfig()
-        self._check_postselection(config, circuit)
+        tapes.check_postselection(circuit, config, self.name)
         if self._traced_key is not None:
             # A traced key cannot reach a call from the compiled program back to Python.
             config = dataclasses.replace(config, convert_to_numpy=False)
@@ -162,30 +127,12 @@ class PauliDevice(qp.devices.Device, abc.ABC):
             config, gradient_method="backprop", use_device_gradient=True, grad_on_execution=False
         )
 
-    def _check_postselection(self, config: ExecutionConfig, tape: Tape | None) -> None:
-        operations = [] if tape is None else tape.operations
-        places = [k for k, op in enumerate(operations) if _is_postselection(op)]
-        if not places:
-            return
-        if tape is not None and tape.shots and config.mcm_config.postselect_mode == "hw-like":
-            raise qp.exceptions.DeviceError(
-                f"After postselection, {self.name} gives all the shots that you asked for. Leave "
-                "out postselect_mode='hw-like', or sample the outcome and select the shots."
-            )
-        method = getattr(config.gradient_method, "__name__", "")
-        is_trained = any(is_trainable(x) for op in operations[: places[-1]] for x in op.data)
-        if is_trained and method in ("param_shift", "hadamard_grad"):
-            raise qp.exceptions.DeviceError(
-                "A postselected value is a ratio, for which parameter shifts give a wrong "
-                "derivative. Use backpropagation without shots, or diff_method=None for the value."
-            )
-
     def preprocess_transforms(
         self, execution_config: ExecutionConfig | None = None
     ) -> qp.CompilePipeline:
         """Turn a circuit into gates, channels and evolutions, and check it."""
         pipeline = qp.CompilePipeline()
-        pipeline.add_transform(_unread_measurements_as_channels)
+        pipeline.add_transform(tapes.unread_measurements_as_channels)
         if self.defers_measurements:
             pipeline.add_transform(qp.defer_measurements, allow_postselect=False)
         pipeline.add_transform(preprocess.decompose, stopping_condition=self._takes, name=self.name)
@@ -249,8 +196,8 @@ class PauliDevice(qp.devices.Device, abc.ABC):
                 self._take_snapshot(op, branches.total(), wires, before)
             else:
                 branches.apply(functools.partial(self._applied, op, wires))
-            branches.keep(lambda uid, k=k: last_read.get(uid, -1) > k)  # type: ignore[misc]
-            if _is_postselection(op):
+            branches.keep({uid for uid, last in last_read.items() if last > k})
+            if tapes.is_postselection(op):
                 self._postselect(branches)
         return branches
 
@@ -258,7 +205,10 @@ class PauliDevice(qp.devices.Device, abc.ABC):
         """Restore the trace after a projector, and return what it was."""
         total = branches.total()
         probability = total[(0,) * (total.ndim - 1)]
-        branches.apply(lambda state: states.like(state, probability) / probability)
+        # Below this, rounding would swamp the state.
+        least = 1e-5 if "32" in str(probability.dtype) else 1e-11
+        divisor = qp.math.where(probability > least, probability, np.nan * probability)
+        branches.apply(lambda state: states.like(state, divisor) / divisor)
         return probability
 
     def _final_state(self, tape: Tape, wires: Wires) -> feedback.Branches:

@@ -19,9 +19,9 @@ from pennylane_lindblad.plugin import state as states
 from pennylane_lindblad.plugin.device import (
     AVERAGES,
     PauliDevice,
-    has_traced_evolution,
     warn_of_missed_noise,
 )
+from pennylane_lindblad.plugin.tapes import has_traced_evolution
 from pennylane_lindblad.utils import checks, limits
 from pennylane_lindblad.utils.arrays import Array, namespace
 from pennylane_lindblad.utils.interfaces import call_on_state, is_trainable, primal
@@ -46,7 +46,7 @@ def _solved(
     moved, order = states.to_front(state, sites)
     # The words on the other wires each carry an operator on the model's spins.
     columns = moved.reshape(len(moved), -1).T
-    if len(columns) > len(moved):
+    if len(columns) > len(moved) and not schedule.stored.is_limit:
         solved = exact_solution(schedule, tol, np.eye(len(moved)), values)
         solved = namespace(columns, solved).matmul(columns, solved)
     else:

@@ -7,7 +7,7 @@ number of rounds take the memory of one. The trace of a branch is its probabilit
 
 import copy
 import functools
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,9 +111,9 @@ class Branches:
         self._held.append(op.meas_uid)
         self._states = split
 
-    def keep(self, is_read_later: Callable[[Hashable], bool]) -> None:
+    def keep(self, read_later: Container[Hashable]) -> None:
         """Add up the branches that differ only in outcomes that nothing reads any more."""
-        kept = [k for k, uid in enumerate(self._held) if is_read_later(uid)]
+        kept = [k for k, uid in enumerate(self._held) if uid in read_later]
         groups: dict[tuple[int, ...], list[Array]] = {}
         for bits, state in self._states.items():
             groups.setdefault(tuple(bits[k] for k in kept), []).append(state)

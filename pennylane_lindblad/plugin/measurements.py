@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 import pennylane as qp
 from pennylane.devices import qubit_mixed
-from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP, VarianceMP
+from pennylane.measurements import (
+    CountsMP,
+    ExpectationMP,
+    MeasurementProcess,
+    ProbabilityMP,
+    SampleMP,
+    VarianceMP,
+)
 from pennylane.wires import Wires
 
 from pennylane_lindblad.plugin import state as states
@@ -129,6 +136,27 @@ def _renumbered(mp: MeasurementProcess, numbers: dict[Any, int]) -> MeasurementP
     return mp
 
 
+def _in_own_bases(
+    state: Array, measurements: Sequence[MeasurementProcess], wires: Wires
+) -> tuple[Array, list[MeasurementProcess]]:
+    """Samples of an observable become those of its wires, where no other measurement minds.
+
+    PennyLane then draws them from the same shots as the outcomes of earlier measurements.
+    """
+    replaced = list(measurements)
+    for k, mp in enumerate(measurements):
+        if not isinstance(mp, SampleMP | CountsMP) or mp.obs is None or mp.obs.num_params:
+            continue
+        gates = mp.diagonalizing_gates()
+        others = Wires.all_wires([other.wires for other in measurements if other is not mp])
+        if not (gates and Wires.shared_wires([others, mp.wires])):
+            for gate in gates:
+                state = states.after(state, gate, wires)
+            options = {"all_outcomes": mp.all_outcomes} if isinstance(mp, CountsMP) else {}
+            replaced[k] = type(mp)(eigvals=mp.eigvals(), wires=mp.wires, **options)
+    return state, replaced
+
+
 def sampled(state: Array, tape: qp.tape.QuantumScript, wires: Wires, **randomness: Any) -> Any:
     """All measurements of a tape with shots."""
     read = Wires.all_wires([mp.wires or wires for mp in tape.measurements])
@@ -136,7 +164,10 @@ def sampled(state: Array, tape: qp.tape.QuantumScript, wires: Wires, **randomnes
     numbers = {wire: k for k, wire in enumerate(measured)}
     is_batched = tape.batch_size is not None
     state = state if is_traced(state) else primal(state)
+    measurements = tape.measurements
+    if any(mp.mv is not None for mp in measurements):
+        state, measurements = _in_own_bases(state, measurements, wires)
     tensor = _as_tensor(state, wires.indices(measured), is_batched)
-    numbered = [_renumbered(mp, numbers) for mp in tape.measurements]
+    numbered = [_renumbered(mp, numbers) for mp in measurements]
     tape = qp.tape.QuantumScript([], numbered, shots=tape.shots)
     return qubit_mixed.measure_final_state(tape, tensor, is_batched, **randomness)

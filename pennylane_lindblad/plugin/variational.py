@@ -20,11 +20,10 @@ from pennylane_lindblad.plugin import state as states
 from pennylane_lindblad.plugin.device import (
     AVERAGES,
     PauliDevice,
-    evolutions,
-    has_traced_evolution,
     warn_of_missed_noise,
 )
 from pennylane_lindblad.plugin.feedback import Branches
+from pennylane_lindblad.plugin.tapes import evolutions, has_traced_evolution
 from pennylane_lindblad.solvers.solve import solve
 from pennylane_lindblad.solvers.steady_state import steady_state
 from pennylane_lindblad.superstate.ansatz.brick import BrickAnsatz

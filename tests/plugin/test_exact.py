@@ -287,3 +287,50 @@ def test_random_models_between_gates(seed):
     case = random_case(seed)
     gradient = jax.jit(jax.grad(case.qnode(exact())))(case.point)
     np.testing.assert_allclose(gradient, differences(case.exact, case.point, 1e-4), atol=1e-6)
+
+
+def test_a_second_derivative_by_the_place_of_a_kink_warns():
+    circuit = evolving(lambda x: qlb.Lindbladian([(X(0), lambda t: jnp.minimum(x * t, 0.5))]))
+    # The area of the pulse is ½ − 1 / (8x).
+    assert jax.jit(jax.grad(circuit))(0.8) == pytest.approx(-np.sin(1 - 1 / 3.2) / 2.56, abs=1e-7)
+    with pytest.warns(qlb.AccuracyWarning, match="moves a kink"):
+        jax.jit(jax.hessian(circuit))(0.8).block_until_ready()
+
+
+@pytest.mark.parametrize("drive", [1.0, jnp.cos])
+def test_a_traced_time_that_goes_back_warns(drive):
+    def circuit(t):
+        qlb.evolve(qlb.Lindbladian([(X(0), drive)]), t)
+        return qp.expval(Z(0))
+
+    with pytest.warns(qlb.AccuracyWarning, match="unsound"):
+        assert np.isnan(jax.jit(qp.QNode(circuit, exact()))(-1.0))
+
+
+@pytest.mark.parametrize("span", [(0, 1.3), (0.1, 0.7), (-3.3, -1.1)])
+def test_times_that_32_bits_cannot_hold(span):
+    circuit = evolving(lambda x: qlb.Lindbladian([(X(0), lambda t: x * jnp.cos(t))]), span)
+    area = 2 * (np.sin(span[1]) - np.sin(span[0]))
+    with jax.enable_x64(False):
+        found = jax.jit(jax.value_and_grad(circuit))(0.5)
+    np.testing.assert_allclose(found, [np.cos(area / 2), -area * np.sin(area / 2)], atol=1e-5)
+
+
+def test_late_times_in_32_bits_warn():
+    circuit = evolving(
+        lambda x: qlb.Lindbladian([(X(0), lambda t: x * jnp.cos(t))]), (1e4, 1e4 + 1.3)
+    )
+    with jax.enable_x64(False), pytest.warns(qlb.AccuracyWarning, match="count the time from"):
+        jax.jit(circuit)(0.5).block_until_ready()
+
+
+@pytest.mark.parametrize("angle", [0.3, 0.9, 1.2])
+def test_a_singular_matrix_of_rates_in_single_precision(angle):
+    def build(angle):
+        vector = torch.stack([torch.cos(angle), torch.sin(angle)])
+        return qlb.Lindbladian(None, [lower(0), Z(0)], vector[:, None] * vector)
+
+    jump = np.cos(angle) * lower(0) + np.sin(angle) * Z(0)
+    expected = reference.evolve(0 * Z(0), [jump], np.diag([1, 0]), [0, 1], 1)[-1]
+    found = evolving(build)(torch.tensor(angle, dtype=torch.float32, requires_grad=True))
+    assert found.item() == pytest.approx((expected[0, 0] - expected[1, 1]).real, abs=1e-5)

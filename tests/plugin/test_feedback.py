@@ -77,6 +77,30 @@ def test_samples_of_outcomes_and_of_wires_are_correlated(device):
     assert 70 < counts[1] == np.sum(outcomes) < 130
 
 
+def test_samples_of_an_observable_come_from_the_shots_of_the_outcome(device):
+    @qp.qnode(qp.device(device), shots=50)
+    def circuit():
+        qp.H(0)
+        qp.CNOT([0, 1])
+        qp.H(1)
+        return qp.sample(qp.measure(0)), qp.sample(qp.X(1)), qp.counts(qp.Z(0))
+
+    outcomes, values, counts = circuit()
+    np.testing.assert_array_equal(values, 1 - 2 * np.ravel(outcomes))
+    assert counts[-1] == np.sum(outcomes)
+
+
+def test_an_impossible_entry_spoils_no_other(device):
+    @qp.qnode(qp.device(device))
+    def circuit():
+        qp.RX(np.array([0, 1.0]), 0)
+        qp.measure(0, postselect=1)
+        qlb.evolve(qlb.Lindbladian(qp.X(0)), 0.3)
+        return qp.expval(qp.Z(0))
+
+    np.testing.assert_allclose(circuit(), [np.nan, -np.cos(0.6)], atol=1e-8)
+
+
 def test_an_evolution_under_a_condition(device):
     @qp.qnode(qp.device(device))
     def circuit(rate):
@@ -91,6 +115,17 @@ def test_an_evolution_under_a_condition(device):
     np.testing.assert_allclose(
         found, [1 - loss * (1 - np.exp(-0.5)), -loss * np.exp(-0.5)], atol=1e-8
     )
+
+
+def test_an_impossible_outcome_leaves_no_state(device):
+    @qp.qnode(qp.device(device))
+    def circuit():
+        qp.RX(0.3, 0)
+        qp.RX(-0.3, 0)
+        qp.measure(0, postselect=1)
+        return qp.expval(qp.Z(0))
+
+    assert np.isnan(circuit())
 
 
 def watched_spin(rounds, postselect, measure):

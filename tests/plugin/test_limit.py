@@ -186,3 +186,39 @@ def test_what_has_no_limit_here_is_refused():
         limit_of(lambda: reference.ising(7), Z(0))()
     with pytest.raises(ValueError, match="lindblad.exact"):
         jax.grad(lambda x: qlb.steady_state(qlb.Lindbladian(x * X(0), [lower(0)])).error[0])(1.0)
+
+
+@pytest.mark.parametrize("drive", [0.0, 0.5])
+def test_unused_levels_are_no_further_steady_states(drive):
+    a = qutip.destroy(3)
+
+    def build(p):
+        return qlb.Lindbladian(p[0] * (a + a.dag()).full() + p[1] * qutip.num(3).full(), [a])
+
+    def expected(p):
+        hamiltonian = p[0] * (a + a.dag()) + p[1] * qutip.num(3)
+        return qutip.expect(qutip.momentum(3), qutip.steadystate(hamiltonian, [a]))
+
+    point = np.array([drive, 0.2])
+    circuit = limit_of(build, build(point).observable(qutip.momentum(3)))
+    np.testing.assert_allclose(
+        jax.grad(circuit)(point), differences(expected, point, 1e-5), atol=1e-7
+    )
+
+
+def test_an_unused_level_keeps_its_coherence_with_a_dark_one():
+    model = qlb.Lindbladian(None, [qutip.destroy(3)])
+    circuit = limit_of(lambda _: model, X(0) @ X(1), lambda angle: qp.PauliRot(angle, "YX", [0, 1]))
+    np.testing.assert_allclose(jax.value_and_grad(circuit)(0.0), [0, 1], atol=1e-10)
+
+
+def test_a_mode_that_32_bits_may_have_made_warns(recwarn):
+    def build(angle):
+        vector = qp.math.stack([qp.math.cos(angle), qp.math.sin(angle)])
+        return qlb.Lindbladian(None, [lower(0), qlb.models.raising(1)], vector[:, None] * vector)
+
+    circuit = limit_of(build, Z(0))
+    with jax.enable_x64(False):
+        found = jax.jit(circuit)(0.9).block_until_ready()
+    has_warned = any("64 bits" in str(warning.message) for warning in recwarn)
+    assert has_warned or found == pytest.approx(circuit(0.9), abs=1e-5)

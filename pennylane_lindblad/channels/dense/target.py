@@ -22,7 +22,7 @@ class MasterEquation:
     def __init__(self, terms: Terms) -> None:
         self._timeline = terms.timeline
         self._is_constant = all(part.is_constant for part in terms.parts)
-        are_real = np.arange(terms.timeline.num_columns) == 0
+        are_real = [k == 0 for k in range(terms.timeline.num_columns)]
         self._operators = Operators(terms.parts, terms.num_spins, are_real)
         self._generators = Generators(self._operators)
 
@@ -53,7 +53,7 @@ class MasterEquation:
         (cuts, is_flat, roughness, _), amplitudes = self._pieces(start, end)
         # A state's coefficients have at most this norm.
         norm = np.sqrt(self._operators.size)
-        given = self._operators.numbers[None], amplitudes[None], coeffs[None, None]
+        given = self._operators.numbers.vector[None], amplitudes[None], coeffs[None, None]
         run = Transient(self._generators, *given, cuts, is_flat, accuracy / norm)
         final = run.states(cuts[-1:])[0, 0]
         return final, norm * run.error + float(roughness[0] @ run.strengths)

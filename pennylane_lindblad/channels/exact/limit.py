@@ -33,15 +33,24 @@ def _constant_generator(operators: Operators, numbers: np.ndarray) -> tuple[Gene
 class Kernel:
     """The steady states of a constant model, and its conserved quantities.
 
+    Args:
+        operators: The form of the model.
+        numbers: Its numbers.
+        is_used: For each level, whether the model has it. The others only fill up the wires. A
+            coherence between the two kinds is dropped.
+
     Attributes:
         norm: That of 𝓛.
-        dimension: The number of independent steady states.
+        dimension: The number of independent steady states on the used levels.
         gap: About the smallest singular value of 𝓛 that is not zero, over the `norm`.
     """
 
-    def __init__(self, operators: Operators, numbers: np.ndarray) -> None:
+    def __init__(self, operators: Operators, numbers: np.ndarray, is_used: np.ndarray) -> None:
+        self.is_used = is_used
+        self._inside = np.flatnonzero(np.outer(is_used, is_used))
+        self._outside = np.flatnonzero(np.outer(~is_used, ~is_used))
         generator, amplitudes = _constant_generator(operators, numbers[None])
-        matrix = generator.matrix(amplitudes)
+        matrix = generator.matrix(amplitudes)[np.ix_(self._inside, self._inside)]
         self.norm = float(np.abs(matrix).sum(axis=0).max()) or 1.0
         matrix /= self.norm
         self._factors = scipy.linalg.lu_factor(matrix - _SHIFT * np.eye(len(matrix)))
@@ -73,12 +82,18 @@ class Kernel:
     def project(self, rows: np.ndarray, transposed: bool) -> np.ndarray:
         """Π, or its transpose, applied to each row."""
         right, left = (self._left, self._right) if transposed else (self._right, self._left)
-        return rows @ left @ right.T
+        projected = np.zeros_like(rows)
+        projected[:, self._inside] = rows[:, self._inside] @ left @ right.T
+        projected[:, self._outside] = rows[:, self._outside]
+        return projected
 
     def invert(self, rows: np.ndarray, transposed: bool) -> np.ndarray:
         """Nearly the inverse of 𝓛 on its range, and zero on its kernel."""
         in_range = rows - self.project(rows, transposed)
-        solution = self._solve(in_range.T, transposed).T / self.norm
+        solution = np.zeros_like(rows)
+        solution[:, self._inside] = (
+            self._solve(in_range[:, self._inside].T, transposed).T / self.norm
+        )
         return solution - self.project(solution, transposed)
 
 

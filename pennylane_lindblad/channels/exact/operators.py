@@ -2,13 +2,14 @@
 
 The equation is dρ/dt = Σ_c a_c(t) 𝓛_c ρ, with a real *amplitude* a_c for each *component* c. Each
 𝓛_c ρ is Gρ + Σ AρB† plus its Hermitian conjugate. A jump L at the rate γ has A = γL/2 and B = L,
-and the *drift* is G = −iH − Σ B†A. All are stored by diagonals, as `kernels` says: first those of
-each G, then those of each A, and last those of the model's own *operators*, H and L.
+and the *drift* is G = −iH − Σ B†A.
+
+All matrices are stored by diagonals, as `kernels` says, in one array with three sections: those of
+each G, those of each A, and the *given* ones, which are those of H and of each L.
 """
 
-import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ import scipy.sparse
 
 from pennylane_lindblad.channels.exact import dual
 from pennylane_lindblad.channels.exact.basis import hadamard
+from pennylane_lindblad.channels.exact.numbers import ModelNumbers
 from pennylane_lindblad.channels.model.terms import Local
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.liouvillian import Component
@@ -27,52 +29,126 @@ of the diagonals of A and of B. An empty range of B stands for the identity."""
 
 
 class _Words(NamedTuple):
-    """Some words of one operator. Word k has the coefficient `weights[k]` × number `places[k]`."""
+    """Some Pauli words, each with the entries P[i, i XOR `flips`] = phase · (−1)^(`signs` · i).
+
+    In the operator, a word has its `phases` times the number at its entry of `places`.
+    """
 
     flips: np.ndarray
     signs: np.ndarray
-    weights: np.ndarray
+    phases: np.ndarray
     places: np.ndarray
+
+    @classmethod
+    def of(cls, part: Local, num_spins: int, places: np.ndarray, factor: complex = 1) -> "_Words":
+        x, z = pauli.symplectic_bits(part.codes)
+        bits = 1 << (num_spins - 1 - np.array(part.sites))
+        phases = np.array([1, -1j, -1, 1j])[(x & z).sum(axis=1) % 4]
+        return cls(x @ bits, z @ bits, factor * phases, places)
 
 
 class _Sandwich(NamedTuple):
-    """A is `phase` times the number at `rate` times one operator, and B is another."""
+    """A term AρB†, where A is a given operator times a rate and a `phase`, and B is a given one."""
 
     component: Component
     left: int
     right: int
+    rate_place: int
     phase: complex
-    rate: int
     is_traced: bool
 
 
-def _adding(targets: Sequence[int] | np.ndarray, count: int) -> scipy.sparse.csc_array:
-    """The matrix that adds row k of its argument to row `targets[k]` of `count` rows."""
-    size = len(targets)
-    return scipy.sparse.csc_array((np.ones(size), targets, np.arange(size + 1)), (count, size))
+def _joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, int), *arrays])
 
 
-def _applied(matrix: scipy.sparse.csc_array, rows: np.ndarray) -> np.ndarray:
-    """To each part of a dual array."""
-    return np.array([matrix @ part for part in rows])
+def _check_size(diagonals: int, size: int) -> None:
+    what, advice = "The model's operators take {} bytes", "Use fewer or sparser ones."
+    limits.check_limit(16 * size * diagonals, limits.ARRAY_BYTES, what, advice)
 
 
-def _add_rows(total: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
-    """In each part of a dual array. A place may come more than once."""
-    for part, summands in zip(total, rows, strict=True):
+def _row_sums(rows: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
+    """In each part of a dual array, add row k to row `places[k]` of `count` new ones."""
+    sums = np.zeros((len(rows), count, rows.shape[-1]), complex)
+    for part, summands in zip(sums, rows, strict=True):
         np.add.at(part, places, summands)
+    return sums
 
 
-def _pairs_of_functions(
-    part: Local, are_real: Sequence[bool] | np.ndarray
-) -> Iterator[tuple[Component, int, int, complex]]:
-    """The jump Σ f_a L_a gives f_a f_b* L_a ρ L_b† for each a and b, in two real parts."""
+def _complex_hadamard(rows: np.ndarray) -> np.ndarray:
+    return hadamard(rows.real) + 1j * hadamard(rows.imag)
+
+
+class _Given:
+    """The diagonals of some operators, which are linear in the numbers.
+
+    Attributes:
+        masks: For each operator in turn, one for each set of spins that its words flip.
+        rows: For each operator, its places among those.
+    """
+
+    def __init__(self, operators: Sequence[Sequence[_Words]], size: int, num_numbers: int) -> None:
+        self._size = size
+        listed = [(k, words) for k, operator in enumerate(operators) for words in operator]
+        keys = _joined(k * size + words.flips for k, words in listed)
+        distinct, row_of_word = np.unique(keys, return_inverse=True)
+        _check_size(len(distinct), size)
+        self.masks = distinct % size
+        stops = np.searchsorted(distinct, size * np.arange(len(operators) + 1))
+        self.rows = [np.arange(*span) for span in itertools.pairwise(stops)]
+        # This takes the numbers to a coefficient for each row and each set of signs.
+        targets = row_of_word * size + _joined(words.signs for _, words in listed)
+        places = _joined(words.places for _, words in listed)
+        phases = _joined(words.phases for _, words in listed)
+        shape = len(distinct) * size, num_numbers
+        self._to_coeffs = scipy.sparse.csr_array((phases, (targets, places)), shape)
+        self._from_coeffs = self._to_coeffs.T
+
+    def diagonals(self, numbers: np.ndarray) -> np.ndarray:
+        """For dual numbers. An entry in which the words cancel is exactly zero."""
+        coeffs = (self._to_coeffs @ numbers.T).T.reshape(len(numbers), -1, self._size)
+        diagonals = _complex_hadamard(coeffs)
+        diagonals[np.abs(diagonals) <= 1e-15 * np.abs(coeffs).sum(axis=-1, keepdims=True)] = 0
+        return diagonals
+
+    def pulled_back(self, q: np.ndarray) -> np.ndarray:
+        """The gradient of Re Σ q · diagonals by the numbers."""
+        return (self._from_coeffs @ _complex_hadamard(q).ravel()).real
+
+
+def _hamiltonians(
+    numbers: ModelNumbers, num_spins: int, are_real: Sequence[bool]
+) -> dict[Component, list[_Words]]:
+    """H is Hermitian, so a function f times a coefficient c counts as Re f Re c − Im f Im c."""
+    hamiltonians: dict[Component, list[_Words]] = {}
+    for part, table in zip(numbers.parts, numbers.table_places, strict=True):
+        for column, places in (
+            () if part.is_jump else zip(part.columns.tolist(), table, strict=True)
+        ):
+            real = _Words.of(part, num_spins, places)
+            hamiltonians.setdefault(Component(1, column), []).append(real)
+            if not are_real[column] and numbers.vector[places + 1].any():
+                imaginary = _Words.of(part, num_spins, places + 1, -1)
+                hamiltonians.setdefault(Component(-1j, column), []).append(imaginary)
+    return hamiltonians
+
+
+def _sandwiches(
+    part: Local, first: int, rate_place: int, are_real: Sequence[bool]
+) -> Iterator[_Sandwich]:
+    """The jump Σ f_a L_a gives f_a f_b* L_a ρ L_b† for each a and b, in two real parts.
+
+    The L_a are the given operators from number `first` on.
+    """
     assert part.rate is not None
-    for (a, first), (b, second) in itertools.product(enumerate(part.columns.tolist()), repeat=2):
-        functions = min(first, second), max(first, second), part.rate
-        yield Component(1, *functions), a, b, 1
-        if a != b and not (are_real[first] and are_real[second]):
-            yield Component(-1j, *functions), a, b, 1j if first < second else -1j
+    for (a, f), (b, g) in itertools.product(enumerate(part.columns.tolist(), first), repeat=2):
+        functions = min(f, g), max(f, g), part.rate
+        yield _Sandwich(Component(1, *functions), a, b, rate_place, 0.5, part.has_traced_shape)
+        if a != b and not (are_real[f] and are_real[g]):
+            phase = 0.5j if f < g else -0.5j
+            yield _Sandwich(
+                Component(-1j, *functions), a, b, rate_place, phase, part.has_traced_shape
+            )
 
 
 class Operators:
@@ -84,231 +160,130 @@ class Operators:
         are_real: For each function of time, from the constant 1 on, whether it is sure to be real.
 
     Attributes:
-        numbers: All coefficients and then the rates, in real and imaginary parts. NaN if traced.
+        size: The number of levels, d.
+        numbers: The model's.
         components: The first is constant.
+        masks: Those of all diagonals.
         terms: As in `kernels`, for a state of one block.
         has_traced_right: For each term, whether its B is traced.
-        masks: Those of all diagonals.
     """
 
     def __init__(
-        self,
-        parts: Sequence[Local],
-        num_spins: int,
-        are_real: Sequence[bool] | np.ndarray = (True,),
+        self, parts: Sequence[Local], num_spins: int, are_real: Sequence[bool] = (True,)
     ) -> None:
         self.size = 2**num_spins
-        self._are_real = are_real
-        self._parts = parts
-        tables = [part.table.ravel() for part in parts]
-        rates = [part.factor for part in parts if part.is_jump]
-        numbers = np.concatenate([*tables, rates], dtype=complex)
-        self.numbers = np.where(np.isnan(numbers), complex(np.nan, np.nan), numbers).view(float)
-        self._table_stops = np.cumsum([0, *map(len, tables)])
-        hamiltonians, jumps, sandwiches = self._sorted(parts, num_spins)
-        operators = [*hamiltonians.values(), *jumps]
-        sandwiches = [
-            own._replace(left=own.left + len(hamiltonians), right=own.right + len(hamiltonians))
-            for own in sandwiches
-        ]
-        used = [Component(), *hamiltonians, *(own.component for own in sandwiches)]
+        self.numbers = ModelNumbers(parts)
+        hamiltonians = _hamiltonians(self.numbers, num_spins, are_real)
+        operators = list(hamiltonians.values())
+        sandwiches: list[_Sandwich] = []
+        for k, rate_place in self.numbers.rate_places.items():
+            sandwiches += _sandwiches(parts[k], len(operators), rate_place, are_real)
+            for places in self.numbers.table_places[k]:
+                real = _Words.of(parts[k], num_spins, places)
+                operators.append([real, real._replace(phases=1j * real.phases, places=places + 1)])
+        self._given = _Given(operators, self.size, len(self.numbers.vector))
+        used = [Component(), *hamiltonians, *(sandwich.component for sandwich in sandwiches)]
         self.components = list(dict.fromkeys(used))
-        rows_of = self._place_words(operators)
-        self._place_terms(list(hamiltonians), sandwiches, rows_of)
-
-    def parts_with(self, numbers: np.ndarray) -> list[Local]:
-        """The model's terms with these numbers."""
-        *tables, rates = np.split(np.array(numbers).view(complex), self._table_stops[1:])
-        remaining = iter(rates.real)
-        return [
-            part._replace(table=table.reshape(part.table.shape))
-            if not part.is_jump
-            else part._replace(table=table.reshape(part.table.shape), factor=next(remaining))
-            for part, table in zip(self._parts, tables, strict=True)
-        ]
-
-    def units(self, numbers: np.ndarray, rate: float) -> np.ndarray:
-        """For each number, a change that would change 𝓛 by about this rate."""
-        units = np.full(len(numbers), rate / 4)
-        spans = itertools.pairwise(2 * self._table_stops)
-        for part, (first, stop) in zip(self.parts_with(numbers), spans, strict=True):
-            if part.is_jump:
-                units[first:stop] = np.sqrt(rate / 4 / (abs(part.factor) or rate))
-        return units
-
-    @functools.cached_property
-    def _hamiltonian_places(self) -> np.ndarray:
-        """The place of each function's coefficient of each word of H, or −1 if it has none."""
-        num_functions = len(self._are_real)
-        blocks = [np.zeros((num_functions, 0), int)]
-        for part, first in zip(self._parts, self._table_stops, strict=False):
-            if not part.is_jump:
-                blocks.append(np.full((num_functions, len(part.codes)), -1))
-                blocks[-1][part.columns] = first + np.arange(part.table.size).reshape(
-                    part.table.shape
-                )
-        return np.hstack(blocks)
-
-    def is_sound(self, numbers: np.ndarray, functions: np.ndarray) -> bool:
-        """Whether H is Hermitian and no rate is negative, for each row of the functions' values."""
-        coeffs = np.append(numbers.view(complex), 0)
-        table = coeffs[self._hamiltonian_places]
-        sizes = (np.abs(functions) @ np.abs(table)).max(axis=0)
-        is_hermitian = np.all(np.abs((functions @ table).imag) <= 1e-5 * sizes)
-        columns = [part.rate for part in self._parts if part.is_jump]
-        rates = coeffs[self._table_stops[-1] : -1] * functions[:, np.array(columns, int)]
-        flaws = np.maximum(np.abs(rates.imag), -rates.real)
-        return bool(is_hermitian and np.all(flaws <= 1e-5 * np.abs(rates).max(axis=0)))
-
-    def _sorted(
-        self, parts: Sequence[Local], num_spins: int
-    ) -> tuple[dict[Component, list[_Words]], list[list[_Words]], list[_Sandwich]]:
-        """The words of H by component, those of each jump by function, and the jumps' terms."""
-        hamiltonians: dict[Component, list[_Words]] = {}
-        jumps: list[list[_Words]] = []
-        sandwiches = []
-        rates = itertools.count(2 * self._table_stops[-1], 2)
-        for part, first in zip(parts, self._table_stops, strict=False):
-            real_places = 2 * (first + np.arange(part.table.size).reshape(part.table.shape))
-            x, z = pauli.symplectic_bits(part.codes)
-            bits = 1 << (num_spins - 1 - np.array(part.sites))
-            words = x @ bits, z @ bits
-            phases = np.array([1, -1j, -1, 1j])[(x & z).sum(axis=1) % 4]
-            if part.is_jump:
-                rate = next(rates)
-                for component, a, b, phase in _pairs_of_functions(part, self._are_real):
-                    left, right = len(jumps) + a, len(jumps) + b
-                    is_traced = part.has_traced_shape
-                    sandwiches.append(_Sandwich(component, left, right, phase / 2, rate, is_traced))
-                for row in real_places:
-                    jumps.append(
-                        [_Words(*words, phases, row), _Words(*words, 1j * phases, row + 1)]
-                    )
-                continue
-            # H is Hermitian, so each f · c in it counts as Re f Re c − Im f Im c.
-            for column, row in zip(part.columns.tolist(), real_places, strict=True):
-                real, imaginary = Component(1, column), Component(-1j, column)
-                hamiltonians.setdefault(real, []).append(_Words(*words, phases, row))
-                if not self._are_real[column] and self.numbers[row + 1].any():
-                    hamiltonians.setdefault(imaginary, []).append(_Words(*words, -phases, row + 1))
-        return hamiltonians, jumps, sandwiches
-
-    def _place_words(self, operators: Sequence[Sequence[_Words]]) -> list[np.ndarray]:
-        """Give each operator a diagonal for each set of spins that it flips, and return those."""
-        listed = [words for operator in operators for words in operator]
-        none = _Words(*np.zeros((4, 0), int))
-        flips, signs, weights, places = map(np.concatenate, zip(none, *listed, strict=True))
-        counts = [sum(len(words.flips) for words in operator) for operator in operators]
-        owners = np.repeat(np.arange(len(operators)), np.array(counts, int))
-        keys, rows = np.unique(owners * self.size + flips, return_inverse=True)
-        self._check_size(len(keys))
-        self._own_masks = keys % self.size
-        shape = len(keys) * self.size, len(self.numbers)
-        self._placing = scipy.sparse.csc_array((weights, (rows * self.size + signs, places)), shape)
-        stops = np.searchsorted(keys, self.size * np.arange(len(operators) + 1))
-        return [np.arange(*pair) for pair in itertools.pairwise(stops)]
-
-    def _check_size(self, diagonals: int) -> None:
-        what, advice = "The model's operators take {} bytes", "Use fewer or sparser ones."
-        limits.check_limit(16 * self.size * diagonals, limits.ARRAY_BYTES, what, advice)
-
-    def _place_terms(
-        self, hamiltonians: list[Component], sandwiches: list[_Sandwich], rows_of: list[np.ndarray]
-    ) -> None:
-        def joined(arrays: Iterator[np.ndarray]) -> np.ndarray:
-            return np.concatenate([np.zeros(0, int), *arrays])
-
         number_of = {component: k for k, component in enumerate(self.components)}
-        lefts = [rows_of[own.left] for own in sandwiches]
-        rights = [rows_of[own.right] for own in sandwiches]
-        counts = np.array(list(map(len, lefts)), int)
-        left_stops = np.cumsum([0, *counts])
-        # Each diagonal of an A is a multiple of one of the operators' own.
-        self._own_of_left = joined(iter(lefts))
-        self._rate_of_left = np.repeat(np.array([own.rate for own in sandwiches], int), counts)
-        self._phases = np.repeat([own.phase for own in sandwiches], counts)[:, None]
-        self._is_traced_left = np.repeat(
-            np.array([own.is_traced for own in sandwiches], bool), counts
-        )
-        left_masks = self._own_masks[self._own_of_left]
+        components = np.array([number_of[component] for component in used[1:]], int)
 
-        # Each pair of a diagonal of A and one of B adds to a diagonal of G, as does each of H.
-        pair_counts = counts * np.array(list(map(len, rights)), int)
-        self._check_size(pair_counts.sum())
-        spans = zip(itertools.pairwise(left_stops), rights, strict=True)
-        self._left_of_pair = joined(np.arange(*span).repeat(len(right)) for span, right in spans)
-        self._right_of_pair = joined(map(np.tile, rights, counts))
-        right_masks = self._own_masks[self._right_of_pair]
-        self._flipped = np.arange(self.size) ^ right_masks[:, None]
-        self._num_hamiltonian = sum(map(len, rows_of[: len(hamiltonians)]))
-        owners = [number_of[own] for own in (*hamiltonians, *(s.component for s in sandwiches))]
-        sizes = [*map(len, rows_of[: len(hamiltonians)]), *pair_counts]
-        masks = np.append(
-            self._own_masks[: self._num_hamiltonian], left_masks[self._left_of_pair] ^ right_masks
-        )
-        keys = np.repeat(np.array(owners, int), np.array(sizes, int)) * self.size + masks
-        keys, drift_rows = np.unique(keys, return_inverse=True)
-        self._to_drift = _adding(drift_rows, len(keys))
-        self.masks = np.concatenate([keys % self.size, left_masks, self._own_masks])
-        self._first_left, self._first_own = len(keys), len(keys) + len(left_masks)
+        lefts = self._place_lefts(sandwiches)
+        drift_masks, drifts = self._place_drifts(components, sandwiches, lefts)
+        left_masks = self._given.masks[self._source_of_left]
+        self.masks = np.concatenate([drift_masks, left_masks, self._given.masks])
+        self._first_left = len(drift_masks)
+        self._first_given = self._first_left + len(left_masks)
 
-        stops = np.searchsorted(keys, self.size * np.arange(len(self.components) + 1))
-        terms = [(k, 0, 0, *span, 0, 0) for k, span in enumerate(itertools.pairwise(stops))]
-        spans_of_lefts = itertools.pairwise(self._first_left + left_stops)
-        for own, left, right in zip(sandwiches, spans_of_lefts, rights, strict=True):
-            first, last = self._first_own + right[[0, -1]]
-            terms.append((number_of[own.component], 0, 0, *left, first, last + 1))
+        terms = [(k, 0, 0, *span, 0, 0) for k, span in enumerate(drifts)]
+        for sandwich, rows in zip(sandwiches, lefts, strict=True):
+            left = self._first_left + rows
+            right = self._first_given + self._given.rows[sandwich.right]
+            spans = left[0], left[-1] + 1, right[0], right[-1] + 1
+            terms.append((number_of[sandwich.component], 0, 0, *spans))
         self.terms = np.array(terms, np.int64)
-        is_traced = [own.is_traced for own in sandwiches]
-        self.has_traced_right = np.array([False] * len(self.components) + is_traced)
+        is_traced = [sandwich.is_traced for sandwich in sandwiches]
+        self.has_traced_right = np.array([False] * len(drifts) + is_traced)
 
-    def _own(self, numbers: np.ndarray) -> np.ndarray:
-        """The operators' diagonals, with an exact zero wherever their words cancel."""
-        coeffs = _applied(self._placing, numbers).reshape(len(numbers), -1, self.size)
-        diagonals = hadamard(coeffs.real) + 1j * hadamard(coeffs.imag)
-        rounding = 1e-15 * np.abs(coeffs).sum(axis=-1, keepdims=True)
-        diagonals[np.abs(diagonals) <= rounding] = 0
-        return diagonals
+    def _place_lefts(self, sandwiches: Sequence[_Sandwich]) -> list[np.ndarray]:
+        """Each diagonal of an A is a multiple of a given one. Return the rows of each A."""
+        sources = [self._given.rows[sandwich.left] for sandwich in sandwiches]
+        owners = [s for s, rows in zip(sandwiches, sources, strict=True) for _ in rows]
+        self._source_of_left = _joined(sources)
+        self._rate_of_left = np.array([owner.rate_place for owner in owners], int)
+        self._phase_of_left = np.array([owner.phase for owner in owners])[:, None]
+        self._is_traced_left = np.array([owner.is_traced for owner in owners], bool)[:, None]
+        stops = np.cumsum([0, *map(len, sources)])
+        return [np.arange(*span) for span in itertools.pairwise(stops)]
+
+    def _place_drifts(
+        self, components: np.ndarray, sandwiches: Sequence[_Sandwich], lefts: list[np.ndarray]
+    ) -> tuple[np.ndarray, list[tuple[int, int]]]:
+        """A diagonal of a G adds up one of H, and the products of *pairs* from a B† and its A.
+
+        `components` has that of each Hamiltonian, and then that of each sandwich. Return the masks
+        of the drifts, and the range of them that each component has.
+        """
+        given = self._given
+        rights = [given.rows[sandwich.right] for sandwich in sandwiches]
+        pair_counts = [len(a) * len(b) for a, b in zip(lefts, rights, strict=True)]
+        _check_size(sum(pair_counts), self.size)
+        self._left_of_pair = _joined(map(np.repeat, lefts, map(len, rights)))
+        self._right_of_pair = _joined(map(np.tile, rights, map(len, lefts)))
+        right_masks = given.masks[self._right_of_pair]
+        self._flipped_by_right = (np.arange(self.size) ^ right_masks[:, None])[None]
+        pair_masks = given.masks[self._source_of_left[self._left_of_pair]] ^ right_masks
+
+        hamiltonian_counts = list(map(len, given.rows[: len(components) - len(sandwiches)]))
+        self._num_hamiltonian = sum(hamiltonian_counts)
+        masks = np.append(given.masks[: self._num_hamiltonian], pair_masks)
+        owners = np.repeat(components, np.array(hamiltonian_counts + pair_counts, int))
+        keys, self._drift_of_summand = np.unique(owners * self.size + masks, return_inverse=True)
+        stops = np.searchsorted(keys, self.size * np.arange(len(self.components) + 1))
+        return keys % self.size, list(itertools.pairwise(stops.tolist()))
+
+    def _factors_of_lefts(self, numbers: np.ndarray) -> np.ndarray:
+        return numbers[:, self._rate_of_left, None] * self._phase_of_left
 
     def diagonals(self, numbers: np.ndarray) -> np.ndarray:
         """All of them, as a dual array of shape (parts, diagonals, d), from dual `numbers`."""
-        own = self._own(numbers)
-        rates = numbers[:, self._rate_of_left, None] * self._phases
-        left = dual.product(rates, own[:, self._own_of_left])
+        given = self._given.diagonals(numbers)
+        left = dual.product(self._factors_of_lefts(numbers), given[:, self._source_of_left])
         # (B†A)[i, k XOR m_A] has B[k, i]* A[k, k XOR m_A], where k = i XOR m_B.
-        losses = dual.product(own[:, self._right_of_pair].conj(), left[:, self._left_of_pair])
-        losses = np.take_along_axis(losses, self._flipped[None], axis=-1)
-        summands = np.concatenate([1j * own[:, : self._num_hamiltonian], losses], axis=1)
-        return np.concatenate([-_applied(self._to_drift, summands), left, own], axis=1)
+        losses = dual.product(given[:, self._right_of_pair].conj(), left[:, self._left_of_pair])
+        losses = np.take_along_axis(losses, self._flipped_by_right, axis=-1)
+        summands = np.concatenate([1j * given[:, : self._num_hamiltonian], losses], axis=1)
+        drift = -_row_sums(summands, self._drift_of_summand, self._first_left)
+        return np.concatenate([drift, left, given], axis=1)
 
     def is_needed(self, diagonals: np.ndarray) -> np.ndarray:
         """The entries that may be nonzero for some numbers, of shape (diagonals, d)."""
         is_needed = np.ones(diagonals.shape[1:], bool)
-        own = diagonals[0, self._first_own :]
-        may_change = self._is_traced_left[:, None]
-        is_needed[self._first_left : self._first_own] = (own[self._own_of_left] != 0) | may_change
+        sources = diagonals[0, self._first_given + self._source_of_left]
+        is_needed[self._first_left : self._first_given] = (sources != 0) | self._is_traced_left
         return is_needed
 
     def pulled_back(self, numbers: np.ndarray, diagonals: np.ndarray, q: np.ndarray) -> np.ndarray:
-        """The gradient of Re Σ q · `diagonals(numbers)` by the first part of the dual `numbers`."""
-        # In reverse order, the parts of a gradient multiply as those of a dual array do.
-        stops = [self._first_left, self._first_own]
-        by_drift, by_left, by_own = np.split(q[::-1].copy(), stops, axis=1)
-        _, left, own = np.split(diagonals, stops, axis=1)
-        by_summands = -_applied(self._to_drift.T, by_drift)
-        by_own[:, : self._num_hamiltonian] += 1j * by_summands[:, : self._num_hamiltonian]
+        """The gradient of Re Σ q · `diagonals(numbers)` by the first part of the dual `numbers`.
+
+        This goes through the steps of `diagonals` backwards. In reverse order, the parts of a
+        gradient multiply as those of a dual array do.
+        """
+        sections = [self._first_left, self._first_given]
+        by_drift, by_left, by_given = np.split(q[::-1].copy(), sections, axis=1)
+        _, left, given = np.split(diagonals, sections, axis=1)
+        num_left, num_given = left.shape[1], given.shape[1]
+
+        by_summands = -by_drift[:, self._drift_of_summand]
+        by_given[:, : self._num_hamiltonian] += 1j * by_summands[:, : self._num_hamiltonian]
         by_losses = by_summands[:, self._num_hamiltonian :]
-        by_losses = np.take_along_axis(by_losses, self._flipped[None], axis=-1)
+        by_losses = np.take_along_axis(by_losses, self._flipped_by_right, axis=-1)
+        of_lefts = dual.product(by_losses, given[:, self._right_of_pair].conj())
+        of_rights = dual.product(by_losses, left[:, self._left_of_pair]).conj()
+        by_left += _row_sums(of_lefts, self._left_of_pair, num_left)
+        by_given += _row_sums(of_rights, self._right_of_pair, num_given)
 
-        from_right = dual.product(by_losses, own[:, self._right_of_pair].conj())
-        _add_rows(by_left, self._left_of_pair, from_right)
-        from_left = dual.product(by_losses, left[:, self._left_of_pair]).conj()
-        _add_rows(by_own, self._right_of_pair, from_left)
-        rates = numbers[:, self._rate_of_left, None] * self._phases
-        _add_rows(by_own, self._own_of_left, dual.product(by_left, rates))
-        by_rates = dual.product(by_left, own[:, self._own_of_left])[-1] * self._phases
-
-        by_coeffs = hadamard(by_own[-1].real) + 1j * hadamard(by_own[-1].imag)
-        gradient = (by_coeffs.ravel() @ self._placing).real.copy()
-        np.add.at(gradient, self._rate_of_left, by_rates.real.sum(axis=1))
-        return gradient
+        of_sources = dual.product(by_left, self._factors_of_lefts(numbers))
+        by_given += _row_sums(of_sources, self._source_of_left, num_given)
+        by_rates = dual.product(by_left, given[:, self._source_of_left])[-1] * self._phase_of_left
+        gradient = np.bincount(self._rate_of_left, by_rates.real.sum(axis=1), numbers.shape[1])
+        return gradient + self._given.pulled_back(by_given[-1])

@@ -31,6 +31,10 @@ from pennylane_lindblad.utils.interfaces import Constants
 _TRACED_ROOM = 1024
 """The least room for pieces under `jit`. The scan has four times as many points there."""
 
+_LEAST_TIMES = 513
+"""Outside `jit`, JAX compiles each operation for each number of times. So that number is rounded up
+to this times a power of two, which just holds a scan."""
+
 _SINGLE_TOL = 1e-4
 """The least tolerance for functions of time that JAX computes in 32 bits."""
 
@@ -69,8 +73,7 @@ def form_of(drive: Drive) -> tuple[bool, bool]:
 def _amplitudes(components: Sequence[Component], functions: Sequence[Drive], times: Array) -> Array:
     """Of shape (times, components)."""
     is_eager = is_traced(functions) and not is_traced(times)
-    # Outside `jit`, JAX compiles each operation for each number of times.
-    padded = np.resize(times, padded_size(len(times), 512)) if is_eager else times
+    padded = np.resize(times, padded_size(len(times), _LEAST_TIMES)) if is_eager else times
     values = [np.ones(len(padded)), *(values_at(function, padded) for function in functions)]
     columns = []
     for phase, first, second, rate in components:
@@ -112,7 +115,7 @@ def _sampler(components: Sequence[Component], functions: Sequence[Drive]) -> Sam
         if is_traced(leaves, times):
             return with_slopes(times)
         with jax.core.eval_context():
-            padded = np.resize(times, padded_size(len(times), 512))
+            padded = np.resize(times, padded_size(len(times), _LEAST_TIMES))
             return np.asarray(with_slopes(padded), float)[: len(times)]
 
     return sample
@@ -166,6 +169,7 @@ class DrivenRun:
         functions += [values_at(drive, scan[::16]) for drive in distinct_drives(known.model)]
         self.inputs = pieces._asdict() | {
             "amplitudes": self._at(nodes.ravel()).reshape(*nodes.shape, -1),
+            "start": self._start,
             "times": known.times,
             "functions": in_parts(namespace(*functions).stack(functions, axis=1)),
         }
@@ -184,7 +188,7 @@ class DrivenRun:
         start, end = self._start, self._end
         xp = namespace(start, end, breakpoints)
         elapsed = scan_grid(xp.stack([0 * end, end - start]), breakpoints - start, levels)
-        return xp.append(xp.minimum(start + elapsed[:-1], end), end)
+        return xp.hstack([start, xp.minimum(start + elapsed[1:-1], end), end])
 
     def _at(self, times: Array) -> Array:
         return _amplitudes(self._components, self._functions, times)

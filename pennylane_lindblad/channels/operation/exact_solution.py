@@ -6,18 +6,15 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
+from pennylane_lindblad.channels.exact.limit_solver import LimitSolver
 from pennylane_lindblad.channels.exact.operators import Operators
-from pennylane_lindblad.channels.exact.solvers import LimitSolver, TransientSolver, constant_run
+from pennylane_lindblad.channels.exact.solvers import TransientSolver, constant_run
 from pennylane_lindblad.channels.model.timeline import distinct_drives
 from pennylane_lindblad.channels.operation.amplitudes import DrivenRun, form_of, in_parts
 from pennylane_lindblad.channels.operation.samples import held
 from pennylane_lindblad.channels.operation.schedule import Schedule
 from pennylane_lindblad.utils import limits
-from pennylane_lindblad.utils.arrays import (
-    Array,
-    is_traced,
-    namespace,
-)
+from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
 from pennylane_lindblad.utils.host_derivatives import call_on_host
 
 
@@ -45,7 +42,7 @@ def exact_solution(schedule: Schedule, tol: float, words: Array, values: Sequenc
     problem = schedule.problem(values)
     terms = schedule.terms
     forms = [(True, True), *map(form_of, distinct_drives(problem.model))]
-    are_real, are_steps = np.transpose(forms)
+    are_real, are_steps = zip(*forms, strict=True)
     operators = Operators(terms.blank.parts, schedule.num_spins, are_real)
     numbers = in_parts(terms.numbers_of(problem.model)[np.isnan(terms.numbers)])
     if schedule.has_values and not problem.model.is_time_dependent:
@@ -55,22 +52,25 @@ def exact_solution(schedule: Schedule, tol: float, words: Array, values: Sequenc
         advice = "qlb.compress(model, state, [0, np.inf]) takes more."
         what = "The limit is asked of {} spins"
         limits.check_limit(schedule.num_spins, limits.LIMIT_SPINS, what, advice)
+        rounding = float(np.finfo(numbers.dtype).eps)
         inputs = {"numbers": numbers, "words": words, "functions": constant_run()["functions"]}
-        return call_on_host(LimitSolver(operators, tol, terms.blank), inputs, words.shape)[None]
+        return call_on_host(
+            LimitSolver(operators, tol, terms.blank, rounding), inputs, words.shape
+        )[None]
 
     start, times = held(problem.start), held(problem.times)
     if problem.model.is_time_dependent:
-        run = DrivenRun(problem, operators.components, tol, are_steps.all())
+        run = DrivenRun(problem, operators.components, tol, all(are_steps))
         inputs, over_shifts, tol = run.inputs, run.over_shifts, run.tol
     else:
-        cuts = namespace(start, times).stack([start, times[-1]])
-        inputs = constant_run() | {"cuts": cuts, "times": times}
+        inputs = constant_run() | {"start": start, "times": times}
         over_shifts = _constant_over_shifts
 
-    def solve(own: dict[str, Array]) -> Array:
-        shape = len(own["times"]), *words.shape
-        own = own | {"numbers": numbers, "functions": inputs["functions"]}
-        return call_on_host(TransientSolver(operators, tol), own, shape)
+    solver = TransientSolver(operators, tol)
+    of_model = {"numbers": numbers, "functions": inputs["functions"]}
+
+    def solve(of_run: dict[str, Array]) -> Array:
+        return call_on_host(solver, of_run | of_model, (len(of_run["times"]), *words.shape))
 
     # A time's derivative is that of a further evolution, whose length is zero.
     if is_traced(problem.start):

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from pennylane_lindblad.channels.exact.solvers import UNSOUND_INPUT
 from pennylane_lindblad.channels.model.terms import Terms
 from pennylane_lindblad.channels.model.timeline import Timeline, gauss_nodes
 from pennylane_lindblad.channels.model.variable_terms import VariableTerms
@@ -85,10 +86,7 @@ class _Checker:
         terms = self._terms.terms_with(numbers)
         is_finite = all(np.isfinite(array).all() for array in run)
         if not (is_finite and grid[-1] >= grid[0] and _is_sound(terms, samples)):
-            accuracy.warn(
-                "The traced input of evolve is unsound: NaN, a negative rate, a non-Hermitian "
-                "hamiltonian, or a time that goes back."
-            )
+            accuracy.warn(UNSOUND_INPUT)
             return False
         if grid[-1] == grid[0]:
             return True

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -57,15 +57,13 @@ def samples_at(functions: Sequence[Drive], times: Array) -> Array:
 def watched(functions: list[Drive], start: Array, end: Array) -> list[Drive]:
     """The same functions, which warn if they are differentiated by the place of a sudden step.
 
-    JAX gives such a step no derivative. So the derivative is compared with a finite difference.
+    JAX gives such a step no derivative. So the derivative is compared with a finite difference. For
+    a second derivative, the same is done with the first, which has a step where they have a kink.
     """
     constants, leaves = Constants.of(functions)
     is_changed = list(map(is_traced, functions))
 
-    def rule(args: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
-        moving = [k for k, own in enumerate(tangents[0]) if not isinstance(own, SymbolicZero)]
-        if not moving:
-            return args[0], tangents[0]
+    def check(args: Sequence[Any], moving: list[int], order: int) -> None:
         values, first, last = jax.lax.stop_gradient(args)
         point, unravel = ravel_pytree([values[k].real for k in moving])
         grid = np.linspace(0, 1, 4001) * (last - first)
@@ -76,9 +74,25 @@ def watched(functions: list[Drive], start: Array, end: Array) -> list[Drive]:
             changed = itertools.compress(constants.filled(shifted), is_changed)
             return jnp.stack([values_at(function, first + grid) for function in changed], axis=1)
 
-        moving_edges.report_in_program(moving_edges.missed_share(moved, point, grid))
-        return args[0], tangents[0]
+        def slopes(shift: Array) -> Array:
+            direction = jnp.where(point == 0, 1, point) * moving_edges.generic_mix(len(point), 1)
+            return jax.jvp(moved, [shift], [direction])[1]
 
-    identity = jax.custom_jvp(lambda values, first, last: values)
-    identity.defjvp(rule, symbolic_zeros=True)
-    return constants.filled(identity(leaves, start, end)) if leaves else functions
+        missed = moving_edges.missed_share(moved if order == 1 else slopes, point, grid)
+        moving_edges.report_in_program(missed, order)
+
+    def identity_for(order: int) -> Callable[..., list[Array]]:
+        """JAX calls its rule when it takes the derivative of this order."""
+
+        def rule(args: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
+            changes = tangents[0]
+            moving = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+            if moving:
+                check(args, moving, order)
+            return identity_for(2)(*args) if order == 1 else args[0], changes
+
+        identity = jax.custom_jvp(lambda values, first, last: values)
+        identity.defjvp(rule, symbolic_zeros=True)
+        return identity
+
+    return constants.filled(identity_for(1)(leaves, start, end)) if leaves else functions

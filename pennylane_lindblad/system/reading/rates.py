@@ -131,6 +131,9 @@ def _traced_factor(matrix: Array) -> Array:
     precision = jnp.finfo(matrix.dtype)
     # A few times the rounding error of the factorisation, and more than zero for a zero matrix.
     lift = 4 * len(matrix) * precision.eps * size + precision.tiny**0.5
+    # A singular matrix that was computed in single precision may have a slightly negative value.
+    lowest = jnp.linalg.eigvalsh(jax.lax.stop_gradient(matrix))[0]
+    lift += jnp.where(lowest > -_SLACK * size, jnp.maximum(-lowest, 0), 0)
     factor = jnp.linalg.cholesky(matrix + lift * jnp.eye(len(matrix)))
     # A pivot that is little more than the lift makes the second derivatives of C cancel badly.
     pivots = jax.lax.stop_gradient(jnp.abs(factor.diagonal())) ** 2

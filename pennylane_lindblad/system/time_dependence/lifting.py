@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from pennylane_lindblad.system.algebra.liouvillian import Drive, Jump, Term, identity_of
 from pennylane_lindblad.system.time_dependence import drives
@@ -21,6 +22,8 @@ def as_pytree(closed: Any) -> Callable[..., Array]:
 
     def call(consts: list[Array], *args: Array) -> Array:
         # A solver changes the width of its inputs, but the jaxpr is fixed to their own types.
+        if any(np.shape(x) != var.aval.shape for x, var in zip(args, jaxpr.invars, strict=True)):
+            raise TypeError("A traced function takes arguments of only one shape.")
         pairs = zip([*consts, *args], [*jaxpr.constvars, *jaxpr.invars], strict=True)
         typed = [jnp.asarray(value, var.aval.dtype) for value, var in pairs]
         return jax.core.eval_jaxpr(jaxpr, typed[: len(consts)], *typed[len(consts) :])[0]

@@ -4,6 +4,7 @@ The inputs are shifted both ways, so far that an edge crosses some points of a g
 the functions is then compared with that which their derivatives predict.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -16,6 +17,16 @@ from pennylane_lindblad.utils.interfaces import primal
 
 _SHARE = 3e-3
 """An input is shifted by this share of its natural size."""
+
+_MOVING_STEP = (
+    "An input moves a sudden step in a function of time. JAX gives a step no derivative, so the "
+    "gradient lacks that part. Smooth the step, as with jax.nn.sigmoid((t - edge) / rise)."
+)
+
+_MOVING_KINK = (
+    "An input moves a kink in a function of time, such as that of jnp.clip or abs. JAX's second "
+    "derivative lacks that part. Smooth the kink, as with jnp.tanh."
+)
 
 
 def generic_mix(count: int, seed: int = 0) -> np.ndarray:
@@ -71,20 +82,18 @@ def missed_share(functions: Callable[[Array], Array], point: Array, grid: Array)
     return jnp.nan_to_num(jax.vmap(share)(_shifts(in_parts, point, duration))).max()
 
 
-def report(missed: Array) -> None:
-    """Warn if `missed_share` is above a tenth."""
+def report(missed: Array, order: int = 1) -> None:
+    """Warn if `missed_share` is above a tenth, for a first or a second derivative."""
     if missed > 0.1:
-        warn_user(
-            "An input moves a sudden step in a function of time. JAX gives a step no derivative, "
-            "so the gradient lacks that part. Smooth the step, as with "
-            "jax.nn.sigmoid((t - edge) / rise).",
-            AccuracyWarning,
-        )
+        warn_user(_MOVING_STEP if order == 1 else _MOVING_KINK, AccuracyWarning)
 
 
-def report_in_program(missed: Array) -> None:
+def report_in_program(missed: Array, order: int) -> None:
     """As `report`. A compiled program calls back only if there is a warning, since that is slow."""
     known = primal(missed)
     if known is not None:
-        return report(known)
-    jax.lax.cond(missed > 0.1, lambda: jax.debug.callback(report, missed), lambda: None)
+        return report(known, order)
+    call_back = functools.partial(
+        jax.debug.callback, functools.partial(report, order=order), missed
+    )
+    jax.lax.cond(missed > 0.1, call_back, lambda: None)
