@@ -108,12 +108,12 @@ def gradient():
     rows = {
         f"Ising chain of {spins}": (
             np.array(POINT),
-            (functools.partial(our_chain, spins), 1e-3),
-            (functools.partial(with_dynamiqs, spins), 1e-7),
+            (functools.partial(our_chain, spins), 1e-2),
+            (functools.partial(with_dynamiqs, spins), 1e-5),
         )
         for spins in (6, 8)
     }
-    rows["Transmon"] = BINS, (our_transmon, 1e-4), (their_transmon, 1e-7)
+    rows["Transmon"] = BINS, (our_transmon, 1e-3), (their_transmon, 1e-6)
     print("| Model | Solver | Tolerance | Error | First call, s | Later calls, ms |")
     for name, (point, *solvers) in rows.items():
         # The two solvers agree with this, so it is the truth.

@@ -324,7 +324,7 @@ def test_a_short_pulse_that_has_changed_is_refused():
         ({"t": [0, 1, 2]}, "duration or a pair"),
         ({"t": -1}, "cannot be undone"),
         ({"t": "1"}, "t must be"),
-        ({"t": np.inf}, "t must be"),
+        ({"t": np.inf}, "No circuit of steps reaches"),
         ({"steps": 0}, "steps must be"),
         ({"steps": 10**12}, "above the limit"),
         ({"t": 1e300}, "above the limit"),

@@ -136,5 +136,5 @@ def test_added_noise_warns_that_it_misses_the_evolutions():
 def test_a_long_decay_is_sampled_and_an_endless_one_is_refused():
     device = qp.device("lindblad.variational", seed=0)
     assert decaying_for(12, device, shots=100)(0.0, qp.counts)["1"] >= 98
-    with pytest.raises(ValueError, match="above the limit.*steady_state"):
+    with pytest.raises(ValueError, match="above the limit.*np.inf"):
         decaying_for(1e9, device)(0.0)
