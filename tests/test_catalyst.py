@@ -80,3 +80,14 @@ def test_an_evolution_under_qjit_takes_plain_numbers_and_no_reset():
         decaying(reset=False, steps=1)(0.5)
     with pytest.raises(TypeError, match=refusal):
         decaying()()
+
+
+def test_the_exact_device_runs_on_this_jax():
+    @qp.qnode(qp.device("lindblad.exact"))
+    def circuit(height):
+        qlb.evolve(qlb.Lindbladian([(qp.X(0), lambda t: height * jax.numpy.cos(t))]), 1.0)
+        return qp.expval(qp.Z(0))
+
+    area = 2 * np.sin(1)
+    slope = jax.jit(jax.grad(circuit))(0.5)
+    assert slope == pytest.approx(-area * np.sin(area / 2), abs=1e-5)

@@ -21,7 +21,7 @@ from pennylane_lindblad.plugin.device import (
     PauliDevice,
     warn_of_missed_noise,
 )
-from pennylane_lindblad.plugin.tapes import has_traced_evolution
+from pennylane_lindblad.plugin.tapes import evolutions_in, has_traced_evolution
 from pennylane_lindblad.utils import checks, limits
 from pennylane_lindblad.utils.arrays import Array, namespace
 from pennylane_lindblad.utils.interfaces import call_on_state, is_trainable, primal
@@ -34,9 +34,8 @@ def _without_ancillas(tape: Tape) -> tuple[list[Tape], Any]:
             return qp.ops.Conditional(op.meas_val, replaced(op.base))
         return op.without_ancillas() if isinstance(op, Evolution) else op
 
-    return [
-        tape.copy(operations=list(map(replaced, tape.operations)))
-    ], preprocess.null_postprocessing
+    operations = list(map(replaced, tape.operations))
+    return [tape.copy(operations=operations)], preprocess.null_postprocessing
 
 
 def _solved(
@@ -81,14 +80,12 @@ class ExactDevice(PauliDevice):
             raise ValueError(f"tol must be from {limits.EXACT_TOL:g} to below 1, got {self.tol:g}.")
 
     def _takes(self, op: qp.operation.Operator) -> bool:
-        base = op
-        while isinstance(base, qp.ops.SymbolicOp):
-            if isinstance(base, qp.ops.Controlled | qp.ops.Adjoint) and _has_evolution(base):
-                raise qp.exceptions.DeviceError(
-                    f"{self.name} takes no qp.ctrl or qp.adjoint of an evolution, which would turn "
-                    "it into Trotter steps. Put the control's projector or the sign into the model."
-                )
-            base = base.base
+        is_changed = isinstance(op, qp.ops.Controlled | qp.ops.Adjoint)
+        if is_changed and evolutions_in(op):
+            raise qp.exceptions.DeviceError(
+                f"{self.name} takes no qp.ctrl or qp.adjoint of an evolution, which would turn it "
+                "into Trotter steps. Put the control's projector or the sign into the model."
+            )
         return isinstance(op, Evolution) or super()._takes(op)
 
     def preprocess_transforms(
@@ -153,19 +150,6 @@ class ExactDevice(PauliDevice):
         if tape.shots.has_partitioned_shots:
             return tuple(map(for_all_measurements, sampled))
         return for_all_measurements(sampled)
-
-
-def _has_evolution(op: qp.operation.Operator) -> bool:
-    return any(isinstance(own, Evolution) for own in _parts_of(op))
-
-
-def _parts_of(op: qp.operation.Operator) -> list[qp.operation.Operator]:
-    """The operations that a symbolic or composite one is made of."""
-    if isinstance(op, qp.ops.SymbolicOp):
-        return _parts_of(op.base)
-    if isinstance(op, qp.ops.CompositeOp):
-        return [part for operand in op.operands for part in _parts_of(operand)]
-    return [op]
 
 
 qp.transforms.core.Transform.generic_register(ExactDevice)(warn_of_missed_noise)

@@ -12,14 +12,17 @@ from pennylane_lindblad.plugin import feedback
 from pennylane_lindblad.utils.interfaces import is_trainable, is_varying
 
 
+def evolutions_in(op: qp.operation.Operator) -> list[Evolution]:
+    """The operation itself, or those in it under a condition, a power, a product and the like."""
+    if isinstance(op, qp.ops.SymbolicOp):
+        return evolutions_in(op.base)
+    if isinstance(op, qp.ops.CompositeOp):
+        return [inner for operand in op.operands for inner in evolutions_in(operand)]
+    return [op] if isinstance(op, Evolution) else []
+
+
 def evolutions(tape: Tape | None) -> list[Evolution]:
-    """Those of a circuit, also under a condition or a power."""
-    found = []
-    for op in [] if tape is None else tape.operations:
-        while isinstance(op, qp.ops.SymbolicOp):
-            op = op.base
-        found += [op] if isinstance(op, Evolution) else []
-    return found
+    return [] if tape is None else [inner for op in tape.operations for inner in evolutions_in(op)]
 
 
 def has_traced_evolution(tape: Tape | None, is_varied: Callable[[Any], bool] = is_varying) -> bool:

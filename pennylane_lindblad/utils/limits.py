@@ -16,6 +16,9 @@ matrices, which resolve only about 1e-7 of its norm."""
 EXACT_TOL = 1e-12
 """The least tolerance of `lindblad.exact`. Rounding is not far below it."""
 
+EXACT_STEPS = 20_000_000
+"""Taylor's steps in one evolution on `lindblad.exact`. Their rounding then adds up to 1e-6."""
+
 EXACT_SECONDS = 3 * 3600
 """The estimated time of one evolution on `lindblad.exact`."""
 

@@ -1,5 +1,7 @@
 """`lindblad.exact` at finite times, against QuTiP and closed forms."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -241,7 +243,7 @@ def test_steps_and_ancillas_are_ignored():
 
 
 def test_what_would_become_trotter_steps_is_refused():
-    for wrap in qp.adjoint, lambda op: qp.ctrl(op, 1):
+    for wrap in qp.adjoint, lambda op: qp.ctrl(op, 1), lambda op: qp.pow(qp.adjoint(op), 2):
 
         def circuit(wrap=wrap):
             wrap(qlb.evolve(qlb.Lindbladian(X(0) + Z(0)), 1))
@@ -334,3 +336,54 @@ def test_a_singular_matrix_of_rates_in_single_precision(angle):
     expected = reference.evolve(0 * Z(0), [jump], np.diag([1, 0]), [0, 1], 1)[-1]
     found = evolving(build)(torch.tensor(angle, dtype=torch.float32, requires_grad=True))
     assert found.item() == pytest.approx((expected[0, 0] - expected[1, 1]).real, abs=1e-5)
+
+
+def qutips_forms():
+    a, knots = qutip.destroy(3), np.linspace(0, 1, 300)
+    x, n = a + a.dag(), a.dag() * a
+    samples = np.random.default_rng(0).normal(size=len(knots))
+    turning = qutip.QobjEvo(
+        [n, [a, lambda t: np.exp(3j * t)], [a.dag(), lambda t: np.exp(-3j * t)]]
+    )
+    return {
+        "complex drives": (turning, [a]),
+        "a function that returns H": (lambda t: np.cos(2 * t) * x + t * n, [a]),
+        "a spline": (qutip.QobjEvo([n, [x, samples]], tlist=knots), [a]),
+        "a table of steps": (qutip.QobjEvo([n, [x, samples]], tlist=knots, order=0), [a]),
+        "a superoperator": (qutip.liouvillian(x, [a]), [qutip.lindblad_dissipator(n)]),
+        "a complex jump": (x, [qutip.QobjEvo([a, [n, lambda t: np.exp(2j * t)]])]),
+    }
+
+
+@pytest.mark.parametrize("name", qutips_forms())
+def test_qutips_forms_of_a_model(name):
+    hamiltonian, jumps = qutips_forms()[name]
+    model, state = qlb.Lindbladian(hamiltonian, jumps), qutip.rand_dm(3, seed=0)
+
+    @qp.qnode(exact())
+    def circuit():
+        model.prepare(state)
+        qlb.evolve(model, 1)
+        return qp.expval(model.observable(qutip.momentum(3)))
+
+    final = state
+    # QuTiP starts anew at each knot.
+    solver = qutip.MESolver(qutip.QobjEvo(hamiltonian), jumps, options=hard_for_trotter.TIGHT)
+    for span in itertools.pairwise(np.linspace(0, 1, 300)):
+        final = solver.run(final, span).final_state
+    assert circuit() == pytest.approx(qutip.expect(qutip.momentum(3), final), abs=1e-8)
+
+
+def test_bosons_and_fermions():
+    b, c, d = qp.bose.BoseWord({(0, 0): "-"}), qp.FermiA(0), qp.FermiA(2)
+    mode = qlb.Lindbladian(None, [b], levels=5)
+    hopping = qlb.Lindbladian(c.adjoint() * d + d.adjoint() * c)
+
+    @qp.qnode(exact())
+    def number(model, state, operator):
+        model.prepare(state)
+        qlb.evolve(model, 0.7)
+        return qp.expval(model.observable(operator.adjoint() * operator))
+
+    assert number(mode, "4", b) == pytest.approx(4 * np.exp(-0.7))
+    assert number(hopping, "110", d) == pytest.approx(np.sin(0.7) ** 2)

@@ -115,7 +115,7 @@ class Generator:
 
     @functools.cached_property
     def seconds(self) -> float:
-        """About how long one product with a state takes, as fitted to one core of 2025."""
+        """About how long one product with a state takes, as measured on an AMD EPYC."""
         terms, size = self.terms, self.operators.size
         entries = np.count_nonzero(self._diagonals, axis=1)
         left = _sums(entries, terms[:, LEFT], terms[:, LEFT_STOP])

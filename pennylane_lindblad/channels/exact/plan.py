@@ -20,7 +20,7 @@ _LARGEST_MATRIX = 4096
 _SEGMENT_BYTES = 2**27
 """For a gradient, the steps of one segment keep the state at up to 16 nodes each."""
 
-_GROWTH = np.array([1.5, 2, 3, 4.5, 7, 11, 20, 50])
+_RADII = np.array([1.5, 2, 3, 4.5, 7, 11, 20, 50])
 """The radii r that are tried in `_longest_steps`."""
 
 
@@ -39,10 +39,10 @@ def _longest_steps(equation: Equation) -> np.ndarray:
     bounds = (np.abs(equation.coeffs) @ equation.strengths) @ largest_derivatives.T * half_widths
     shares = (bounds > 0) * 0.5**powers
     shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
-    allowed = np.maximum(equation.most_orders * np.log(_GROWTH) - 28, 0)[:, None, None]
+    allowed = np.maximum(equation.most_orders * np.log(_RADII) - 28, 0)[:, None, None]
     with np.errstate(all="ignore"):
         reach = np.where(bounds > 0, (allowed * shares * powers / bounds) ** (1 / powers), np.inf)
-    return (reach.min(axis=2) / _GROWTH[:, None]).max(axis=0) * half_widths[:, 0]
+    return (reach.min(axis=2) / _RADII[:, None]).max(axis=0) * half_widths[:, 0]
 
 
 def _seconds_of_exponentials(equation: Equation, angles: np.ndarray) -> np.ndarray:
@@ -53,38 +53,63 @@ def _seconds_of_exponentials(equation: Equation, angles: np.ndarray) -> np.ndarr
     return 5e-5 + (7 + np.log2(1 + angles)) * (2e-6 + 6e-11 * size**3)
 
 
-def _check_seconds(seconds: float, angle: float) -> None:
-    if not (seconds <= limits.EXACT_SECONDS and angle <= limits.RESOLVED_ANGLE):
-        cost = f"take about {seconds / 3600:.2g} hours" if seconds > 3600 else "be lost in rounding"
-        raise ValueError(
-            f"The exact solution would {cost}, since the model turns or decays by {angle:.2g} "
-            "radians. End earlier, use fewer spins, or write the model in a rotating frame. For "
-            "the limit of long times, give np.inf."
-        )
+def _check_cost(seconds: float, steps: float, angle: float) -> None:
+    if not seconds <= limits.EXACT_SECONDS:
+        cost = f"take about {seconds / 3600:.2g} hours"
+    elif steps > limits.EXACT_STEPS or angle > limits.RESOLVED_ANGLE:
+        cost = "be lost in rounding"
+    else:
+        return
+    raise ValueError(
+        f"The exact solution would {cost}, since the model turns or decays by {angle:.2g} "
+        "radians. End earlier, use fewer spins, or write the model in a rotating frame. For the "
+        "limit of long times, give np.inf."
+    )
+
+
+def _are_exponential(
+    equation: Equation,
+    is_flat: np.ndarray,
+    steps: np.ndarray,
+    times: np.ndarray,
+    columns: int,
+    backwards: bool,
+) -> np.ndarray:
+    """For each piece, whether exponentials are quicker than its `steps`. A long run is refused."""
+    cuts, generator = equation.cuts, equation.generator
+    size = math.prod(generator.shape)
+    angles = np.diff(cuts) * (np.abs(equation.coeffs).sum(axis=1) @ equation.strengths)
+    # A step takes about 30 orders.
+    by_steps = (1 + steps) * columns * (1e-5 + 30 * generator.seconds)
+
+    # The times cut a piece into stretches. Those of equal length share one exponential.
+    stretches = np.diff(np.searchsorted(np.union1d(cuts, times), cuts))
+    is_uneven = np.ptp(np.diff(times, prepend=0)[times > 0]) > 1e-15 * cuts[-1]
+    exponentials = stretches if backwards or is_uneven else np.minimum(stretches, 3)
+    building = size * (3e-6 + generator.seconds)
+    applying = 5e-10 * stretches * size**2 * (1 + columns / 8)
+    by_matrix = (
+        building + exponentials * _seconds_of_exponentials(equation, angles / stretches) + applying
+    )
+
+    is_exponential = is_flat & (by_matrix < by_steps)
+    # A gradient takes about three times as long, either way.
+    seconds = (3 if backwards else 1) * np.where(is_exponential, by_matrix, by_steps).sum()
+    _check_cost(seconds, steps[~is_exponential].sum(), angles.sum())
+    return is_exponential
 
 
 def plan(
     equation: Equation, is_flat: np.ndarray, times: np.ndarray, columns: int, backwards: bool
 ) -> list[Segment]:
     """The segments of a run. If it is to go `backwards` too, one ends at each of the `times`."""
-    cuts, generator = equation.cuts, equation.generator
-    widths = np.diff(cuts)
-    size = math.prod(generator.shape)
-    angles = widths * (np.abs(equation.coeffs).sum(axis=1) @ equation.strengths)
+    cuts = equation.cuts
     longest = _longest_steps(equation)
+    steps = np.diff(cuts) / longest
+    is_exponential = _are_exponential(equation, is_flat, steps, times, columns, backwards)
 
-    # A step takes about 30 orders. A gradient by either way takes about three times as long.
+    # On the way forwards, Taylor's steps need not end at the times.
     edges = np.union1d(cuts, times)
-    parts = np.diff(np.searchsorted(edges, cuts))
-    by_steps = (1 + widths / longest) * columns * (1e-5 + 30 * generator.seconds)
-    is_uneven = np.ptp(np.diff(times, prepend=0)[times > 0]) > 1e-15 * cuts[-1]
-    matrices = parts if backwards or is_uneven else np.minimum(parts, 3)
-    by_matrix = matrices * _seconds_of_exponentials(equation, angles / parts)
-    by_matrix += size * (3e-6 + generator.seconds) + 5e-10 * parts * size**2 * (1 + columns / 8)
-    is_exponential = is_flat & (by_matrix < by_steps)
-    seconds = np.where(is_exponential, by_matrix, by_steps).sum()
-    _check_seconds((3 if backwards else 1) * seconds, angles.sum())
-
     pieces = np.searchsorted(cuts, edges[:-1], "right") - 1
     is_kept = is_exponential[pieces] | backwards | (edges[:-1] == cuts[pieces])
     edges, pieces = np.append(edges[:-1][is_kept], edges[-1]), pieces[is_kept]
@@ -102,8 +127,8 @@ def plan(
             duration = duration if abs(length - duration) <= 1e-15 * edges[stop] else length
             segments.append(Exponential(equation, pieces[first], edges[stop], duration))
         else:
-            own = pieces[first:stop]
-            segments += _steps(equation, own, edges[first : stop + 1], longest[own])
+            crossed = pieces[first:stop]
+            segments += _steps(equation, crossed, edges[first : stop + 1], longest[crossed])
     return segments
 
 
