@@ -21,14 +21,17 @@ def needs_matrix(mp: MeasurementProcess) -> bool:
     return not is_word and not any(map(qp.math.requires_grad, mp.obs.data))
 
 
+@qp.QueuingManager.stop_recording()
+def _with_matrix(mp: MeasurementProcess) -> MeasurementProcess:
+    return qp.var(qp.Hermitian(matrix_of(mp.obs), mp.obs.wires)) if needs_matrix(mp) else mp
+
+
 def _expanded(tape: Tape, *args: Any, **options: Any) -> Any:
-    with qp.QueuingManager.stop_recording():
-        measurements = [
-            qp.var(qp.Hermitian(matrix_of(mp.obs), mp.obs.wires)) if needs_matrix(mp) else mp
-            for mp in tape.measurements
-        ]
-    tape = tape.copy(measurements=measurements)
-    tape.trainable_params = qp.math.get_trainable_indices(tape.get_parameters(trainable_only=False))
+    """PennyLane calls this again with plain numbers, and then the tape must stay as it is."""
+    if any(map(needs_matrix, tape.measurements)):
+        tape = tape.copy(measurements=list(map(_with_matrix, tape.measurements)))
+        parameters = tape.get_parameters(trainable_only=False)
+        tape.trainable_params = qp.math.get_trainable_indices(parameters)
     return qp.gradients.param_shift.expand_transform(tape, *args, **options)
 
 

@@ -229,3 +229,19 @@ def test_what_cannot_be_a_batch_is_refused():
 def test_bad_times_of_a_curve_are_refused(times, message):
     with pytest.raises(ValueError, match=message):
         qlb.evolve(reference.ising(1), times, return_intermediate=True)
+
+
+@pytest.mark.parametrize("device", TOLERANCES)
+@pytest.mark.parametrize(
+    ("hamiltonian", "times"),
+    [(None, [0, 1, 2]), (3 * qp.I(0), [0, 1]), (X(0), [1, 1]), ([(X(0), np.cos)], [1, 1, 1])],
+)
+def test_nothing_happens_without_a_term_or_without_time(device, hamiltonian, times):
+    @qp.qnode(qp.device(device))
+    def circuit(angle):
+        qp.RY(angle, 0)
+        qlb.evolve(qlb.Lindbladian(hamiltonian, wires=[0]), times, return_intermediate=True)
+        return qp.expval(Z(0))
+
+    np.testing.assert_allclose(circuit(0.4), [np.cos(0.4)] * len(times))
+    np.testing.assert_allclose(jax.jacrev(circuit)(0.4), [-np.sin(0.4)] * len(times))

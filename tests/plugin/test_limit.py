@@ -222,3 +222,8 @@ def test_a_mode_that_32_bits_may_have_made_warns(recwarn):
         found = jax.jit(circuit)(0.9).block_until_ready()
     has_warned = any("64 bits" in str(warning.message) for warning in recwarn)
     assert has_warned or found == pytest.approx(circuit(0.9), abs=1e-5)
+
+
+def test_a_model_without_terms_keeps_every_state():
+    circuit = limit_of(lambda _: qlb.Lindbladian(None, wires=[0]), X(0), lambda x: qp.RY(x, 0))
+    np.testing.assert_allclose(jax.value_and_grad(circuit)(0.4), [np.sin(0.4), np.cos(0.4)])

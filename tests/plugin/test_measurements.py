@@ -116,3 +116,5 @@ def test_shifts_give_the_derivative_of_the_variance_of_a_sum(name):
 
     slopes = qp.jacobian(lambda x: qp.math.stack(circuit(x)))(qp.numpy.array(0.4))
     np.testing.assert_allclose(slopes, [np.sin(0.8), -np.sin(0.8)], atol=1e-10)
+    for differentiate in jax.jacrev, lambda function: jax.jit(jax.jacrev(function)):
+        np.testing.assert_allclose(differentiate(circuit)(0.4), slopes, atol=1e-6)

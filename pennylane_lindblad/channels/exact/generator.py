@@ -40,7 +40,7 @@ def _dual_terms(operators: Operators, parts: int) -> tuple[np.ndarray, np.ndarra
 
 def _sums(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     """The sums over some ranges of rows. A running total would lose a weak one beside a strong."""
-    padded = np.concatenate([values, np.zeros_like(values[:1])])
+    padded = np.concatenate([values, np.zeros((1, *values.shape[1:]))])
     sums = np.add.reduceat(padded, np.stack([starts, stops], axis=1).ravel())[::2]
     sums[starts == stops] = 0
     return sums

@@ -27,14 +27,16 @@ _ESTIMATED_SPINS = 6
 """Up to this size, an estimate takes no more than seconds."""
 
 
-def warn_of_short_pulse(terms: Terms, grid: np.ndarray) -> None:
-    """Warn of a pulse that lies within a step."""
+def warn_of_short_pulse(terms: Terms, grid: np.ndarray) -> bool:
+    """Warn of a pulse that lies within a step, and say whether there is one."""
     pulse = shortest_pulse(terms, grid[0], grid[-1])
-    if pulse and not np.isin(pulse, grid).all() and np.ptp(pulse) < 0.999 * np.diff(grid).max():
-        accuracy.warn(
-            f"The pulse from t = {pulse[0]:g} to {pulse[1]:g} is shorter than a step, so it acts "
-            "at the wrong time. qlb.evolve ends its steps at the edges of pulses."
-        )
+    if not pulse or np.isin(pulse, grid).all() or np.ptp(pulse) >= 0.999 * np.diff(grid).max():
+        return False
+    accuracy.warn(
+        f"The pulse from t = {pulse[0]:g} to {pulse[1]:g} is shorter than a step, so it acts at "
+        "the wrong time. qlb.evolve ends its steps at the edges of pulses."
+    )
+    return True
 
 
 def _has_exact_gates(part: Local) -> bool:

@@ -244,8 +244,9 @@ class Schedule:
                 grid = Grid(np.linspace(times[0], times[1], self.given_steps + 1), times)
             else:
                 grid = _laid_out(self._guide.terms, times, self.given_steps)
-            if self.has_values:
-                long_steps.warn_of_short_pulse(self._guide.terms, grid.times)
+            if self.has_values and not long_steps.warn_of_short_pulse(
+                self._guide.terms, grid.times
+            ):
                 long_steps.warn_if_too_long(self._guide, self.variations, grid.times)
         return grid
 
