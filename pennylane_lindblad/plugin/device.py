@@ -207,7 +207,7 @@ class PauliDevice(qp.devices.Device, abc.ABC):
         probability = total[(0,) * (total.ndim - 1)]
         # Below this, rounding would swamp the state.
         least = 1e-5 if "32" in str(probability.dtype) else 1e-11
-        divisor = qp.math.where(probability > least, probability, np.nan * probability)
+        divisor = qp.math.where(probability > least, probability, probability + np.nan)
         branches.apply(lambda state: states.like(state, divisor) / divisor)
         return probability
 
