@@ -83,9 +83,9 @@ def find_loops(tape: Tape) -> Iterator[Loop]:
 
     done = 0
     for number, anchor in enumerate(evolutions):
-        for later in (
-            evolutions[number + 1 : number + 1 + _MOST_EVOLUTIONS] if anchor >= done else ()
-        ):
+        if anchor < done:
+            continue
+        for later in evolutions[number + 1 : number + 1 + _MOST_EVOLUTIONS]:
             length = later - anchor
             first = stop = anchor
             while first > done and forms[first - 1] == forms[first - 1 + length]:

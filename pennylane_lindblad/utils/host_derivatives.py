@@ -221,7 +221,9 @@ ad.primitive_jvps[_call_p] = _jvp
 ad.primitive_transposes[_call_p] = _transpose
 
 
-def call_on_host(function: HostFunction, inputs: dict[str, Array], shape: tuple[int, ...]) -> Array:
+def call_with_derivatives(
+    function: HostFunction, inputs: dict[str, Array], shape: tuple[int, ...]
+) -> Array:
     """The function's value, which has this shape. It is NumPy's if no input is traced."""
     known = {name: np.asarray(x, float) for name, x in inputs.items() if not is_traced(x)}
     traced = {name: x.astype(float) for name, x in inputs.items() if name not in known}

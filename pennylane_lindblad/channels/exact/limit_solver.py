@@ -138,15 +138,13 @@ class LimitSolver(Solver):
             if "words" in change:
                 self._warn_of_oscillation(inputs, kernel, change["words"], backwards=False)
 
-    def gradient(
+    def _gradient(
         self,
         inputs: Inputs,
         directions: list[Direction],
         weights: np.ndarray,
         names: Sequence[str],
     ) -> Direction:
-        if not (self._can_run(inputs) and np.isfinite(weights).all()):
-            return {name: np.full(inputs[name].shape, np.nan) for name in names}
         limit, kernel = self._limit(inputs, directions, weights if "words" in names else None)
         if kernel.dimension > 1:
             is_changed = "numbers" in names or any("numbers" in change for change in directions)
@@ -155,4 +153,4 @@ class LimitSolver(Solver):
                 raise ValueError(_NO_DERIVATIVE.format("some changes of its traced numbers", cure))
             self._warn_of_hidden_mode(inputs, kernel)
             self._warn_of_oscillation(inputs, kernel, weights, backwards=True)
-        return self._named(limit.gradient(weights, names))
+        return limit.gradient(weights, names)

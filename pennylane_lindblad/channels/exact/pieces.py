@@ -21,7 +21,7 @@ from pennylane_lindblad.system.algebra.liouvillian import Component
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, is_traced, namespace, sum_by
 
-NODES, WEIGHTS = legendre.leggauss(16)
+NODES, _ = legendre.leggauss(16)
 
 TO_LEGENDRE = np.linalg.inv(legendre.legvander(NODES, len(NODES) - 1))
 """Takes the values at the nodes to the coefficients of Legendre's polynomials."""

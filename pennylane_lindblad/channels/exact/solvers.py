@@ -14,6 +14,7 @@ Its inputs have these names.
 Only the first three are differentiated by.
 """
 
+import abc
 from collections.abc import Sequence
 
 import numpy as np
@@ -94,8 +95,26 @@ class Solver(HostFunction):
             self._generators, numbers, amplitudes, words, cuts, inputs["is_flat"] > 0, goal
         )
 
-    def _named(self, gradient: Direction) -> Direction:
-        """With the gradient by the traced numbers in place of that by all."""
+    @abc.abstractmethod
+    def _gradient(
+        self,
+        inputs: Inputs,
+        directions: list[Direction],
+        weights: np.ndarray,
+        names: Sequence[str],
+    ) -> Direction:
+        """For input that can run, and by all of the model's numbers, traced or not."""
+
+    def gradient(
+        self,
+        inputs: Inputs,
+        directions: list[Direction],
+        weights: np.ndarray,
+        names: Sequence[str],
+    ) -> Direction:
+        if not (self._can_run(inputs) and np.isfinite(weights).all()):
+            return {name: np.full(inputs[name].shape, np.nan) for name in names}
+        gradient = self._gradient(inputs, directions, weights, names)
         if "numbers" in gradient:
             gradient["numbers"] = gradient["numbers"][self._is_traced]
         return gradient
@@ -145,17 +164,15 @@ class TransientSolver(Solver):
         self._report(run, inputs, bool(directions))
         return states
 
-    def gradient(
+    def _gradient(
         self,
         inputs: Inputs,
         directions: list[Direction],
         weights: np.ndarray,
         names: Sequence[str],
     ) -> Direction:
-        if not (self._can_run(inputs) and np.isfinite(weights).all()):
-            return {name: np.full(inputs[name].shape, np.nan) for name in names}
         words, _ = self._words(inputs, directions)
         run = self._transient(inputs, self._numbers(inputs, directions), directions, words)
         gradient = run.gradient(inputs["times"], weights, names)
         self._report(run, inputs, True)
-        return self._named(gradient)
+        return gradient

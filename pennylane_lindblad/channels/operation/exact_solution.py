@@ -15,7 +15,7 @@ from pennylane_lindblad.channels.operation.samples import held
 from pennylane_lindblad.channels.operation.schedule import Schedule
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
-from pennylane_lindblad.utils.host_derivatives import call_on_host
+from pennylane_lindblad.utils.host_derivatives import call_with_derivatives
 
 
 def _constant_over_shifts(times: Array, shifts: Array) -> Array:
@@ -54,7 +54,7 @@ def exact_solution(schedule: Schedule, tol: float, words: Array, values: Sequenc
         limits.check_limit(schedule.num_spins, limits.LIMIT_SPINS, what, advice)
         rounding = float(np.finfo(numbers.dtype).eps)
         inputs = {"numbers": numbers, "words": words, "functions": constant_run()["functions"]}
-        return call_on_host(
+        return call_with_derivatives(
             LimitSolver(operators, tol, terms.blank, rounding), inputs, words.shape
         )[None]
 
@@ -70,7 +70,9 @@ def exact_solution(schedule: Schedule, tol: float, words: Array, values: Sequenc
     of_model = {"numbers": numbers, "functions": inputs["functions"]}
 
     def solve(of_run: dict[str, Array]) -> Array:
-        return call_on_host(solver, of_run | of_model, (len(of_run["times"]), *words.shape))
+        return call_with_derivatives(
+            solver, of_run | of_model, (len(of_run["times"]), *words.shape)
+        )
 
     # A time's derivative is that of a further evolution, whose length is zero.
     if is_traced(problem.start):

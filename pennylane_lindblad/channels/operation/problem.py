@@ -89,12 +89,11 @@ class StoredProblem:
         is_limit: Whether the end is infinity.
     """
 
-    def __init__(self, tree: tuple[Problem, list[Any]], values: list[Array]) -> None:
-        problem = tree[0]
+    def __init__(self, problem: Problem, constants: Constants, values: list[Array]) -> None:
         self.is_curve = np.ndim(problem.end) == 1
         self.is_limit = isinstance(problem.end, float) and problem.end == np.inf
         self.batch_size = len(problem.end) if self.is_curve else problem.model.batch_size or 0
-        self._constants, _ = Constants.of(tree, lambda leaf: any(leaf is x for x in values))
+        self._constants = constants
         self.is_batched = [any(x is leaf for leaf in _batched_leaves(problem)) for x in values]
         # These are the shapes for one entry of a batch.
         self.shapes = [
@@ -135,8 +134,10 @@ class StoredProblem:
         tree = Problem(with_drives(model, columns), start, end, breakpoints), functions
         tree = jax.tree.map(lambda leaf: leaf if is_parameter(leaf) else _plain_copy(leaf), tree)
         batched = _batched_leaves(tree[0])
-        _, values = Constants.of(tree, lambda x: is_parameter(x) or any(x is y for y in batched))
-        return cls(tree, values), values
+        constants, values = Constants.of(
+            tree, lambda x: is_parameter(x) or any(x is y for y in batched)
+        )
+        return cls(tree[0], constants, values), values
 
     @functools.cached_property
     def terms(self) -> VariableTerms:
