@@ -9,6 +9,7 @@ nav:
   - Models: models.md
   - Dissipation in a QNode: evolve.md
   - Training on the exact dynamics: exact.md
+  - A hundred spins: tensor.md
   - The paper, from end to end: paper.md
   - The variational solver: solve.md
   - Short circuits by compress: compress.md
@@ -31,6 +32,7 @@ nav:
       - notebooks/12_learning_a_model.md
       - notebooks/13_training_dissipation.md
       - notebooks/14_transport.md
+      - notebooks/15_learning_fifty_spins.md
   - Reference:
       - How solve works: method.md
       - Benchmarks: benchmarks.md

@@ -23,7 +23,7 @@ from pennylane_lindblad.system.reading import baths, live, operators, roots
 from pennylane_lindblad.system.reading.arguments import JumpList
 from pennylane_lindblad.system.reading.inputs import Numbers, OperatorLike
 from pennylane_lindblad.utils import checks, limits
-from pennylane_lindblad.utils.arrays import Array, as_double, is_traced, namespace
+from pennylane_lindblad.utils.arrays import Array, as_double, entries_of, is_traced, namespace
 from pennylane_lindblad.utils.interfaces import (
     call_jax,
     is_foreign_parameter,
@@ -311,8 +311,8 @@ def _jumps(
     rates = _product(*factors)
     jumps = JumpList(weighted(wire, weights[k]) for k, wire in enumerate(wires))
     if is_parameter(rates):
-        for k, wire in enumerate(wires):
-            roots.remember_rate(jumps[k], weighted(wire, 1.0), rates[k])
+        for jump, wire, rate in zip(jumps, wires, entries_of(rates), strict=True):
+            roots.remember_rate(jump, weighted(wire, 1.0), rate)
     return jumps
 
 

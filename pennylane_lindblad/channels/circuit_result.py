@@ -58,9 +58,15 @@ class CircuitResources(Counts):
 
 
 class Measurement(Protocol):
-    """The circuits to run for some observables, and how their values and errors follow."""
+    """The circuits to run for some observables, and how their values and errors follow.
+
+    Attributes:
+        readings: The circuits.
+        gain: The most by which an extrapolation magnifies the errors of their values.
+    """
 
     readings: list[Readings]
+    gain: float
 
     def judge(self, samples: Sequence[Sequence[Sampled]]) -> list[Judged]:
         """For each time, the values and their errors, from what each of the readings gave."""
@@ -270,7 +276,7 @@ class CircuitResult(BaseResult):
             targets, _ = self._read_observables(observables, device, "forecast")
             device, _, _ = read_sampling(device, shots, None)
             readings = self._measurement(targets, is_noiseless(device)).readings
-            batch = Batch(readings, self._space.wires, self._places, device)
+            batch = Batch(readings, self._space.wires, self._places, device, shots)
             return batch.forecast(Runner(device, batch.needs, shots, None, execution))
 
     def _read_observables(
@@ -292,13 +298,16 @@ class CircuitResult(BaseResult):
     ) -> MeasuredResult:
         """Run a measurement. It warns if an error exceeds `tol` times the weight of its target."""
         device, shots, seed, execution, checkpoint = sampling
-        batch = Batch(measurement.readings, wires, self._places, device)
+        batch = Batch(measurement.readings, wires, self._places, device, shots)
         runner = Runner(device, batch.needs, shots, seed, execution)
         with keeping_jobs(runner, self._unfinished, checkpoint):
             samples, resources = batch.run(runner)
             job_ids = [job_id for receipt in runner.journal.used for job_id in receipt.job_ids]
             judged = measurement.judge(samples)
         found = Judged.over_times(judged, len(labels))
+        weights = np.array([[bias.weight_of(op)] for op in targets])
+        truncation = measurement.gain * weights * runner.truncation
+        found = found._replace(of_device=found.of_device + truncation)
         message = bias.warning(found, targets, labels, self.times, self.tol)
         if message:
             accuracy.warn(message)
@@ -363,7 +372,7 @@ class CircuitResult(BaseResult):
             word = "".join("Z" if spin in spins else "I" for spin in range(len(all_wires)))
             circuits = [self._gates(i) for i in range(len(self.times))]
             readings = Readings(circuits, [PauliSum((word,), np.ones(1), len(all_wires))])
-            batch = Batch([readings], all_wires, self._places, device)
+            batch = Batch([readings], all_wires, self._places, device, shots)
             runner = Runner(device, batch.needs, shots, seed, execution)
             with keeping_jobs(runner, self._unfinished, checkpoint):
                 return batch.counts(runner, spins)

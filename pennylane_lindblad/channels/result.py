@@ -148,6 +148,8 @@ def rebuild(header: dict[str, Any], arrays: archive.Arrays) -> CompressedResult:
 class _FitMeasurement:
     """Reads each time's circuit, and compares it with its simulation. See `measuring.bias`."""
 
+    gain = 1.0
+
     def __init__(
         self, result: CompressedResult, observables: Sequence[PauliSum], may_be_biased: bool
     ) -> None:

@@ -28,7 +28,12 @@ def is_ideal(device: qp.devices.Device) -> bool:
 
 def is_plain_mixed(device: qp.devices.Device) -> bool:
     """Whether it simulates density matrices, with no transform or subclass around it."""
-    return _is_among(device, "DefaultMixed", "MixedDevice", "VariationalDevice")
+    return _is_among(device, "DefaultMixed", "MixedDevice", "TensorDevice", "VariationalDevice")
+
+
+def truncates(device: qp.devices.Device) -> bool:
+    """Whether it is `lindblad.tensor`, whose `error` is a bias of its values."""
+    return _is_among(device, "TensorDevice")
 
 
 def _is_among(device: qp.devices.Device, *classes: str) -> bool:

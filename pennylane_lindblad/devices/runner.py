@@ -151,6 +151,14 @@ class Runner:
         return self._chip is not None
 
     @property
+    def truncation(self) -> float:
+        """What `lindblad.tensor` has added to each word of the last batch, or else zero."""
+        if not backend.truncates(self.device) or not self.usage.circuits:
+            return 0.0
+        # The workers of a cluster keep their estimates to themselves.
+        return self.device.error if self.execution.client is None else self.device.tol
+
+    @property
     def entropy(self) -> int:
         """The seed. If none was given, the device's own generator is asked for one, once."""
         if self.seed is None:

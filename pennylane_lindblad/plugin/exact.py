@@ -16,11 +16,8 @@ from pennylane_lindblad.channels.operation.exact_solution import exact_solution
 from pennylane_lindblad.channels.operation.schedule import Schedule
 from pennylane_lindblad.plugin import measurements
 from pennylane_lindblad.plugin import state as states
-from pennylane_lindblad.plugin.device import (
-    AVERAGES,
-    PauliDevice,
-    warn_of_missed_noise,
-)
+from pennylane_lindblad.plugin.dense import DenseDevice
+from pennylane_lindblad.plugin.device import AVERAGES, warn_of_missed_noise
 from pennylane_lindblad.plugin.tapes import evolutions_in, has_traced_evolution
 from pennylane_lindblad.utils import checks, limits
 from pennylane_lindblad.utils.arrays import Array, namespace
@@ -55,7 +52,7 @@ def _solved(
 
 @modifiers.simulator_tracking
 @modifiers.single_tape_support
-class ExactDevice(PauliDevice):
+class ExactDevice(DenseDevice):
     """A simulator of mixed states that takes no Trotter steps.
 
     Args:

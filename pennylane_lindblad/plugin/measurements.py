@@ -75,12 +75,17 @@ def _probabilities(state: Array, mp: MeasurementProcess, wires: Wires) -> Array:
     state = states.reduced(state, wires.indices(measured))
     for gate in mp.diagonalizing_gates() if mp.obs is not None else ():
         state = states.after(state, gate, measured)
+    return probabilities_of(state[(slice(None, None, 3),) * len(measured)])
+
+
+def probabilities_of(parities: Array) -> Array:
+    """From the words of I and Z, of shape (2, …, 2, batch), those of shape (batch, outcomes)."""
+    values = parities
     # On each spin, the probabilities are (⟨1⟩ ± ⟨Z⟩) / 2.
-    values = state[(slice(None, None, 3),) * len(measured)]
-    for _ in measured:
+    for _ in range(parities.ndim - 1):
         pair = qp.math.reshape(values, (2, -1))
         values = qp.math.stack([pair[0] + pair[1], pair[0] - pair[1]], axis=1) / 2
-    values = qp.math.reshape(values, (state.shape[-1], -1))
+    values = qp.math.reshape(values, (parities.shape[-1], -1))
     # Rounding must not give a negative one, nor change the derivative of a zero.
     return values - qp.math.detach(values * (values < 0))
 

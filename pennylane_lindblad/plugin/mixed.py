@@ -1,18 +1,17 @@
 """`lindblad.mixed`, which simulates an evolution's Trotter steps."""
 
-import copy
 import functools
-from typing import Any
 
 import pennylane as qp
-from pennylane.devices import device_api, modifiers
+from pennylane.devices import modifiers
 from pennylane.wires import Wires
 
 from pennylane_lindblad.channels.operation.batch import Batch
 from pennylane_lindblad.channels.operation.evolution import Evolution
 from pennylane_lindblad.plugin import state as states
 from pennylane_lindblad.plugin import steps
-from pennylane_lindblad.plugin.device import PauliDevice
+from pennylane_lindblad.plugin.dense import DenseDevice
+from pennylane_lindblad.plugin.device import with_decomposed_evolutions
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array
 from pennylane_lindblad.utils.interfaces import call_on_state
@@ -20,7 +19,7 @@ from pennylane_lindblad.utils.interfaces import call_on_state
 
 @modifiers.simulator_tracking
 @modifiers.single_tape_support
-class MixedDevice(PauliDevice):
+class MixedDevice(DenseDevice):
     """A simulator of mixed states that gives the numbers of `default.mixed`, in less time.
 
     Args:
@@ -32,10 +31,6 @@ class MixedDevice(PauliDevice):
     name = "lindblad.mixed"
     most_wires = limits.MIXED_WIRES
     _debugger = None
-    _decomposes = False
-
-    def _takes(self, op: qp.operation.Operator) -> bool:
-        return super()._takes(op) and not (self._decomposes and isinstance(op, Evolution))
 
     def _evolved(self, state: Array, op: Evolution, wires: Wires) -> Array:
         schedule = op.schedule
@@ -55,11 +50,4 @@ class MixedDevice(PauliDevice):
         return qp.math.concatenate(entries, axis=-1)
 
 
-def _with_transform(device: MixedDevice, *args: Any, **options: Any) -> qp.devices.Device:
-    """A transform of the device, such as added noise, must see the gates of each evolution."""
-    device = copy.copy(device)
-    device._decomposes = True
-    return device_api.apply_to_device(device, *args, **options)
-
-
-qp.transforms.core.Transform.generic_register(MixedDevice)(_with_transform)
+qp.transforms.core.Transform.generic_register(MixedDevice)(with_decomposed_evolutions)

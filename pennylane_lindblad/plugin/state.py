@@ -14,10 +14,14 @@ from pennylane_lindblad.channels.circuits.dense_pass import all_zero
 from pennylane_lindblad.channels.operation.batch import Batch
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.utils import limits
-from pennylane_lindblad.utils.arrays import Array, namespace
+from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
+from pennylane_lindblad.utils.interfaces import primal
 
 IDLE = "Barrier", "GlobalPhase", "Identity", "Snapshot", "WireCut"
 """The operations that leave a density matrix as it is."""
+
+
+Preparation = qp.QubitDensityMatrix | qp.operation.StatePrepBase
 
 
 def initial(num_wires: int) -> np.ndarray:
@@ -36,6 +40,13 @@ def _in_double(matrix: Array) -> Array:
     """As complex128, except that an array of JAX keeps its own precision."""
     is_jax = qp.math.get_interface(matrix) == "jax"
     return matrix + 0j if is_jax else qp.math.cast(matrix, "complex128")
+
+
+def with_plain_numbers(op: qp.operation.Operator) -> qp.operation.Operator:
+    """JAX's plain arrays may be in single precision, and are slower than NumPy's."""
+    if is_traced(op.data) or not any(isinstance(value, jax.Array) for value in op.data):
+        return op
+    return qp.ops.functions.bind_new_parameters(op, list(map(primal, op.data)))
 
 
 def to_front(state: Array, sites: Sequence[int]) -> tuple[Array, list[int]]:
@@ -111,22 +122,25 @@ def transformed(state: Array, matrices: Array, sites: Sequence[int]) -> Array:
     return from_front(result, order)
 
 
+def prepared_words(op: qp.operation.Operator) -> Array:
+    """A row of the words' values for each state that an operation prepares."""
+    if isinstance(op, qp.QubitDensityMatrix):
+        return words_of(op.data[0])
+    kets = op.state_vector()
+    kets = kets.toarray() if hasattr(kets, "toarray") else kets
+    kets = _in_double(qp.math.reshape(kets, (-1, 2 ** len(op.wires))))
+    return words_of(kets[:, :, None] * qp.math.conj(kets)[:, None, :])
+
+
 def after(state: Array, op: qp.operation.Operator, wires: qp.wires.Wires) -> Array:
     """The state after a gate, a channel or a preparation."""
     sites = wires.indices(op.wires)
     if op.name in IDLE:
         return state
-    if isinstance(op, qp.QubitDensityMatrix):
-        matrices = op.data[0]
-    elif isinstance(op, qp.operation.StatePrepBase):
-        kets = op.state_vector()
-        kets = kets.toarray() if hasattr(kets, "toarray") else kets
-        kets = _in_double(qp.math.reshape(kets, (-1, 2 ** len(sites))))
-        matrices = kets[:, :, None] * qp.math.conj(kets)[:, None, :]
-    else:
+    if not isinstance(op, Preparation):
         return transformed(state, transfer_matrices(op), sites)
     moved, order = to_front(state, sites)
-    prepared = qp.math.transpose(words_of(matrices))[:, None]
+    prepared = qp.math.transpose(prepared_words(op))[:, None]
     return from_front(like(prepared, moved) * like(moved[:1], prepared), order)
 
 

@@ -13,7 +13,6 @@ from pennylane_lindblad.channels.circuits.transfer import Step, on_own_sites, st
 from pennylane_lindblad.channels.model.exponents import all_products
 from pennylane_lindblad.channels.model.step_matrices import step_matrices, windows_of
 from pennylane_lindblad.channels.model.variable_terms import VariableTerms
-from pennylane_lindblad.channels.operation.batch import Batch
 from pennylane_lindblad.channels.operation.decomposition import plain_blocks
 from pennylane_lindblad.channels.operation.integrals import traced_numbers
 from pennylane_lindblad.channels.operation.schedule import Schedule
@@ -61,12 +60,21 @@ def _windows_of_curve(schedule: Schedule, integrals: Array) -> tuple[Array, np.n
     return windows_of(padded, steps), steps, stops + np.arange(len(stops))
 
 
+def numbers_and_windows(schedule: Schedule, values: Sequence[Array]) -> list[Array]:
+    """The numbers of the terms, and then what `_windows` or `_windows_of_curve` gives."""
+    numbers, integrals = traced_numbers(schedule, values)
+    return [
+        numbers,
+        *(_windows_of_curve if schedule.is_curve else _windows)(schedule, integrals),
+    ]
+
+
 def _run(terms: VariableTerms, sites: tuple[int, ...], leaves: Sequence[Array]) -> Array:
     """`leaves` are the state, the numbers of the terms, and the arrays of the windows."""
     state, numbers, windows, rows, *curve = leaves
     # The known numbers are arguments too, since one compiled program serves all equal `terms`.
-    splitting = terms.splitting_with(numbers)
-    gates, all_matrices = step_matrices(splitting, windows, all_products(splitting.terms))
+    products = all_products(terms.blank)
+    gates, all_matrices = step_matrices(terms.splitting_of_places, windows, products, numbers)
     dense_pass = _dense_pass(gates, sites, state.ndim - 1)
 
     def step(vector: Array, matrices: Array) -> tuple[Array, Array | None]:
@@ -99,10 +107,8 @@ def evolved(schedule: Schedule, sites: tuple[int, ...], state: Array, values: Ar
         steps, matrices = steps_of(plain_blocks(schedule))
         dense_pass = _dense_pass(steps, sites, state.ndim - 1)
         return dense_pass.forward(state.ravel(), matrices).reshape(state.shape)
-    numbers, integrals = traced_numbers(schedule, values)
-    is_curve = isinstance(schedule, Batch) and schedule.stored.is_curve
-    leaves = [state, numbers, *(_windows_of_curve if is_curve else _windows)(schedule, integrals)]
-    if is_curve:
+    leaves = [state, *numbers_and_windows(schedule, values)]
+    if schedule.is_curve:
         what, advice = "The steps of the curve take {} bytes", "Split it into shorter ones."
         limits.check_limit(8 * state.size * len(leaves[3]), limits.ARRAY_BYTES, what, advice)
     if not schedule.terms.splitting.order:

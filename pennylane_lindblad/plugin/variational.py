@@ -17,11 +17,8 @@ from pennylane_lindblad.channels.operation.evolution import Evolution
 from pennylane_lindblad.channels.operation.schedule import Schedule
 from pennylane_lindblad.plugin import readout
 from pennylane_lindblad.plugin import state as states
-from pennylane_lindblad.plugin.device import (
-    AVERAGES,
-    PauliDevice,
-    warn_of_missed_noise,
-)
+from pennylane_lindblad.plugin.dense import DenseDevice
+from pennylane_lindblad.plugin.device import AVERAGES, warn_of_missed_noise
 from pennylane_lindblad.plugin.feedback import Branches
 from pennylane_lindblad.plugin.tapes import evolutions, has_traced_evolution
 from pennylane_lindblad.solvers.solve import solve
@@ -97,7 +94,7 @@ def _check_duration(schedule: Schedule) -> None:
 
 @modifiers.simulator_tracking
 @modifiers.single_tape_support
-class VariationalDevice(PauliDevice):
+class VariationalDevice(DenseDevice):
     """Runs each `Evolution` by `solve`, on a circuit of doubled wires.
 
     Args:

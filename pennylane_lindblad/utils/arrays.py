@@ -76,6 +76,11 @@ def sum_by(values: Array, groups: np.ndarray, count: int) -> Array:
     return total
 
 
+def entries_of(vector: Any) -> list[Any]:
+    """As a list. A traced vector is split in one operation, which is quick to compile."""
+    return list(jnp.unstack(vector) if isinstance(vector, jax.core.Tracer) else vector)
+
+
 def count_up_to(ascending: Array, values: Array) -> Array:
     """How many entries are at most each value."""
     if namespace(ascending, values) is np:

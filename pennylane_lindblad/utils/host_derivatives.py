@@ -8,6 +8,7 @@ transpose either is to leave another place open. So one primitive serves every m
 """
 
 import abc
+import contextlib
 import dataclasses
 import functools
 import math
@@ -31,6 +32,13 @@ class HostFunction(abc.ABC):
 
     name: str
     highest_order: int
+
+    def one_call(self, is_differentiated: bool) -> contextlib.AbstractContextManager[None]:
+        """Surrounds each call from JAX, which under `vmap` serves all members.
+
+        `is_differentiated` says of a value that a call for its derivative will follow.
+        """
+        return contextlib.nullcontext()
 
     @abc.abstractmethod
     def derivative(self, inputs: dict[str, np.ndarray], directions: list[Direction]) -> np.ndarray:
@@ -66,6 +74,7 @@ class _Call:
         batch: The shape of the leading axes, which all traced arrays have under `vmap`.
         names: The inputs by which a gradient is taken. Empty for a derivative.
         structure: That of the `_Arguments`.
+        is_differentiated: Whether a further derivative of its result is taken.
     """
 
     function: HostFunction
@@ -74,6 +83,7 @@ class _Call:
     batch: tuple[int, ...] = ()
     names: tuple[str, ...] = ()
     structure: Any = None
+    is_differentiated: bool = False
 
     def arguments(self, leaves: Sequence[Any]) -> _Arguments:
         return jax.tree.unflatten(self.structure, leaves)
@@ -88,12 +98,18 @@ def _bind(call: _Call, arguments: _Arguments, names: Sequence[str] = ()) -> list
     if len(arguments.directions) + bool(names) > function.highest_order:
         raise ValueError(f"{function.name} has no derivatives past order {function.highest_order}.")
     leaves, structure = jax.tree.flatten(arguments)
-    return _call_p.bind(
-        *leaves, call=dataclasses.replace(call, names=tuple(names), structure=structure)
+    call = dataclasses.replace(
+        call, names=tuple(names), structure=structure, is_differentiated=False
     )
+    return _call_p.bind(*leaves, call=call)
 
 
 def _on_host(leaves: Sequence[np.ndarray], call: _Call) -> list[np.ndarray]:
+    with call.function.one_call(call.is_differentiated):
+        return _for_each_member(leaves, call)
+
+
+def _for_each_member(leaves: Sequence[np.ndarray], call: _Call) -> list[np.ndarray]:
     results = list(map(np.empty, call.result_shapes(leaves)))
     for member in np.ndindex(call.batch):
         traced, directions, weights = call.arguments([np.array(x[member], float) for x in leaves])
@@ -187,7 +203,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], call: _Call) -> Any:
         changed.append(arguments._replace(weights=changes.weights))
     summands = [_bind(call, own, call.names) for own in changed]
     totals = [functools.reduce(jnp.add, parts) for parts in zip(*summands, strict=True)]
-    return _call_p.bind(*primals, call=call), totals
+    return _call_p.bind(*primals, call=dataclasses.replace(call, is_differentiated=True)), totals
 
 
 def _transpose(cotangents: Sequence[Any], *leaves: Any, call: _Call) -> list[Array | None]:
@@ -228,5 +244,6 @@ def call_with_derivatives(
     known = {name: np.asarray(x, float) for name, x in inputs.items() if not is_traced(x)}
     traced = {name: x.astype(float) for name, x in inputs.items() if name not in known}
     if not traced:
-        return function.derivative(known, [])
+        with function.one_call(is_differentiated=False):
+            return function.derivative(known, [])
     return _bind(_Call(function, known, shape), _Arguments(traced, [], None))[0]

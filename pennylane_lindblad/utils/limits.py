@@ -6,6 +6,13 @@ SIMULATOR_SPINS = 10
 MIXED_WIRES = 12
 """Wires of `lindblad.mixed` and `lindblad.exact`."""
 
+READ_WIRES = 6
+"""Wires of one density matrix on a device that reads it word by word. Probabilities have twice as
+many, for as many words."""
+
+READ_LETTERS = 2**28
+"""Letters in all words that such a device reads, with the identities."""
+
 LIMIT_SPINS = 6
 """Spins of a model whose limit `lindblad.exact` finds. Its 𝓛 is then a matrix of 134 MB."""
 

@@ -89,15 +89,13 @@ class MpsReader:
 
     def __init__(self, state: Mps, layout: MpsLayout) -> None:
         self._layout = layout
-        self._tensors = [tensor / mps.word_weights(4)[:, None] for tensor in state.tensors]
+        weights = mps.word_weights(4, state.letter_weight)[:, None]
+        self._tensors = [tensor / weights for tensor in state.tensors]
         # `_lefts[k]` traces out the positions before k, and `_rights[k]` those from k on.
         self._lefts = [np.ones(1)]
         for tensor in self._tensors:
             self._lefts.append(self._lefts[-1] @ tensor[:, 0])
-        self._rights = [np.ones(1)]
-        for tensor in reversed(self._tensors):
-            self._rights.append(tensor[:, 0] @ self._rights[-1])
-        self._rights.reverse()
+        self._rights = mps.right_traces(self._tensors)
         self.trace = float(self._lefts[-1][0])
 
     def windows(self) -> np.ndarray:

@@ -31,6 +31,11 @@ class Update(NamedTuple):
     def width(self) -> int:
         return max(self.offsets) + 1
 
+    @property
+    def stop(self) -> int:
+        """The position after its last."""
+        return self.position + self.width
+
 
 class MpsLayout:
     """Which spin stands at each position of the MPS.
@@ -116,7 +121,7 @@ class MpsLayout:
         sweeps: dict[int, list[Update]] = {}
         for step, sites in enumerate(steps):
             for update in self._updates_of(step, sites):
-                positions = slice(update.position, update.position + update.width)
+                positions = slice(update.position, update.stop)
                 sweep = max(first_free[positions])
                 first_free[positions] = [sweep + 1] * update.width
                 sweeps.setdefault(sweep, []).append(update._replace(rightwards=sweep % 2 == 0))

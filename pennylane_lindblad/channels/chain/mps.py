@@ -1,10 +1,11 @@
 """The Pauli coefficients of ρ as a matrix product state (MPS), and the TEBD update that acts on it.
 
 Each position has a physical index of dimension 4, for the letters I, X, Y and Z. In a state, each
-letter other than I is scaled by `LETTER_WEIGHT`. So a long word counts for less in the norm, and
-truncation spares the short words that are compared with the target.
+letter other than I may be scaled by `LETTER_WEIGHT`. A long word then counts for less in the norm,
+and truncation spares the short words that are compared with the target of a fit.
 """
 
+import copy
 import functools
 from collections.abc import Sequence
 
@@ -33,7 +34,9 @@ class Mps:
         is_rough: For a gradient. `cutoff` is then absolute, and a truncation need not be optimal.
 
     Attributes:
+        letter_weight: The scale of each letter other than I.
         discarded: For each bond, the sum of the discarded weights of its truncations.
+        discarded_norms: The same for the roots of those weights.
         reached_max_bond: Whether `max_bond` has ever discarded more than `cutoff` would.
         exact_trace: The trace that a state would have without truncation.
         replaced: If this is a list, each tensor that is replaced is added to it.
@@ -47,19 +50,45 @@ class Mps:
         self.max_bond = max_bond
         self.is_rough = is_rough
         self.centre = 0
+        self.letter_weight = 1.0
         self.discarded = np.zeros(len(tensors))
+        self.discarded_norms = np.zeros(len(tensors))
         self.reached_max_bond = False
         self.exact_trace = 1.0
         self.replaced: list[Replacement] | None = None
 
     @classmethod
-    def all_zero(cls, length: int, cutoff: float, max_bond: int) -> "Mps":
+    def all_zero(
+        cls, length: int, cutoff: float, max_bond: int, letter_weight: float = LETTER_WEIGHT
+    ) -> "Mps":
         """The state |0…0⟩."""
-        vector = ZERO * word_weights(4)
+        vector = ZERO * word_weights(4, letter_weight)
         tensor = (vector / np.linalg.norm(vector)).reshape(1, 4, 1)
         state = cls([tensor] * length, cutoff, max_bond)
+        state.letter_weight = letter_weight
         state.exact_trace = float(tensor[0, 0, 0]) ** length
         return state
+
+    def copy(self) -> "Mps":
+        """It shares the tensors, which are replaced but never changed in place."""
+        other = copy.copy(self)
+        other.tensors = list(self.tensors)
+        other.discarded = self.discarded.copy()
+        other.discarded_norms = self.discarded_norms.copy()
+        return other
+
+    def add(self, other: "Mps") -> None:
+        """The tensors of a sum are block-diagonal in those of its two summands."""
+        tensors = []
+        for ours, theirs in zip(self.tensors, other.tensors, strict=True):
+            tensor = np.pad(ours, ((0, len(theirs)), (0, 0), (0, theirs.shape[2])))
+            tensor[len(ours) :, :, ours.shape[2] :] = theirs
+            tensors.append(tensor)
+        tensors[0] = tensors[0].sum(axis=0, keepdims=True)
+        tensors[-1] = tensors[-1].sum(axis=2, keepdims=True)
+        self.tensors = tensors
+        self.discarded_norms = np.maximum(self.discarded_norms, other.discarded_norms)
+        self.compress()
 
     @property
     def largest_bond(self) -> int:
@@ -156,7 +185,9 @@ class Mps:
             self.reached_max_bond = True
             count = len(squares) - self.max_bond
         if count > 0:
-            self.discarded[bond] += cumulative[count - 1] / (total or 1)
+            weight = cumulative[count - 1] / (total or 1)
+            self.discarded[bond] += weight
+            self.discarded_norms[bond] += weight**0.5
         return count
 
 
@@ -184,13 +215,22 @@ def contract(tensors: Sequence[np.ndarray]) -> np.ndarray:
 
 
 @functools.cache
-def word_weights(num_words: int) -> np.ndarray:
+def word_weights(num_words: int, letter_weight: float) -> np.ndarray:
     """The scale that a state gives to each of the 4, 16 or 64 words of one, two or three spins."""
-    single = np.array([1, LETTER_WEIGHT, LETTER_WEIGHT, LETTER_WEIGHT])
+    single = np.array([1, letter_weight, letter_weight, letter_weight])
     return functools.reduce(np.kron, [single] * _WIDTH_OF[num_words])
 
 
 @functools.cache
-def weight_ratios(num_words: int) -> np.ndarray:
+def weight_ratios(num_words: int, letter_weight: float) -> np.ndarray:
     """The factors on the entries of a transfer matrix R that give W R W⁻¹, for the weights W."""
-    return np.outer(word_weights(num_words), 1 / word_weights(num_words))
+    weights = word_weights(num_words, letter_weight)
+    return np.outer(weights, 1 / weights)
+
+
+def right_traces(tensors: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Entry k traces out the positions from k on, by taking their letter I."""
+    traces = [np.ones(1)]
+    for tensor in reversed(tensors):
+        traces.append(tensor[:, 0] @ traces[-1])
+    return traces[::-1]

@@ -54,7 +54,8 @@ class Accuracy(NamedTuple):
         return Accuracy(self.cutoff / 3, self.bond, self.margin + 2)
 
 
-def _matrix_of(update: Update, matrices: Sequence[np.ndarray]) -> np.ndarray:
+def matrix_of(update: Update, matrices: Sequence[np.ndarray]) -> np.ndarray:
+    """The transfer matrix on all positions of an update."""
     if update.step == SWAP:
         return _SWAP_MATRIX
     return embedded(matrices[update.step], update.offsets, update.width)
@@ -72,8 +73,9 @@ def forward(
         if history is not None:
             state.replaced = []
             history.append(state.replaced)
-        matrix = _matrix_of(update, matrices)
-        state.apply(update.position, matrix * mps.weight_ratios(len(matrix)), update.rightwards)
+        matrix = matrix_of(update, matrices)
+        weighted = matrix * mps.weight_ratios(len(matrix), state.letter_weight)
+        state.apply(update.position, weighted, update.rightwards)
         bond = len(state.tensors[update.position])
         # The work of one truncated SVD, in the units of `Engine.work`.
         each = 2e-4 + 2e-6 * bond**2 + 1e-8 * bond**3
@@ -94,7 +96,7 @@ class Simulation:
     def copy(self) -> "Simulation":
         """A run that goes on by itself from the same state."""
         other = copy.copy(self)
-        other.state = copy.deepcopy(self.state)
+        other.state = self.state.copy()
         return other
 
     def expectations(self) -> Expectations:
@@ -109,20 +111,21 @@ class Simulation:
         return self.expectations()
 
 
-class _Environments:
+class Environments:
     """The left and right environments of ⟨operator|state⟩, each kept until a tensor in it changes.
 
     `_lefts[k]` is the contraction of the first k positions, and `_rights[k]` that of the last k.
-    Both lists of tensors belong to the caller, who changes them in place.
+    The caller replaces the tensors of both in their lists.
     """
 
-    def __init__(self, operator: list[np.ndarray], state: list[np.ndarray]) -> None:
-        self._operator = operator
-        self._state = state
+    def __init__(self, operator: Mps, state: Mps) -> None:
+        self._operator = operator.tensors
+        self._state = state.tensors
         self._lefts = [np.ones((1, 1))]
         self._rights = [np.ones((1, 1))]
         # The state holds its letters with weights, and the operator does not.
-        self._unweight = 1 / mps.word_weights(4)[:, None]
+        self._letter_weight = state.letter_weight
+        self._unweight = 1 / mps.word_weights(4, state.letter_weight)[:, None]
 
     def invalidate(self, position: int) -> None:
         """Drop the environments that include a position."""
@@ -145,13 +148,54 @@ class _Environments:
             self._rights.append(partial @ ket.reshape(len(ket), -1).T)
         return self._rights[count]
 
+    def overlap(self, bond: int) -> float:
+        """⟨operator|state⟩, from the environments on both sides of the bond before a position."""
+        return float(np.vdot(self._left(bond), self._right(len(self._state) - bond)))
+
     def gradient(self, first: int, stop: int) -> np.ndarray:
         """The gradient of ⟨operator|M|state⟩ by a matrix M on the positions given."""
         bra = mps.contract(self._operator[first:stop])
         ket = mps.contract(self._state[first:stop])
         ket = (self._left(first) @ ket.reshape(len(ket), -1)).reshape(-1, ket.shape[2])
         ket = (ket @ self._right(len(self._state) - stop).T).reshape(bra.shape)
-        return (bra @ ket.mT).sum(axis=0) / mps.word_weights(bra.shape[1])
+        return (bra @ ket.mT).sum(axis=0) / mps.word_weights(bra.shape[1], self._letter_weight)
+
+
+class BackwardSweep:
+    """Takes an operator back through updates in the Heisenberg picture, and the state with it.
+
+    A channel cannot be run backwards, so the state is restored from its history.
+
+    Args:
+        operator: It is changed in place.
+        support: The positions outside of which it is the identity.
+        state: As `forward` has left it. The sweep restores a copy.
+    """
+
+    def __init__(self, operator: Mps, support: range, state: Mps) -> None:
+        self.operator = operator
+        self.support = support
+        self.state = state.copy()
+        self.environments = Environments(operator, self.state)
+
+    def restore(self, replaced: list[Replacement]) -> None:
+        """Make the state what it was before the update that replaced these tensors."""
+        for position, tensor in reversed(replaced):
+            self.state.tensors[position] = tensor
+            self.environments.invalidate(position)
+
+    def reaches(self, update: Update) -> bool:
+        """Whether an update is in the operator's light cone. No channel changes the identity."""
+        return self.support.start < update.stop and update.position < self.support.stop
+
+    def pull_back(self, update: Update, matrix: np.ndarray) -> None:
+        """Apply the adjoint of an update's matrix to the operator."""
+        first = update.position
+        self.support = range(min(first, self.support.start), max(update.stop, self.support.stop))
+        self.operator.replaced = []
+        self.operator.apply(first, matrix.T, not update.rightwards)
+        for position, _ in self.operator.replaced:
+            self.environments.invalidate(position)
 
 
 def backward(
@@ -162,32 +206,15 @@ def backward(
     matrices: Sequence[np.ndarray],
     history: list[list[Replacement]],
 ) -> list[np.ndarray]:
-    """The gradient of ⟨operator|state⟩ by each matrix, for the state that `forward` has left.
-
-    The operator is evolved back in the Heisenberg picture, in place. A channel cannot be run
-    backwards, so the state is restored from the `history`. Outside its `support` the operator is
-    the identity, which no channel changes, so only the updates in its light cone are applied.
-    """
-    tensors = list(state.tensors)
+    """The gradient of ⟨operator|state⟩ by each matrix in the operator's light cone."""
     gradients = [np.zeros_like(matrix) for matrix in matrices]
-    environments = _Environments(operator.tensors, tensors)
+    sweep = BackwardSweep(operator, support, state)
     for update, replaced in zip(reversed(updates), reversed(history), strict=True):
-        for position, tensor in reversed(replaced):
-            tensors[position] = tensor
-            environments.invalidate(position)
-
-        matrix = _matrix_of(update, matrices)
-        first = update.position
-        stop = first + update.width
-        if stop <= support.start or first >= support.stop:
+        sweep.restore(replaced)
+        if not sweep.reaches(update):
             continue
-        support = range(min(first, support.start), max(stop, support.stop))
         if update.step != SWAP:
-            gradient = environments.gradient(first, stop)
+            gradient = sweep.environments.gradient(update.position, update.stop)
             gradients[update.step] += embedded_vjp(gradient, update.offsets, update.width)
-
-        operator.replaced = []
-        operator.apply(first, matrix.T, not update.rightwards)
-        for position, _ in operator.replaced:
-            environments.invalidate(position)
+        sweep.pull_back(update, matrix_of(update, matrices))
     return gradients

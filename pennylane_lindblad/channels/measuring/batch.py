@@ -10,10 +10,10 @@ from pennylane.tape import QuantumScript as Tape
 
 from pennylane_lindblad.channels.circuits import template
 from pennylane_lindblad.channels.circuits.template import WHY_WIRES, labels_with_ancilla
-from pennylane_lindblad.channels.measuring.groups import Group, grouped
+from pennylane_lindblad.channels.measuring.groups import Group, WordList, grouped, listed
 from pennylane_lindblad.channels.measuring.result import MeasuredResources
 from pennylane_lindblad.devices import resets
-from pennylane_lindblad.devices.backend import cost_of, is_plain_mixed
+from pennylane_lindblad.devices.backend import cost_of, is_plain_mixed, truncates
 from pennylane_lindblad.devices.needs import Needs, Places
 from pennylane_lindblad.devices.outcome import Outcome, Run, Usage, regrouped
 from pennylane_lindblad.devices.readout_errors import tabulate
@@ -79,6 +79,7 @@ class Batch:
         places: The qubits that the circuits were fitted for.
         device: If it is a noiseless `default.mixed` with no wire to spare, or one of this
             package, it gets channels.
+        shots: If there are none, `lindblad.tensor` reads all words after one simulation.
     """
 
     def __init__(
@@ -87,13 +88,15 @@ class Batch:
         wires: Sequence[Hashable],
         places: Places | None = None,
         device: Any = None,
+        shots: int | None = None,
     ) -> None:
         self._readings = readings
         self._circuits = [gates for reading in readings for gates in reading.circuits]
         # For each circuit, the constants and the groups of its observables.
         self._groupings = []
+        split = listed if truncates(device) and not (shots or device.shots) else grouped
         for reading in readings:
-            self._groupings += [grouped(reading.observables)] * len(reading.circuits)
+            self._groupings += [split(reading.observables)] * len(reading.circuits)
         self._groups = [group for _, groups in self._groupings for group in groups]
         advice = "Ask for fewer times or observables."
         limits.check_limit(
@@ -124,6 +127,9 @@ class Batch:
         for gates, (_, groups) in zip(self._circuits, self._groupings, strict=True):
             body = self._operations(gates, labels)
             for group in groups:
+                if isinstance(group, WordList):
+                    tapes.append(Tape(body, group.expvals(labels)))
+                    continue
                 rotations = [gate.operation(labels) for gate in group.diagonalizing_gates()]
                 measurement = read_out(wires=[labels[spin] for spin in group.spins])
                 tapes.append(Tape([*body, *rotations], [measurement], runner.shots))
@@ -187,7 +193,10 @@ def _couplings(circuits: Sequence[Sequence[Gate]], spins: int) -> collections.Co
 
 
 def _sampled(
-    constants: np.ndarray, groups: list[Group], outcomes: Sequence[Outcome], shots: int | None
+    constants: np.ndarray,
+    groups: list[Group | WordList],
+    outcomes: Sequence[Outcome],
+    shots: int | None,
 ) -> Sampled:
     """One circuit's observables, from the outcome of each of its groups."""
     mean = constants + sum(outcome.result for outcome in outcomes)

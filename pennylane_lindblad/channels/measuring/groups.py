@@ -9,6 +9,7 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pennylane as qp
 import scipy.sparse
 
 from pennylane_lindblad.devices.outcome import Run
@@ -99,6 +100,27 @@ class Group(NamedTuple):
         return Estimate(mean, variance, shifts)
 
 
+class WordList(NamedTuple):
+    """Words that a simulator reads all at once, with no shots. `coeffs` is as in a `Group`."""
+
+    codes: np.ndarray
+    coeffs: scipy.sparse.csc_array
+
+    @property
+    def spins(self) -> list[int]:
+        return np.flatnonzero(self.codes.any(axis=0)).tolist()
+
+    def expvals(self, labels: Sequence[Hashable]) -> list[qp.measurements.ExpectationMP]:
+        """One for each word."""
+        place = {wire: k for k, wire in enumerate(labels)}
+        words = (qp.pauli.string_to_pauli_word(word, place) for word in pauli.to_words(self.codes))
+        return list(map(qp.expval, words))
+
+    def estimate(self, run: Run) -> Estimate:
+        mean = self.coeffs @ np.atleast_1d(run.raw)
+        return Estimate(mean, 0 * mean, {})
+
+
 def _coefficient_table(
     observables: Sequence[PauliSum],
 ) -> tuple[np.ndarray, scipy.sparse.csc_array]:
@@ -115,7 +137,15 @@ def _coefficient_table(
     return codes[distinct], table
 
 
-def grouped(observables: Sequence[PauliSum]) -> tuple[np.ndarray, list[Group]]:
+def listed(observables: Sequence[PauliSum]) -> tuple[np.ndarray, list[Group | WordList]]:
+    """As `grouped`, with all words in one list."""
+    words, table = _coefficient_table(observables)
+    is_constant = ~words.any(axis=1)
+    lists = [] if is_constant.all() else [WordList(words[~is_constant], table[:, ~is_constant])]
+    return table @ is_constant.astype(float), [*lists]
+
+
+def grouped(observables: Sequence[PauliSum]) -> tuple[np.ndarray, list[Group | WordList]]:
     """The constant of each row of `Group.coeffs`, and groups for all other words.
 
     The words are taken longest first, and each joins the first group that it fits.
@@ -134,7 +164,7 @@ def grouped(observables: Sequence[PauliSum]) -> tuple[np.ndarray, list[Group]]:
             members.append([])
         members[chosen].append(k)
         bases[chosen] |= words[k]
-    groups = []
+    groups: list[Group | WordList] = []
     for letters, indices in zip(bases, members, strict=False):
         on_measured_spins = words[indices][:, letters > 0]
         groups.append(Group(letters, on_measured_spins > 0, table[:, indices]))

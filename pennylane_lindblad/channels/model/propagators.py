@@ -27,7 +27,7 @@ _SQUARINGS = 48
 
 
 class Propagator(NamedTuple):
-    """A transfer matrix on one or two sites, of shape (..., 4, 4) or (..., 16, 16)."""
+    """A transfer matrix on n sites, of shape (..., 4ⁿ, 4ⁿ)."""
 
     sites: Sites
     matrix: Array
@@ -152,11 +152,12 @@ def dilation_row(jump: Local, coeffs: Array) -> tuple[Array, np.ndarray]:
 
 
 def _transfer_matrices(operators: Array) -> Array:
-    """Those of ρ → M ρ M†, for a stack of 4 × 4 matrices M."""
-    words = pauli.word_matrices(16).reshape(16, 16)
+    """Those of ρ → M ρ M†, for a stack of d × d matrices M."""
+    size = operators.shape[-1]
+    words = pauli.word_matrices(size**2).reshape(size**2, -1)
     on_entries = operators[..., :, None, :, None] * operators.conj()[..., None, :, None, :]
-    on_entries = on_entries.reshape(*operators.shape[:-2], 16, 16)
-    return (words.conj() @ on_entries @ words.T).real / 4
+    on_entries = on_entries.reshape(*operators.shape[:-2], size**2, size**2)
+    return (words.conj() @ on_entries @ words.T).real / size
 
 
 def _scaled_unitaries(words: list[tuple[Local, float]], row: Array, weight: Array) -> Array:
@@ -189,11 +190,16 @@ def _on_sites(word: Local, sites: Sites) -> Local:
     return word._replace(sites=sites, codes=codes)
 
 
-def dilation(jump: Local, row: Array, used: np.ndarray, weight: Array) -> list[Propagator]:
-    """The channel of the `dilation_factors` of √`weight` · L, where L has this `dilation_row`."""
+def dilation(
+    jump: Local, row: Array, used: np.ndarray, weight: Array, widest: int = 2
+) -> list[Propagator]:
+    """The channel of the `dilation_factors` of √`weight` · L, where L has this `dilation_row`.
+
+    On up to `widest` spins it is one matrix. On more, it is gates on the spins and the ancilla.
+    """
     words = dilation_factors(jump, used)
-    if len(jump.sites) == 2:
-        return [_pair_dilation(jump, words, row, weight)]
+    if len(jump.sites) <= widest:
+        return [_whole_dilation(jump, words, row, weight)]
     # Between Clifford gates, each factor acts on the ancilla and on one spin.
     cliffords: list[list[Propagator]] = []
     narrow: list[tuple[Local, float]] = []
@@ -215,10 +221,10 @@ def dilation(jump: Local, row: Array, used: np.ndarray, weight: Array) -> list[P
     return [*steps, Propagator((ANCILLA,), ZERO[:, None] * trace[..., None, :])]
 
 
-def _pair_dilation(
+def _whole_dilation(
     jump: Local, words: list[tuple[Local, float]], row: Array, weight: Array
 ) -> Propagator:
-    """On two spins, the channel is K₀ ρ K₀† + s² K₁ ρ K₁†, with K_a = ⟨a| U |0⟩."""
+    """The channel is K₀ ρ K₀† + s² K₁ ρ K₁†, with K_a = ⟨a| U |0⟩."""
     widened = [(_on_sites(word, (*jump.sites, ANCILLA)), share) for word, share in words]
     unitaries = _scaled_unitaries(widened, row, weight)
     columns = unitaries[..., 0, :, ::2]
@@ -228,14 +234,14 @@ def _pair_dilation(
     return Propagator(jump.sites, no_jump + weight[..., None, None] * jumped)
 
 
-def propagators_of(part: Local, exponent: Exponent) -> list[Propagator]:
+def propagators_of(part: Local, exponent: Exponent, widest: int = 2) -> list[Propagator]:
     """What a field, a bond, a longer word or a jump does, in the order in which it acts."""
     weight, coeffs = exponent
     if part.is_jump and len(part.sites) == 1:
         return [Propagator(part.sites, _site_jump(part, exponent))]
     if part.is_jump:
         row, used = dilation_row(part, coeffs)
-        return dilation(part, row, used, factors.dilation_weight(part, coeffs, weight))
+        return dilation(part, row, used, factors.dilation_weight(part, coeffs, weight), widest)
     coeffs = weight[..., None] * coeffs
     if len(part.sites) <= 2:
         return [Propagator(part.sites, unitary(part.codes, coeffs))]

@@ -44,15 +44,17 @@ def _kind_of(part: Local) -> str:
     return digest((part.codes, len(part.columns), part.is_jump, known_table))
 
 
-def _stacked(parts: Sequence[Local]) -> Local:
+def _stacked(parts: Sequence[Local], numbers: Array | None) -> Local:
     """The first of some terms of one kind, with a leading axis for the numbers of all."""
+
+    def stack(entries: list[np.ndarray]) -> Array:
+        return np.stack(entries) if numbers is None else numbers[np.stack(entries)]
+
     first = parts[0]
     if first.is_jump:
-        factors = [part.factor for part in parts]
-        first = first._replace(factor=namespace(*factors).stack(factors))
+        first = first._replace(factor=stack([part.factor for part in parts]).real)
     if not first.is_jump or first.has_traced_shape:
-        tables = [part.table for part in parts]
-        first = first._replace(table=namespace(*tables).stack(tables))
+        first = first._replace(table=stack([part.table for part in parts]))
     return first
 
 
@@ -73,21 +75,32 @@ class _Pool:
         self._count += matrices.shape[1]
         return np.broadcast_to(np.arange(first, self._count), num_terms)
 
-    def gathered(self, places: np.ndarray) -> Array:
-        """The matrices at these places. `ABSENT` gives the identity."""
+    def stacked(self) -> Array:
+        """All matrices, and then the identity, which the place `ABSENT` selects."""
         stacks = [*self._stacks, self._identity]
-        return namespace(*stacks).concatenate(stacks, axis=1)[:, places]
+        return namespace(*stacks).concatenate(stacks, axis=1)
 
 
-def step_matrices(
-    splitting: Splitting, windows: Array, products: Sequence[Product]
-) -> tuple[list[Step], Array]:
-    """The fused gates of a step, and their matrices, of shape (windows, gates, 16, 16).
+def step_gates(
+    splitting: Splitting,
+    windows: Array,
+    products: Sequence[Product],
+    numbers: Array | None = None,
+    widest: int = 2,
+) -> tuple[list[tuple[Sites, int]], dict[int, Array]]:
+    """The gates of a step, each on up to `widest` sites.
 
     Args:
-        splitting: The terms, whose numbers may be traced.
+        splitting: The terms.
         windows: Of shape (windows, 3, products).
         products: What the integrals are of.
+        numbers: A vector that may be traced. The terms then hold the places of their numbers in
+            it, so that the traced program does not grow with the number of terms.
+        widest: A jump on more spins than this takes the ancilla.
+
+    Returns:
+        The sites of each gate, with the place of its matrix. Then, for each number n of sites, the
+        matrices, of shape (windows, places, 4ⁿ, 4ⁿ).
     """
     slots = slots_of_window(splitting)
     is_within = np.array([[slot.start <= k < slot.end for k in range(3)] for slot in slots])
@@ -99,18 +112,19 @@ def step_matrices(
     uses_of_kind = collections.defaultdict(list)
     for use, (_, part) in enumerate(uses):
         uses_of_kind[_kind_of(part)].append(use)
-    pools = {1: _Pool(len(windows), 4), 2: _Pool(len(windows), 16)}
+    pools = {width: _Pool(len(windows), 4**width) for width in range(1, widest + 1)}
     gates_of_use: list[list[tuple[Sites, int]]] = [[] for _ in uses]
     for alike in uses_of_kind.values():
         slot_numbers, parts = zip(*(uses[use] for use in alike), strict=True)
         columns = [[column_of[product] for product in products_of(part)] for part in parts]
         integrals = by_slot[:, np.array(slot_numbers)[:, None], np.array(columns, int)]
-        stacked = _stacked(parts)
-        for propagator in propagators_of(stacked, exponent_of(stacked, integrals)):
+        stacked = _stacked(parts, numbers)
+        for propagator in propagators_of(stacked, exponent_of(stacked, integrals), widest):
             places = pools[len(propagator.sites)].add(propagator.matrix, len(parts))
             for use, part, place in zip(alike, parts, places, strict=True):
                 gates_of_use[use].append((_sites_in(part, propagator, stacked), place))
-    return _fused([gate for gates in gates_of_use for gate in gates], pools)
+    gates = [gate for of_use in gates_of_use for gate in of_use]
+    return gates, {width: pool.stacked() for width, pool in pools.items()}
 
 
 def _sites_in(part: Local, propagator: Propagator, like: Local) -> Sites:
@@ -119,13 +133,14 @@ def _sites_in(part: Local, propagator: Propagator, like: Local) -> Sites:
     return tuple(moved.get(site, site) for site in propagator.sites)
 
 
-def _fused(gates: list[tuple[Sites, int]], pools: dict[int, _Pool]) -> tuple[list[Step], Array]:
-    """Each two-site gate B takes in its one-site neighbours, as (C ⊗ C′) B (A ⊗ A′).
+def step_matrices(
+    splitting: Splitting, windows: Array, products: Sequence[Product], numbers: Array | None = None
+) -> tuple[list[Step], Array]:
+    """The `step_gates` after fusion, and their matrices, of shape (windows, gates, 16, 16).
 
-    Args:
-        gates: The sites of each, and the place of its matrix in the pool for that many sites.
-        pools: Those pools.
+    Each two-site gate B takes in its one-site neighbours, as (C ⊗ C′) B (A ⊗ A′).
     """
+    gates, matrices = step_gates(splitting, windows, products, numbers)
     steps, bonds, runs = fuse([Block("", sites) for sites, _ in gates])
     # `fuse` finds the A. What it leaves as a step on one site becomes a C of the step before it.
     kept: list[int] = []
@@ -142,13 +157,12 @@ def _fused(gates: list[tuple[Sites, int]], pools: dict[int, _Pool]) -> tuple[lis
     members = np.full((len(runs) + 1, max(1, *map(len, runs))), ABSENT)
     for row, run in zip(members, runs, strict=False):
         row[: len(run)] = [gates[k][1] for k in run]
-    factors = pools[1].gathered(members)
+    factors = matrices[1][:, members]
     in_turn = [factors[:, :, k] for k in range(members.shape[1])]
     run_products = functools.reduce(lambda earlier, later: later @ earlier, in_turn)
 
-    middles = pools[2].gathered(
-        np.array([ABSENT if k == ABSENT else gates[k][1] for k in bonds])[kept]
-    )
+    bond_places = np.array([ABSENT if k == ABSENT else gates[k][1] for k in bonds])
+    middles = matrices[2][:, bond_places[kept]]
     first_runs = 2 * np.array(kept)
     before = stacked_kron(run_products[:, first_runs], run_products[:, first_runs + 1])
     after = stacked_kron(*(run_products[:, later_runs[kept, side]] for side in range(2)))

@@ -62,7 +62,7 @@ class VariableTerms:
 
     @functools.cached_property
     def _digest(self) -> str:
-        groups = self.splitting_with(np.arange(len(self.numbers))).order
+        groups = self.splitting_of_places.order
         return digest((self.blank.num_spins, self.blank.timeline.num_columns, groups))
 
     def __hash__(self) -> int:
@@ -108,6 +108,11 @@ class VariableTerms:
         """The terms, with each number replaced by its place in the vector."""
         return self.terms_with(np.arange(len(self.numbers))).parts
 
+    @functools.cached_property
+    def splitting_of_places(self) -> Splitting:
+        """The `places`, in the groups of `splitting`."""
+        return self.splitting_with(np.arange(len(self.numbers)))
+
     def numbers_of(self, model: Lindbladian) -> Array:
         """The vector, for the same model with a value or a tracer in place of each NaN."""
         is_missing = np.isnan(self.numbers)
@@ -117,13 +122,16 @@ class VariableTerms:
         hamiltonian = [part for part in self.places if not part.is_jump]
         places = self._places_of(self._model.hamiltonian_terms, hamiltonian)
         jumps = [part for part in self.places if part.is_jump]
-        for part, (number, unit_factor) in zip(jumps, self._unit_factors.items(), strict=True):
-            terms, rate, _ = model.jumps[number]
+        for part, number in zip(jumps, self._unit_factors, strict=True):
             if part.has_traced_shape:
-                summands += [term.operator.coeffs for term in terms]
+                summands += [term.operator.coeffs for term in model.jumps[number].terms]
                 places += self._places_of(self._model.jumps[number].terms, [part])
-            summands.append(namespace(rate).reshape(unit_factor * rate, (1,)))
-            places.append(part.factor)
+        rates = [model.jumps[number].rate for number in self._unit_factors]
+        if rates:
+            summands.append(
+                np.array([*self._unit_factors.values()]) * namespace(*rates).stack(rates)
+            )
+        places += [part.factor for part in jumps]
         xp = namespace(*summands)
         sums = sum_by(xp.concatenate(summands) + 0j, np.array(places), len(is_missing) + 1)
         return xp.where(is_missing, sums[:-1], np.nan_to_num(self.numbers))

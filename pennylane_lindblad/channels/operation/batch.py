@@ -44,6 +44,11 @@ class Batch(Schedule):
         """The number of members."""
         return self.stored.batch_size
 
+    @property
+    def is_curve(self) -> bool:
+        """Whether the members differ in their end times."""
+        return self.stored.is_curve
+
     def entry(self, values: Sequence[Array], k: int) -> list[Array]:
         """The parameters of one member."""
         pairs = zip(values, self.stored.is_batched, strict=True)

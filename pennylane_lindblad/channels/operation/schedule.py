@@ -76,6 +76,11 @@ class Schedule:
         """Whether all `known_values` are there. Under `jit` and `vmap`, some are None."""
         return all(value is not None for value in self.known_values)
 
+    @property
+    def is_curve(self) -> bool:
+        """Whether it has all times of a curve. One entry of a curve does not."""
+        return False
+
     def with_values(self, values: Sequence[Array | None], steps: int | None = None) -> "Schedule":
         """The same evolution for one entry of a batch, and with other `steps` if given."""
         other = Schedule(self.stored, values, self.tol, steps or self.given_steps, self._is_even)

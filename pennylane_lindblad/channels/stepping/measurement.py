@@ -48,6 +48,7 @@ class StepMeasurement:
         self._num_wires = observables[0].num_spins
         circuits = [list(gates_of(own.blocks)) for plan in plans for own in plan.circuits]
         self.readings = [Readings(circuits, observables)]
+        self.gain = max((np.abs(plan.weights).sum() for plan in plans), default=1.0)
         self._cuts: list[list[CutCircuit]] = []
         if is_noiseless:
             return

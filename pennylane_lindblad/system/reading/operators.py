@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pennylane as qp
 import scipy.sparse
@@ -241,12 +242,42 @@ def common_batch(shapes: Iterable[tuple[int, ...]], name: str) -> tuple[int, ...
     return found.pop() if found else ()
 
 
+def _is_traced_combination(op: Any) -> bool:
+    """Whether it has one traced vector of coefficients, for operators that are plain."""
+    if not isinstance(op, qp.ops.LinearCombination) or not isinstance(op.coeffs, jax.core.Tracer):
+        return False
+    return op.coeffs.ndim == 1 and not any(own.num_params for own in op.ops)
+
+
+def _codes_of(
+    terms: list[particles.Word], position: dict[Hashable, int], space: Space, name: str
+) -> np.ndarray:
+    limits.check_limit(len(terms), limits.PAULI_TERMS, f"{name} has {{}} Pauli terms", "Use fewer.")
+    codes = np.zeros((len(terms), space.num_spins), dtype=np.uint8)
+    for row, (word, _) in zip(codes, terms, strict=True):
+        for wire, letter in word.items():
+            row[position[wire]] = LETTERS.index(letter)
+    return codes
+
+
+def _from_combination(op: Any, position: dict[Hashable, int], space: Space, name: str) -> PauliSum:
+    """The vector is kept whole. Its entries one by one would be slow to compile on a long chain."""
+    with qp.QueuingManager.stop_recording():
+        by_operator = [_pennylane_terms(own, name) for own in op.ops]
+    terms = [term for own in by_operator for term in own]
+    owners = np.repeat(np.arange(len(by_operator)), list(map(len, by_operator)))
+    factors = np.real_if_close(to_coeffs([coeff for _, coeff in terms], name))
+    return PauliSum.from_codes(_codes_of(terms, position, space, name), op.coeffs[owners] * factors)
+
+
 def _from_pennylane(op: Any, space: Space, name: str, may_be_batch: bool = False) -> PauliSum:
     wires = space.wires if is_bosonic(op) else _wires_of(op)
     position = dict(zip(wires, space.spins_of(wires, name), strict=True))
     if not is_bosonic(op):
         _warn_of_subsystems(position, space, name)
     dequeue(op)
+    if _is_traced_combination(op):
+        return _from_combination(op, position, space, name)
     with qp.QueuingManager.stop_recording():
         if is_bosonic(op):
             terms = particles.boson_words(op, space, name)
@@ -254,11 +285,7 @@ def _from_pennylane(op: Any, space: Space, name: str, may_be_batch: bool = False
             terms = particles.fermion_words(op)
         else:
             terms = _pennylane_terms(op, name)
-    limits.check_limit(len(terms), limits.PAULI_TERMS, f"{name} has {{}} Pauli terms", "Use fewer.")
-    codes = np.zeros((len(terms), space.num_spins), dtype=np.uint8)
-    for row, (word, _) in zip(codes, terms, strict=True):
-        for wire, letter in word.items():
-            row[position[wire]] = LETTERS.index(letter)
+    codes = _codes_of(terms, position, space, name)
     values = [coeff for _, coeff in terms]
     xp = namespace(*values)
     if not all(map(is_number, values)):

@@ -14,7 +14,7 @@ from pennylane_lindblad.system.reading import operators
 from pennylane_lindblad.system.time_dependence import drives
 from pennylane_lindblad.system.time_dependence.drives import Args
 from pennylane_lindblad.utils import checks
-from pennylane_lindblad.utils.arrays import Array, as_double, is_traced
+from pennylane_lindblad.utils.arrays import Array, as_double, entries_of, is_traced
 from pennylane_lindblad.utils.derivatives import first_order_only
 
 Rate: TypeAlias = tuple[Array, Drive | None]
@@ -43,7 +43,7 @@ def read_rates(rates: Any, sizes: Sequence[int], args: Args) -> list[Rate]:
     # A function may be iterable too, as a NumPy polynomial is.
     if callable(rates) or is_number(rates) or not checks.is_collection(rates):
         return [_read_rate(rates, "rates", args)] * count
-    rates = list(rates)
+    rates = entries_of(rates)
     if len(rates) not in (count, len(sizes)):
         raise ValueError(f"rates has {len(rates)} entries for {count} jump_ops; give one for each.")
     listed = [_read_rate(rate, f"rates[{k}]", args) for k, rate in enumerate(rates)]

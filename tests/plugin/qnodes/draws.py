@@ -35,6 +35,7 @@ class Device(NamedTuple):
 DEVICES = {
     "lindblad.exact": Device(6, tol=1e-7),
     "lindblad.mixed": Device(12),
+    "lindblad.tensor": Device(6),
     "lindblad.variational": Device(1, most_spins=2),
     "default.mixed": Device(3),
     "default.qubit": Device(2, most_spins=2, is_pure=True),

@@ -1,0 +1,168 @@
+"""PennyLane's measurements as sums of Pauli words, for the devices that hold no density matrix."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pennylane as qp
+from pennylane.measurements import (
+    DensityMatrixMP,
+    ExpectationMP,
+    MeasurementProcess,
+    ProbabilityMP,
+    StateMP,
+    VarianceMP,
+)
+from pennylane.wires import Wires
+
+from pennylane_lindblad.plugin import measurements
+from pennylane_lindblad.system.algebra import pauli
+from pennylane_lindblad.system.algebra.space import Space
+from pennylane_lindblad.system.reading.operators import to_pauli_sum
+from pennylane_lindblad.utils import limits
+from pennylane_lindblad.utils.arrays import Array, entries_of, namespace
+from pennylane_lindblad.utils.interfaces import call_jax, is_varying, primal
+
+KINDS = ExpectationMP, VarianceMP, ProbabilityMP, DensityMatrixMP, StateMP
+"""The measurements that `reading_of` takes."""
+
+
+class WordSum(NamedTuple):
+    """Σ coeffs · words. `codes` has the shape (words, wires). The real `coeffs` may be traced."""
+
+    codes: np.ndarray
+    coeffs: Array
+
+
+class Reading(NamedTuple):
+    """What one measurement needs.
+
+    Attributes:
+        sums: No entry of the result errs by more than the largest error of these.
+        result: Makes it from their values, of shape (batch, sums), and keeps the batch's axis.
+            With None, it is the first value.
+        is_variance: Whether the sums are O² and O. The first value must then be ⟨O²⟩ − ⟨O⟩².
+    """
+
+    sums: list[WordSum]
+    result: Callable[[Array], Array] | None = None
+    is_variance: bool = False
+
+
+def word_sum(obs: qp.operation.Operator, wires: Wires) -> WordSum:
+    """The Hermitian part of an observable, whose numbers any library may trace."""
+    space = Space.of_qubits(obs.wires.labels or wires.labels[:1])
+    own_codes = []
+
+    def coeffs_of(data: Sequence[Array]) -> Array:
+        is_same = all(x is y for x, y in zip(data, obs.data, strict=True))
+        bound = obs if is_same else qp.ops.functions.bind_new_parameters(obs, data)
+        total = to_pauli_sum(bound, space, "The observable")
+        own_codes.append(total.codes)
+        return total.coeffs.real
+
+    data = jax.tree.map(lambda x: x if is_varying(x) else primal(x), list(obs.data))
+    coeffs = call_jax(coeffs_of, data)
+    return WordSum(_on_all_wires(own_codes[0], Wires(space.wires), wires), coeffs)
+
+
+def _on_all_wires(codes: np.ndarray, own_wires: Wires, wires: Wires) -> np.ndarray:
+    check_size(len(codes), wires)
+    wide = np.zeros((len(codes), len(wires)), np.uint8)
+    wide[:, wires.indices(own_wires)] = codes
+    return wide
+
+
+def check_size(num_words: int, wires: Wires) -> None:
+    """Refuse more words than fit into memory."""
+    advice = "Measure fewer words. A variance takes one for each pair of its own."
+    what = "The measured Pauli words have {} letters"
+    limits.check_limit(num_words * len(wires), limits.READ_LETTERS, what, advice)
+
+
+def _square(total: WordSum, wires: Wires) -> WordSum:
+    """O² = Σ c_j c_k P_j P_k, in which the pairs that anticommute cancel."""
+    check_size(len(total.codes) * (len(total.codes) + 1) // 2, wires)
+    first, second = np.triu_indices(len(total.codes))
+    signs = pauli.product_phase(total.codes[first], total.codes[second]).real
+    factors = np.where(first == second, 1, 2) * signs
+    first, second, factors = first[signs != 0], second[signs != 0], factors[signs != 0]
+    coeffs = call_jax(lambda c: namespace(c).asarray(factors) * c[first] * c[second], total.coeffs)
+    return WordSum(total.codes[first] ^ total.codes[second], coeffs)
+
+
+def single_words(codes: np.ndarray, coeff: float = 1.0) -> list[WordSum]:
+    """Each word as a sum of its own."""
+    return [WordSum(word[None], np.full(1, coeff)) for word in codes]
+
+
+def _all_words(letters: Sequence[Sequence[int]], measured: Wires, wires: Wires) -> np.ndarray:
+    """Those that have one of the given letters on each measured wire, in ascending order."""
+    return _on_all_wires(np.array(list(itertools.product(*letters)), np.uint8), measured, wires)
+
+
+def _from_parities(num_wires: int, values: Array) -> Array:
+    parities = qp.math.reshape(qp.math.transpose(values), (2,) * num_wires + (-1,))
+    return measurements.probabilities_of(parities)
+
+
+def _from_all_words(mp: MeasurementProcess, measured: Wires, scale: float, values: Array) -> Array:
+    state = qp.math.reshape(qp.math.transpose(values), (4,) * len(measured) + (-1,))
+    return measurements.exact(state / scale, mp, measured, is_batched=True)
+
+
+def letters_of(mp: MeasurementProcess, wires: Wires) -> list[int] | None:
+    """The Pauli matrix in whose basis each of its wires is read. None for any other basis."""
+    if mp.obs is None:
+        return [3] * len(mp.wires or wires)
+    factors = mp.obs.operands if isinstance(mp.obs, qp.ops.Prod) else [mp.obs]
+    letters = {qp.X: 1, qp.Y: 2, qp.Z: 3}
+    if len(factors) == len(mp.wires) and all(type(factor) in letters for factor in factors):
+        return [letters[type(factor)] for factor in factors]
+    return None
+
+
+def reading_of(mp: MeasurementProcess, wires: Wires) -> Reading:
+    """For a measurement of one of the `KINDS`."""
+    if isinstance(mp, ExpectationMP | VarianceMP):
+        if mp.obs is None:
+            raise qp.exceptions.DeviceError(f"{mp} needs an observable on this device.")
+        total = word_sum(mp.obs, wires)
+        is_variance = isinstance(mp, VarianceMP)
+        sums = [_square(total, wires), total] if is_variance else [total]
+        return Reading(sums, None, is_variance)
+
+    measured = mp.wires or wires
+    letters = letters_of(mp, wires) if isinstance(mp, ProbabilityMP) else None
+    what, advice = f"{type(mp).__name__[:-2]} would read {{}} wires", "Measure fewer."
+    if letters is not None:
+        limits.check_limit(len(measured), 2 * limits.READ_WIRES, what, advice)
+        words = _all_words([(0, letter) for letter in letters], measured, wires)
+        return Reading(single_words(words), functools.partial(_from_parities, len(measured)))
+    limits.check_limit(len(measured), limits.READ_WIRES, what, advice)
+    # The coefficients of a projector on n wires add up to 2^(n/2) at most.
+    scale = 2 ** (len(measured) / 2) if isinstance(mp, ProbabilityMP) else 1.0
+    words = _all_words([range(4)] * len(measured), measured, wires)
+    result = functools.partial(_from_all_words, mp, measured, scale)
+    return Reading(single_words(words, scale), result)
+
+
+def first_sums(readings: Sequence[Reading]) -> list[int]:
+    """The place of each reading's first sum among those of all."""
+    return np.cumsum([0, *(len(reading.sums) for reading in readings)])[:-1].tolist()
+
+
+def results_of(readings: Sequence[Reading], values: Array, is_batched: bool) -> list[Array]:
+    """From the values of all their sums, of shape (batch, sums)."""
+    columns = entries_of(qp.math.transpose(values) if is_batched else values[0])
+    results = []
+    for first, reading in zip(first_sums(readings), readings, strict=True):
+        if reading.result is None:
+            results.append(columns[first])
+        else:
+            result = reading.result(values[:, first : first + len(reading.sums)])
+            results.append(result if is_batched else result[0])
+    return results
