@@ -24,6 +24,8 @@ SLOW = {
     "test_evolve_derivatives.py": ["test_a_stock_hamiltonian_times_a_traced_number"],
     "test_evolve_torch.py": ["test_a_tensor_that_is_not_trained_is_followed_too"],
     "test_whole_qnodes.py": [],
+    "test_tensor.py": ["test_each_measurement_is_that_of_default_mixed_also_in_a_batch"],
+    "test_remote.py": ["test_gates_and_channels_become_cnots_rotations_and_resets"],
     "test_mixed.py": ["test_each_measurement_is_that_of_default_mixed_also_in_a_batch"],
     "test_variational.py": ["test_what_it_cannot_differentiate_is_refused_by_name"],
     "test_variational_measured.py": ["test_a_failure_keeps_its_message_under_jit"],

@@ -136,6 +136,22 @@ def test_correlation(name, sent):
     assert_counted(found.resources, sent)
 
 
+@pytest.mark.filterwarnings("ignore:The measured values may miss")
+@pytest.mark.parametrize("name", VENDORS)
+def test_a_qnode_and_its_gradient_on_lindblad_remote(name, sent):
+    def circuit(angle):
+        qp.RY(angle, 0)
+        qlb.evolve(model(2), TIMES[-1], tol=0.05)
+        return qp.expval(qp.Z(0))
+
+    device = qp.device("lindblad.remote", device=qp.device(name, wires=12))
+    found = jax.value_and_grad(qp.QNode(circuit, device, shots=SHOTS))(1.0)
+    expected = jax.value_and_grad(qp.QNode(circuit, qp.device("lindblad.exact")))(1.0)
+    np.testing.assert_allclose(found, expected, atol=0.1)
+    assert_counted(device.results[0].resources, sent)
+    assert_within_errors(device.results[0], float(expected[0]))
+
+
 @pytest.mark.parametrize("name", VENDORS)
 def test_solve(name, sent):
     qubit = qlb.Lindbladian(qp.X(0), qlb.models.decay(1, 0.5))

@@ -19,7 +19,7 @@ from benchmarks.devices.shots import judged
 from benchmarks.judges import spin_chains
 from pennylane_lindblad.channels.measuring.batch import Batch, Readings, combined
 from pennylane_lindblad.devices.chips.access import access_of
-from pennylane_lindblad.devices.chips.compiling import Compiler, size_of
+from pennylane_lindblad.devices.chips.compiling import Compiler
 from pennylane_lindblad.devices.runner import Runner
 from pennylane_lindblad.system.reading.observables import read_observables
 from tests import channel_cases as cases
@@ -152,10 +152,9 @@ def routing_row(name, result):
     batch = batch_of(result, list(map(qp.Z, result._space.wires)), [-1])
     runner = Runner(FakeTorino(), batch.needs, 1000, 0, None)
     compiler = Compiler(access_of(runner.device), batch.needs, runner.labels, calibrates=True)
-    (circuit,) = compiler.compile(batch.tapes(runner))
-    qubits, gates, _ = size_of(circuit)
+    ((circuit, (qubits, gates, _), seconds, _),) = compiler.compile(batch.tapes(runner))
     layers = circuit.depth(lambda gate: gate.name == "cz")
-    duration = 1e6 * compiler.duration_of(circuit)
+    duration = 1e6 * seconds
     return f"| {name} | {result.cnots[-1]:,} | {qubits} | {gates:,} | {layers} | {duration:.0f} |"
 
 

@@ -100,14 +100,25 @@ class _SeededBatch(tuple):
             yield tape
 
 
+def _must_defer(device: qp.devices.Device, tapes: Sequence[Tape], most_resets: int) -> bool:
+    """Without shots, lightning's branches fail at a reset whose outcome is certain.
+
+    So there each reset takes a new wire instead, if the device and the memory allow it.
+    """
+    if not device.name.startswith("lightning.") or device.wires is not None or tapes[0].shots:
+        return False
+    return most_resets + max(len(tape.wires) for tape in tapes) <= 22
+
+
 def preprocess(
     device: qp.devices.Device, tapes: Sequence[Tape], native: bool
 ) -> tuple[list[tuple[Sequence[Tape], Any]], Any]:
     """For each tape, the device's tapes and their post-processing. Then its execution config."""
     config = None
     if not native and not device.name.startswith(("default.mixed", "lindblad.")):
-        has_resets = any(resets.is_reset(op) for tape in tapes for op in tape.operations)
-        if has_resets and device.name.startswith(("default.qubit", "lightning.")):
+        most_resets = max((sum(map(resets.is_reset, tape.operations)) for tape in tapes), default=0)
+        is_ket = device.name.startswith(("default.qubit", "lightning."))
+        if most_resets and is_ket and not _must_defer(device, tapes, most_resets):
             # Deferring would take a wire for each reset, and "one-shot" a run for each shot.
             branches = qp.devices.MCMConfig(mcm_method="tree-traversal")
             config = qp.devices.ExecutionConfig(mcm_config=branches)

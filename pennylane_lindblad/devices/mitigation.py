@@ -20,7 +20,7 @@ Value = Callable[[int, Run], np.ndarray]
 
 def to_basic_gates(tape: Tape) -> Tape:
     """Decompose to CNOTs and rotations, since a noise model misses the gates inside others."""
-    if all(op.name in _BASIC for op in tape.operations):
+    if {op.name for op in tape.operations} <= _BASIC | {"ResetError"}:
         return tape
     operations = [part for op in tape.operations for part in _basic(op)]
     return Tape(operations, tape.measurements, tape.shots)

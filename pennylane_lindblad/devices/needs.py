@@ -30,6 +30,7 @@ class Needs(NamedTuple):
         labels: Names for the state's wires and one for scratch, used if the device allows them.
         places: Where the circuits were meant to run, if they were made for one chip.
         resets: The most resets in one circuit.
+        shares_angles: Whether many circuits that differ only in angles may be compiled as one.
     """
 
     wires: int
@@ -39,6 +40,7 @@ class Needs(NamedTuple):
     labels: tuple[Hashable, ...] | None = None
     places: Places | None = None
     resets: int = 0
+    shares_angles: bool = False
 
     @property
     def least_qubits(self) -> int:

@@ -39,6 +39,13 @@ def read_sampling(device: Any, shots: Any, seed: Any) -> tuple[Any, int | None, 
     return device, shots, None if seed is None else checks.whole_number(seed, "seed", 0)
 
 
+def read_execution(execution: Any) -> Execution:
+    """Check the user's choices, for which None gives the defaults."""
+    if not isinstance(execution, Execution | None):
+        raise TypeError(f"execution must be an Execution(...), got {brief(execution)}.")
+    return execution or Execution()
+
+
 def is_noiseless(device: qp.devices.Device) -> bool:
     """Whether a device is known to have no noise."""
     access = access_of(device)
@@ -105,9 +112,7 @@ class Runner:
         self, device: Any, needs: Needs, shots: int | None, seed: int | None, execution: Any
     ) -> None:
         device, shots, self.seed = read_sampling(device, shots, seed)
-        self.execution = Execution() if execution is None else execution
-        if not isinstance(self.execution, Execution):
-            raise TypeError(f"execution must be an Execution(...), got {brief(execution)}.")
+        self.execution = read_execution(execution)
         self.device = device
         self.journal = Journal()
         self.usage = Usage()

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -138,3 +139,6 @@ class DenseDevice(LindbladDevice):
         else:
             state = branches.total()
         return self._read(state if tape.shots else in_library_of(config, state), tape, wires)
+
+    def _run_batch(self, circuits: Sequence[Tape], config: ExecutionConfig) -> Iterable[Any]:
+        return (self._run(tape, config) for tape in circuits)

@@ -3,7 +3,7 @@
 import abc
 import copy
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pennylane as qp
 from pennylane.devices import ExecutionConfig, default_qubit, device_api, preprocess
+from pennylane.exceptions import DeviceError
 from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP, VarianceMP
 from pennylane.tape import QuantumScript as Tape
 from pennylane.wires import Wires
@@ -73,6 +74,7 @@ class LindbladDevice(qp.devices.Device, abc.ABC):
     defers_measurements = False
     keeps_first_preparation = True
     takes_evolutions = True
+    takes_steps = True
 
     def __init__(self, wires: Any = None, shots: Any = None, seed: Any = "global") -> None:
         self._check_wires(wires if isinstance(wires, int) else 0)
@@ -88,7 +90,7 @@ class LindbladDevice(qp.devices.Device, abc.ABC):
         self._rng = np.random.default_rng(seed)
 
     def _check_wires(self, count: int) -> None:
-        advice = "Use fewer. A chain of hundreds runs on lindblad.tensor."
+        advice = "Use fewer." if count > limits.MODEL_SPINS else "Use fewer, or lindblad.tensor."
         limits.check_limit(count, self.most_wires, f"{self.name} would have {{}} wires", advice)
 
     def _takes(self, op: qp.operation.Operator) -> bool:
@@ -137,6 +139,8 @@ class LindbladDevice(qp.devices.Device, abc.ABC):
         """Turn a circuit into gates, channels and evolutions, and check it."""
         pipeline = qp.CompilePipeline()
         pipeline.add_transform(tapes.unread_measurements_as_channels)
+        if self.takes_steps:
+            pipeline.add_transform(tapes.one_circuit_for_each_fit)
         if self.defers_measurements:
             pipeline.add_transform(qp.defer_measurements, allow_postselect=False)
         pipeline.add_transform(
@@ -189,12 +193,21 @@ class LindbladDevice(qp.devices.Device, abc.ABC):
         shape = host.shape_of(count, dtype=np.int32)
         return host.call_on_host(draw, shape, jax.lax.stop_gradient(tracers))
 
+    def _refuse(self, what: str, advice: str) -> DeviceError:
+        return DeviceError(f"{self.name} takes no {what}. {advice}")
+
+    def _refuse_feedback(self, op: qp.operation.Operator) -> None:
+        """For a device that holds no branches. Unread measurements have become channels."""
+        if type(op) is qp.ops.MidMeasure or isinstance(op, qp.ops.Conditional | qp.Projector):
+            what = "postselection, and no measurement whose outcome is read"
+            raise self._refuse(what, "Use a controlled gate and a reset, or lindblad.mixed.")
+
     @abc.abstractmethod
-    def _run(self, tape: Tape, config: ExecutionConfig) -> Any:
-        """The results of one circuit."""
+    def _run_batch(self, circuits: Sequence[Tape], config: ExecutionConfig) -> Iterable[Any]:
+        """The results of each circuit."""
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
         """Run a batch of circuits."""
         config = execution_config or ExecutionConfig()
         with qp.QueuingManager.stop_recording():
-            return tuple(self._run(tape, config) for tape in circuits)
+            return tuple(self._run_batch(circuits, config))

@@ -18,7 +18,7 @@ from pennylane_lindblad.plugin import measurements
 from pennylane_lindblad.plugin import state as states
 from pennylane_lindblad.plugin.dense import DenseDevice
 from pennylane_lindblad.plugin.device import AVERAGES, warn_of_missed_noise
-from pennylane_lindblad.plugin.tapes import evolutions_in, has_traced_evolution
+from pennylane_lindblad.plugin.tapes import evolutions_in, has_traced_evolution, without_ancillas
 from pennylane_lindblad.utils import checks, limits
 from pennylane_lindblad.utils.arrays import Array, namespace
 from pennylane_lindblad.utils.interfaces import call_on_state, is_trainable, primal
@@ -26,12 +26,7 @@ from pennylane_lindblad.utils.interfaces import call_on_state, is_trainable, pri
 
 @qp.transform
 def _without_ancillas(tape: Tape) -> tuple[list[Tape], Any]:
-    def replaced(op: qp.operation.Operator) -> qp.operation.Operator:
-        if isinstance(op, qp.ops.Conditional):
-            return qp.ops.Conditional(op.meas_val, replaced(op.base))
-        return op.without_ancillas() if isinstance(op, Evolution) else op
-
-    operations = list(map(replaced, tape.operations))
+    operations = list(map(without_ancillas, tape.operations))
     return [tape.copy(operations=operations)], preprocess.null_postprocessing
 
 
@@ -65,6 +60,7 @@ class ExactDevice(DenseDevice):
 
     name = "lindblad.exact"
     most_wires = limits.MIXED_WIRES
+    takes_steps = False
     noisy_route = "use lindblad.mixed"
     _debugger = None
 

@@ -114,7 +114,7 @@ class Sampling:
         self.bases.append(Basis(self._on_own_wires(mp, 3), _whole(mp).diagonalizing_gates()))
         return [_Part(len(self.bases) - 1, None)]
 
-    def _result(self, mp: MeasurementProcess, parts: list[_Part], all_bits: list[Array]) -> Any:
+    def _result(self, mp: MeasurementProcess, parts: list[_Part], all_bits: Sequence[Array]) -> Any:
         total = 0
         for basis, words in parts:
             bits = all_bits[basis]
@@ -134,18 +134,21 @@ class Sampling:
         counts = [_counts(mp, words, entry) for entry in np.atleast_2d(total)]
         return counts if np.ndim(total) == 2 else counts[0]
 
-    def results(self, bits: Sequence[Array], shots: qp.measurements.Shots) -> Any:
-        """As a device returns them.
+    def basis_of(self, mp: MeasurementProcess) -> int:
+        """The number of the first basis that one of the measurements reads."""
+        pairs = zip(self._measurements, self._parts, strict=True)
+        return next(parts[0].basis for own, parts in pairs if own is mp)
 
-        Args:
-            bits: For each basis, integers of shape (shots, measured wires), after any batch axis.
-            shots: Their division into parts.
-        """
+    def results_of(self, bits: Sequence[Array]) -> tuple[Any, ...]:
+        """`bits` has for each basis integers of shape (shots, measured wires), after any batch."""
+        pairs = zip(self._measurements, self._parts, strict=True)
+        return tuple(self._result(mp, parts, bits) for mp, parts in pairs)
+
+    def results(self, bits: Sequence[Array], shots: qp.measurements.Shots) -> Any:
+        """As a device returns them, for each part of the shots."""
         by_part = []
         for first, stop in shots.bins():
-            part = [of_basis[..., first:stop, :] for of_basis in bits]
-            pairs = zip(self._measurements, self._parts, strict=True)
-            results = tuple(self._result(mp, parts, part) for mp, parts in pairs)
+            results = self.results_of([of_basis[..., first:stop, :] for of_basis in bits])
             by_part.append(results[0] if len(results) == 1 else results)
         return tuple(by_part) if shots.has_partitioned_shots else by_part[0]
 

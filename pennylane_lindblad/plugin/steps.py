@@ -103,7 +103,7 @@ _run_compiled = jax.jit(_run, static_argnums=(0, 1))
 
 def evolved(schedule: Schedule, sites: tuple[int, ...], state: Array, values: Array) -> Array:
     """The state after the steps. Where nothing is traced, NumPy spares the compilation."""
-    if not is_traced(state) and not schedule.is_traced:
+    if schedule.is_fitted or not (is_traced(state) or schedule.is_traced):
         steps, matrices = steps_of(plain_blocks(schedule))
         dense_pass = _dense_pass(steps, sites, state.ndim - 1)
         return dense_pass.forward(state.ravel(), matrices).reshape(state.shape)

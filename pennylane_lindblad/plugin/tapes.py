@@ -45,6 +45,21 @@ def unread_measurements_as_channels(tape: Tape) -> tuple[list[Tape], Any]:
     return [tape], preprocess.null_postprocessing
 
 
+@qp.transform
+def one_circuit_for_each_fit(tape: Tape) -> tuple[list[Tape], Any]:
+    """The entries of a batch cannot share fitted steps."""
+    if any(op.schedule.is_fitted and op.batch_size for op in evolutions(tape)):
+        return qp.transforms.broadcast_expand(tape)
+    return [tape], preprocess.null_postprocessing
+
+
+def without_ancillas(op: qp.operation.Operator) -> qp.operation.Operator:
+    """An evolution, also under a condition, on its spins alone. Any other operation as it is."""
+    if isinstance(op, qp.ops.Conditional):
+        return qp.ops.Conditional(op.meas_val, without_ancillas(op.base))
+    return op.without_ancillas() if isinstance(op, Evolution) else op
+
+
 def is_postselection(op: qp.operation.Operator) -> bool:
     is_measurement = isinstance(op, qp.ops.MidMeasure) and op.postselect is not None
     return is_measurement or isinstance(op, qp.Projector)

@@ -1,9 +1,10 @@
 """`lindblad.tensor`, which simulates a circuit as a matrix product state."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pennylane as qp
 from pennylane.devices import ExecutionConfig, modifiers
@@ -60,6 +61,26 @@ class _CircuitLog:
         self._batch[self] = np.maximum(self._batch[self], error)
 
 
+def _check_preparation(op: Operator) -> None:
+    """The gates of a state's preparation have no derivative where an amplitude is zero."""
+    if isinstance(op, qp.StatePrep) and len(op.wires) > WIDEST_TERM and is_varying(op.data[0]):
+        raise DeviceError(
+            f"lindblad.tensor takes no traced state on more than {WIDEST_TERM} wires. Prepare it "
+            "with gates."
+        )
+
+
+@qp.transform
+@qp.QueuingManager.stop_recording()
+def _wide_preparation_as_gates(tape: Tape) -> tuple[list[Tape], Any]:
+    """PennyLane leaves a circuit's first operation as it is, if that prepares a state."""
+    first = tape.operations[0] if tape.operations else None
+    if isinstance(first, qp.operation.StatePrepBase) and len(first.wires) > WIDEST_TERM:
+        # After another operation, it is decomposed or refused as any other is.
+        tape = tape.copy(operations=[qp.Identity(first.wires), *tape.operations])
+    return [tape], qp.devices.preprocess.null_postprocessing
+
+
 def _readout_of(readings: Sequence[Reading], wires: Wires) -> tuple[Readout, Array]:
     """And its coefficients. The sums of the readings come first, in their order."""
     sums = [total for reading in readings for total in reading.sums]
@@ -101,7 +122,6 @@ class TensorDevice(LindbladDevice):
 
     name = "lindblad.tensor"
     most_wires = limits.MODEL_SPINS
-    keeps_first_preparation = False
 
     def __init__(
         self,
@@ -138,25 +158,18 @@ class TensorDevice(LindbladDevice):
         what = f"With {count} wires and max_bond={self.max_bond}, a state can take {{}} bytes"
         limits.check_limit(size, limits.ARRAY_BYTES, what, "Lower max_bond.")
 
-    def _refuse(self, what: str, advice: str) -> DeviceError:
-        return DeviceError(f"{self.name} takes no {what}. {advice}")
-
     def _takes(self, op: Operator) -> bool:
+        self._refuse_feedback(op)
         is_wide = len(op.wires) > WIDEST_TERM
-        if type(op) is qp.ops.MidMeasure or isinstance(op, qp.ops.Conditional | qp.Projector):
-            what = "postselection, and no measurement whose outcome is read"
-            raise self._refuse(what, "Use a controlled gate and a reset, or lindblad.mixed.")
+        _check_preparation(op)
         if isinstance(op, Evolution):
             jumps = [part for part in op.schedule.terms.blank.parts if part.is_jump]
             is_wide = any(len(jump.sites) > WIDEST_TERM for jump in jumps)
             if is_wide and op.hyperparameters["ancillas"] is None:
                 what = f"jump on more than {WIDEST_TERM} spins as a channel"
                 raise self._refuse(what, "Give evolve ancillas=[...], among the device's wires.")
-        elif isinstance(op, qp.StatePrep):
-            if is_wide and any(map(is_varying, op.data)):
-                what = f"traced state on more than {WIDEST_TERM} wires"
-                raise self._refuse(what, "Prepare it with gates.")
-            return not is_wide
+            if op.schedule.is_fitted:
+                return False
         elif is_wide and op.name not in IDLE:
             if not op.has_decomposition:
                 what = f"{op.name} on more than {WIDEST_TERM} wires"
@@ -164,12 +177,18 @@ class TensorDevice(LindbladDevice):
             return False
         return super()._takes(op)
 
+    def preprocess_transforms(
+        self, execution_config: ExecutionConfig | None = None
+    ) -> qp.CompilePipeline:
+        """No operation is left on more than three wires."""
+        return _wide_preparation_as_gates + super().preprocess_transforms(execution_config)
+
     def _values(self, tape: Tape, wires: Wires, config: ExecutionConfig) -> Any:
         readings = [word_sums.reading_of(mp, wires) for mp in tape.measurements]
         readout, coeffs = _readout_of(readings, wires)
         circuit = TensorCircuit(tape.operations, wires, tape.batch_size or 1)
-        function = Values(FusedCircuit(len(wires), circuit.stages), readout, self._settings())
         inputs = circuit.stacks | {"coeffs": coeffs}
+        function = Values(FusedCircuit(len(wires), circuit.stages), readout, self._settings(inputs))
         values = call_jax(lambda own: call_with_derivatives(function, own, function.shape), inputs)
         is_batched = tape.batch_size is not None
         results = word_sums.results_of(readings, in_library_of(config, values), is_batched)
@@ -185,12 +204,12 @@ class TensorDevice(LindbladDevice):
         circuit = TensorCircuit([*tape.operations, *turned.operations], wires, tape.batch_size or 1)
         letters = [basis.letters for basis in bases]
         fused = FusedCircuit(len(wires), circuit.stages)
-        function = Samples(fused, readout, self._settings(), letters, tape.shots.total_shots)
+        inputs = circuit.stacks | {"coeffs": coeffs}
+        function = Samples(fused, readout, self._settings(inputs), letters, tape.shots.total_shots)
         advice = "Take fewer shots, and average several runs."
         limits.check_limit(
             int(np.prod(function.shape)), limits.SHOTS // 8, "The shots hold {} bits", advice
         )
-        inputs = circuit.stacks | {"coeffs": coeffs}
         inputs = {name: frozen(x) if is_traced(x) else primal(x) for name, x in inputs.items()}
         inputs["seed"] = self._new_seeds(1, list(inputs.values()))[0]
         bits = call_with_derivatives(function, inputs, function.shape).astype(int)
@@ -217,8 +236,10 @@ class TensorDevice(LindbladDevice):
             [own[0] for own in bits] if tape.batch_size is None else bits, tape.shots
         )
 
-    def _settings(self) -> Settings:
-        return Settings(self.tol, self.max_bond, _CircuitLog(self._errors))
+    def _settings(self, inputs: dict[str, Array]) -> Settings:
+        is_single = is_traced(inputs) and not jax.config.read("jax_enable_x64")
+        resolution = float(np.finfo(np.float32 if is_single else float).eps)
+        return Settings(self.tol, self.max_bond, resolution, _CircuitLog(self._errors))
 
     def _run(self, tape: Tape, config: ExecutionConfig) -> Any:
         for mp in tape.measurements:
@@ -231,10 +252,9 @@ class TensorDevice(LindbladDevice):
         self._check_wires(len(wires))
         return self._samples(tape, wires) if tape.shots else self._values(tape, wires, config)
 
-    def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
-        """Run a batch of circuits."""
+    def _run_batch(self, circuits: Sequence[Tape], config: ExecutionConfig) -> Iterable[Any]:
         self._errors.last_batch = {}
-        return super().execute(circuits, execution_config)
+        return (self._run(tape, config) for tape in circuits)
 
 
 qp.transforms.core.Transform.generic_register(TensorDevice)(with_decomposed_evolutions)

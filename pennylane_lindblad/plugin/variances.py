@@ -11,6 +11,8 @@ from pennylane.measurements import MeasurementProcess, VarianceMP
 from pennylane.tape import QuantumScript as Tape
 
 from pennylane_lindblad.plugin.measurements import matrix_of
+from pennylane_lindblad.utils import limits
+from pennylane_lindblad.utils.interfaces import is_trainable
 
 
 def needs_matrix(mp: MeasurementProcess) -> bool:
@@ -23,12 +25,18 @@ def needs_matrix(mp: MeasurementProcess) -> bool:
 
 @qp.QueuingManager.stop_recording()
 def _with_matrix(mp: MeasurementProcess) -> MeasurementProcess:
-    return qp.var(qp.Hermitian(matrix_of(mp.obs), mp.obs.wires)) if needs_matrix(mp) else mp
+    if not needs_matrix(mp):
+        return mp
+    what = "For parameter shifts, a variance would need a matrix on {} wires"
+    advice = "Measure qp.expval(O @ O) and qp.expval(O) instead."
+    limits.check_limit(len(mp.wires), limits.MIXED_WIRES, what, advice)
+    return qp.var(qp.Hermitian(matrix_of(mp.obs), mp.obs.wires))
 
 
 def _expanded(tape: Tape, *args: Any, **options: Any) -> Any:
     """PennyLane calls this again with plain numbers, and then the tape must stay as it is."""
-    if any(map(needs_matrix, tape.measurements)):
+    is_trained = any(is_trainable(x) for op in tape.operations for x in op.data)
+    if is_trained and any(map(needs_matrix, tape.measurements)):
         tape = tape.copy(measurements=list(map(_with_matrix, tape.measurements)))
         parameters = tape.get_parameters(trainable_only=False)
         tape.trainable_params = qp.math.get_trainable_indices(parameters)

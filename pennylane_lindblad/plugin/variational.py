@@ -112,6 +112,7 @@ class VariationalDevice(DenseDevice):
     most_wires = limits.SIMULATOR_SPINS
     defers_measurements = True
     rolls_loops = False
+    takes_steps = False
     noisy_route = "give the noisy device as device="
 
     def __init__(

@@ -132,8 +132,12 @@ def reading_of(mp: MeasurementProcess, wires: Wires) -> Reading:
             raise qp.exceptions.DeviceError(f"{mp} needs an observable on this device.")
         total = word_sum(mp.obs, wires)
         is_variance = isinstance(mp, VarianceMP)
-        sums = [_square(total, wires), total] if is_variance else [total]
-        return Reading(sums, None, is_variance)
+        if not is_variance:
+            return Reading([total])
+        # A constant changes no variance, but its square would cost digits.
+        is_word = 1.0 * total.codes.any(axis=1)
+        total = total._replace(coeffs=call_jax(lambda coeffs: coeffs * is_word, total.coeffs))
+        return Reading([_square(total, wires), total], None, is_variance)
 
     measured = mp.wires or wires
     letters = letters_of(mp, wires) if isinstance(mp, ProbabilityMP) else None

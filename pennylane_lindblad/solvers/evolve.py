@@ -39,6 +39,7 @@ def evolve(
     *,
     tol: float = 1e-2,
     steps: int | None = None,
+    fit: bool = False,
     wires: WiresLike = None,
     ancillas: WiresLike = None,
     reset: bool = True,
@@ -61,6 +62,8 @@ def evolve(
         tol: The bound on the error of every Pauli word on one spin, or on the spins of one term.
         steps: The Trotter steps, in place of those that `tol` would take. They are needed if the
             model or `t` is under `jit` or `vmap`. They are raised if the pulses need more.
+        fit: Take the fitted steps of `trotter`, which have about half the CNOTs. The model and `t`
+            must then be plain numbers.
         wires: A label for each spin. By default the model's own.
         ancillas: None gives gates and channels on the spins. A list of wires in |0⟩ gives only
             CNOTs, rotations and resets.
@@ -84,7 +87,9 @@ def evolve(
     is_curve = checks.switch(return_intermediate, "return_intermediate") is True
     problem, values = _read_problem(model, *(_read_curve(t) if is_curve else _read_span(t)))
     count = None if steps is None else checks.whole_number(steps, "steps")
-    schedule = (Batch if problem.batch_size else Schedule)(problem, values, _read_tol(tol), count)
+    is_fitted = checks.switch(fit, "fit") is True
+    kind = Batch if problem.batch_size else Schedule
+    schedule = kind(problem, values, _read_tol(tol), count, is_fitted=is_fitted)
     labels, spare, may_reset = template.read_labels(model.space.wires, wires, ancillas, reset)
     _check_catalyst(schedule, spare is not None and not may_reset)
     return Evolution(

@@ -76,7 +76,9 @@ def test_a_chain_is_compiled_onto_working_links_with_ancillas_near(spins):
         gates += [qp.RY(1.0, a), qp.CNOT([a, b]), qp.RX(1.0, a), qp.RY(1.0, b), qp.CNOT([b, a])]
         gates += [resets.reset(b)] * (b >= spins)
     compiler = Compiler(access_of(as_device(backend)), needs, range(2 * spins), calibrates=True)
-    (circuit,) = compiler.compile([qp.tape.QuantumScript(gates, [qp.sample(wires=range(spins))])])
+    ((circuit, *_),) = compiler.compile(
+        [qp.tape.QuantumScript(gates, [qp.sample(wires=range(spins))])]
+    )
     links = [gate.qubits for gate in circuit.data if gate.name == "cz"]
     errors = [
         backend.target["cz"][tuple(circuit.find_bit(q).index for q in pair)].error for pair in links

@@ -281,6 +281,42 @@ def test_a_gradient_warns_where_only_the_operator_outgrows_max_bond():
         jax.grad(circuit)(0.0)
 
 
+def test_a_gradient_that_leads_into_a_dropped_projector_is_warned_of():
+    @qp.qnode(tensor(101, tol=1e-3))
+    def circuit(chance):
+        """The even wires copy wire 0, and the odd ones hold the AND of those copies so far."""
+        qp.BitFlip(chance, 0)
+        for wire in range(0, 100, 2):
+            qp.CNOT([wire, wire + 2])
+        qp.CNOT([0, 1])
+        for wire in range(1, 98, 2):
+            qp.Toffoli([wire, wire + 1, wire + 2])
+        return qp.expval(Z(99))
+
+    with pytest.warns(qlb.AccuracyWarning, match="The gradient of lindblad.tensor may err by [12]"):
+        jax.grad(circuit)(0.0)
+
+
+def test_a_later_preparation_is_a_gate_as_on_the_other_devices():
+    def circuit():
+        qp.RY(1.0, 0)
+        qp.adjoint(qp.StatePrep)(np.array([0.6, 0.8]), 0)
+        qp.StatePrep(np.array([0.6, 0.8]), 0)
+        return qp.expval(Z(0)), qp.var(Z(0) + 1e8 * qp.I(0))
+
+    np.testing.assert_allclose(qp.QNode(circuit, tensor())(), [np.cos(1), np.sin(1) ** 2])
+
+
+def test_rounding_counts_in_the_error():
+    @qp.qnode(tensor(2))
+    def circuit(angle):
+        qp.RY(angle, 0)
+        return qp.var(Z(0) + 1e8 * Z(1))
+
+    with pytest.warns(qlb.AccuracyWarning, match="Rounding"):
+        assert abs(circuit(1.0) - np.sin(1) ** 2) <= circuit.device.error
+
+
 def test_samples_follow_the_state_and_the_seed():
     def circuit(angle):
         body(angle)
@@ -300,9 +336,11 @@ def test_samples_of_a_long_chain_keep_its_correlations():
     def circuit():
         ghz(100)
         parity = qp.prod(*map(X, range(100)))
-        return qp.counts(), qp.sample(wires=[99, 0]), qp.counts(parity, all_outcomes=True)
+        sampled = qp.counts(), qp.sample(wires=[99, 0]), qp.counts(parity, all_outcomes=True)
+        return *sampled, qp.var(qp.sum(*map(Z, range(20))) / 20)
 
-    (counts, _, parities), (_, ends, _) = circuit()
+    (counts, _, parities, variance), (_, ends, *_) = circuit()
+    assert variance == pytest.approx(1, abs=0.05)
     assert set(counts) == {"0" * 100, "1" * 100} and min(counts.values()) > 100
     assert ends.shape == (200, 2) and (ends[:, 0] == ends[:, 1]).all()
     assert parities == {-1: 0, 1: 300}

@@ -9,6 +9,7 @@ from benchmarks.speed.worker import PEERS
 # They go in without their dependencies, so that all rows use the same NumPy, JAX and Qiskit.
 # qflux is under the AGPL: it is run here, and is no part of the package.
 PINS = ["qflux==0.1.4", "qiskit-algorithms==0.4.0", "dynamiqs==0.3.7", "cmap==0.8.0"]
+PINS += ["mqt-yaqs==0.7.0", "cma==4.6.0"]
 
 
 def install():

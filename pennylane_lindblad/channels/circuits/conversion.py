@@ -7,8 +7,8 @@ import numpy as np
 
 from pennylane_lindblad.channels.circuits.blocks import ROTATIONS, Block, gates_of
 from pennylane_lindblad.channels.circuits.tensors import transfer_matrix
-from pennylane_lindblad.synthesis import unitaries
-from pennylane_lindblad.synthesis.builder import TO_X, TO_Z, Gate
+from pennylane_lindblad.synthesis import multiplexers, unitaries
+from pennylane_lindblad.synthesis.builder import TO_X, TO_Z, Builder, Gate
 from pennylane_lindblad.synthesis.subspaces import apply_gates
 from pennylane_lindblad.synthesis.unitaries import NEGLIGIBLE, kron, rotation
 from pennylane_lindblad.utils.arrays import is_traced
@@ -126,6 +126,17 @@ def pair_gate(unitary: np.ndarray, sites: tuple[int, ...]) -> list[Block]:
         basis = kron(_ONTO_X_AND_Z[lacking], _ONTO_X_AND_Z[lacking])
         before = basis @ before
     return [*_product_gate(before, sites), bond, *_product_gate(after @ basis.conj().T, sites)]
+
+
+def unitary_blocks(unitary: np.ndarray, sites: tuple[int, ...]) -> list[Block]:
+    """Any unitary, up to its phase."""
+    if len(sites) == 1:
+        return [one_qubit_gate(unitary, sites[0])]
+    if len(sites) == 2:
+        return pair_gate(unitary, sites)
+    builder = Builder()
+    multiplexers.apply_unitary(builder, unitary, list(range(len(sites))))
+    return from_gates(builder.finish(), sites)
 
 
 def unitary_of(blocks: Iterable[Block], sites: Sequence[int]) -> np.ndarray:

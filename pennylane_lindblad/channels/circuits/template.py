@@ -95,6 +95,9 @@ def with_ancillas(gates: Iterable[Gate], num_spins: int, count: int) -> list[Gat
 
     If there is one for each spin, ancilla j serves spin j. If not, the spins take them in turn.
     """
+    gates = list(gates)
+    if not any(ANCILLA in gate.wires for gate in gates):
+        return gates
     segments = list(_segments(gates))
     # A channel belongs to the lowest spin that it acts on.
     owners = [min(_coupled_spins(segment), default=0) for segment in segments]
@@ -118,7 +121,7 @@ def _without_resets(gates: Sequence[Gate], num_spins: int, count: int) -> list[G
     if count < needed:
         raise ValueError(
             f"With reset=False each channel takes a fresh ancilla, so this circuit takes {needed} "
-            f"ancillas; got {count}."
+            f"ancillas; got {count}. On a chip, the device lindblad.remote reuses them."
         )
     gates = [_on_ancilla(gate, num_spins) for gate in gates]
     moved = on_fresh_wires(gates, lambda _: range(num_spins, num_spins + count))

@@ -1,6 +1,7 @@
 """One batch with a circuit for each state and group of words, and the values that it gives."""
 
 import collections
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ from pennylane_lindblad.system.algebra.pauli import PauliSum, unique_rows
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import nearest_distribution
 
-_MOST_TABULATED_WIRES = 12
+MOST_TABULATED_WIRES = 12
 """Up to this many measured wires, a circuit returns probabilities, and beyond it samples."""
 
 
@@ -41,11 +42,13 @@ class Sampled(NamedTuple):
         mean: Their values.
         variance: That of the values, from the circuit's own shots.
         shifts: How far the errors of each read-out calibration move them. Circuits share those.
+        outcomes: What each group of words gave.
     """
 
     mean: np.ndarray
     variance: np.ndarray
     shifts: dict[Hashable, np.ndarray]
+    outcomes: Sequence[Outcome] = ()
 
 
 def combined(
@@ -70,6 +73,13 @@ def _as_complex(rows: np.ndarray) -> np.ndarray:
     return real + 1j * imaginary
 
 
+def gets_channels(device: Any, spins: int) -> bool:
+    """Whether it is a simulator of this package, or `default.mixed` with no wire to spare."""
+    return is_plain_mixed(device) and (
+        len(device.wires or ()) == spins or device.name.startswith("lindblad.")
+    )
+
+
 class Batch:
     """All circuits of one measurement.
 
@@ -77,8 +87,7 @@ class Batch:
         readings: What is to be read. Each has at least one observable.
         wires: The model's.
         places: The qubits that the circuits were fitted for.
-        device: If it is a noiseless `default.mixed` with no wire to spare, or one of this
-            package, it gets channels.
+        device: It decides whether there are ancillas, by `gets_channels`.
         shots: If there are none, `lindblad.tensor` reads all words after one simulation.
     """
 
@@ -95,37 +104,40 @@ class Batch:
         # For each circuit, the constants and the groups of its observables.
         self._groupings = []
         split = listed if truncates(device) and not (shots or device.shots) else grouped
+        distinct = {id(reading.observables): reading.observables for reading in readings}
+        grouping_of = {key: split(observables) for key, observables in distinct.items()}
         for reading in readings:
-            self._groupings += [split(reading.observables)] * len(reading.circuits)
+            self._groupings += [grouping_of[id(reading.observables)]] * len(reading.circuits)
         self._groups = [group for _, groups in self._groupings for group in groups]
         advice = "Ask for fewer times or observables."
         limits.check_limit(
             len(self._groups), limits.BATCH, "The observables take {} circuits", advice
         )
         spins = len(wires)
-        self._has_channels = is_plain_mixed(device) and (
-            len(device.wires or ()) == spins or device.name.startswith("lindblad.")
-        )
+        self._has_channels = gets_channels(device, spins)
+        self._with_ancillas = [template.with_ancillas(own, spins, spins) for own in self._circuits]
         most_resets = max(map(template.count_resets, self._circuits), default=0)
         self.needs = Needs(
             wires=spins,
             why=WHY_WIRES,
-            couplings=_couplings(self._circuits, spins),
+            couplings=_couplings(self._with_ancillas),
             scratch=spins if most_resets and not self._has_channels else 0,
             labels=labels_with_ancilla(wires),
             places=places,
             resets=most_resets,
         )
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether so many spins are measured that the circuits return samples."""
+        return len({spin for group in self._groups for spin in group.spins}) > MOST_TABULATED_WIRES
+
     def tapes(self, runner: Runner) -> list[Tape]:
         """On the runner's wires, circuit by circuit."""
         labels = runner.labels
-        measured_spins = {spin for group in self._groups for spin in group.spins}
-        is_wide = len(measured_spins) > _MOST_TABULATED_WIRES
-        read_out = qp.sample if runner.shots and is_wide else qp.probs
+        read_out = qp.sample if runner.shots and self.is_wide else qp.probs
         tapes = []
-        for gates, (_, groups) in zip(self._circuits, self._groupings, strict=True):
-            body = self._operations(gates, labels)
+        for body, (_, groups) in zip(self._bodies(labels), self._groupings, strict=True):
             for group in groups:
                 if isinstance(group, WordList):
                     tapes.append(Tape(body, group.expvals(labels)))
@@ -135,14 +147,18 @@ class Batch:
                 tapes.append(Tape([*body, *rotations], [measurement], runner.shots))
         return tapes
 
-    def _operations(self, gates: Sequence[Gate], labels: Sequence[Hashable]) -> list[Any]:
+    def _bodies(self, labels: Sequence[Hashable]) -> list[list[Any]]:
+        """The operations of each circuit."""
         if self._has_channels:
-            return qp.tape.make_qscript(template.queue)(gates, tuple(labels), None).operations
-        spins = self.needs.wires
-        return [
-            resets.reset(labels[gate.wires[0]]) if gate.name == "Reset" else gate.operation(labels)
-            for gate in template.with_ancillas(gates, spins, spins)
-        ]
+            queue = qp.tape.make_qscript(template.queue)
+            return [queue(gates, tuple(labels), None).operations for gates in self._circuits]
+
+        @functools.cache
+        def operation(gate: Gate) -> Any:
+            is_reset = gate.name == "Reset"
+            return resets.reset(labels[gate.wires[0]]) if is_reset else gate.operation(labels)
+
+        return [list(map(operation, gates)) for gates in self._with_ancillas]
 
     def run(self, runner: Runner) -> tuple[Sequence[Sequence[Sampled]], MeasuredResources]:
         """For each of the readings, what each of its circuits gave. Then what they took."""
@@ -174,7 +190,7 @@ class Batch:
         if runner.execution.mitigation is not None:
             advice = "Count fewer wires, or leave out the mitigation."
             limits.check_limit(
-                len(spins), _MOST_TABULATED_WIRES, "Mitigated counts are of {} wires", advice
+                len(spins), MOST_TABULATED_WIRES, "Mitigated counts are of {} wires", advice
             )
         _check_size(runner)
         columns = [sorted(spins).index(spin) for spin in spins]
@@ -182,12 +198,11 @@ class Batch:
         return [_to_counts(outcome.result, columns, runner.shots) for outcome in outcomes]
 
 
-def _couplings(circuits: Sequence[Sequence[Gate]], spins: int) -> collections.Counter[Any]:
-    """For each pair of wires, the most CNOTs in any circuit, with an ancilla for each spin."""
+def _couplings(circuits: Sequence[Sequence[Gate]]) -> collections.Counter[Any]:
+    """For each pair of wires, the most CNOTs in any circuit."""
     most: collections.Counter[Any] = collections.Counter()
     for gates in circuits:
-        placed = template.with_ancillas(gates, spins, spins)
-        pairs = (tuple(sorted(gate.wires)) for gate in placed if gate.name == "CNOT")
+        pairs = (tuple(sorted(gate.wires)) for gate in gates if gate.name == "CNOT")
         most |= collections.Counter(pairs)
     return most
 
@@ -209,7 +224,7 @@ def _sampled(
                 variance += weight**2 * estimate.variance / max(shots - 1, 1)
                 for source, shift in estimate.shifts.items():
                     shifts[source] += weight * shift
-    return Sampled(mean, variance, shifts)
+    return Sampled(mean, variance, shifts, outcomes)
 
 
 def _usage(runner: Runner) -> Usage:
@@ -237,15 +252,19 @@ def _size(tapes: Sequence[Tape]) -> tuple[int, int, int]:
     return tuple(np.max([(0, 0, 0), *sizes], axis=0).tolist())
 
 
-def _to_counts(result: np.ndarray, columns: Sequence[int], shots: int) -> dict[str, int]:
-    """Samples or probabilities as whole counts, with the bits of each key in this order."""
+def whole_shots(result: np.ndarray, shots: int) -> tuple[np.ndarray, list[int]]:
+    """Samples or probabilities, as rows of bits and how many of the shots each row has."""
     if np.ndim(result) == 1:
         result = nearest_distribution(result)  # Mitigation can leave negative weights.
     bits, frequencies = tabulate(result)
-    bits = bits[:, columns]
     first, inverse = unique_rows(bits)
-    counts = _rounded(np.bincount(inverse, frequencies), shots)
-    keys = ("".join(map(str, row)) for row in bits[first].tolist())
+    return bits[first], _rounded(np.bincount(inverse, frequencies), shots)
+
+
+def _to_counts(result: np.ndarray, columns: Sequence[int], shots: int) -> dict[str, int]:
+    """Whole counts, with the bits of each key in this order."""
+    bits, counts = whole_shots(result, shots)
+    keys = ("".join(map(str, row)) for row in bits[:, columns].tolist())
     return {key: count for key, count in sorted(zip(keys, counts, strict=True)) if count}
 
 

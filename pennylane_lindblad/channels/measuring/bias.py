@@ -25,7 +25,8 @@ from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.pauli import PauliSum
 from pennylane_lindblad.utils import limits
 
-_ROUNDING = 1e-9
+ROUNDING = 1e-9
+"""A bias below this is none."""
 
 
 def weight_of(observable: PauliSum) -> float:
@@ -83,7 +84,7 @@ def warning(
     errors = np.where(np.isinf(found.of_circuits), 0, found.of_circuits) + found.of_device
     allowed = tol * np.array([weight_of(op) for op in observables])
     excess = errors - allowed[:, None]
-    if excess.max(initial=0) <= _ROUNDING:
+    if excess.max(initial=0) <= ROUNDING:
         return None
     worst = np.unravel_index(excess.argmax(), excess.shape)
     message = (
@@ -94,7 +95,7 @@ def warning(
     of_circuits = errors[worst] - of_device
     # A circuit that is within tol is not the cause, however much of it that has used up.
     if of_circuits > max(allowed[worst[0]], of_device):
-        share = f"of which {of_circuits:.2g} is " if of_device > _ROUNDING else ""
+        share = f"of which {of_circuits:.2g} is " if of_device > ROUNDING else ""
         return message + f", {share}from the circuits themselves. Make them with a smaller tol."
     return message + (
         f", of which {of_device:.2g} is the device's bias. Use shorter circuits, "

@@ -28,6 +28,13 @@ def _check_size(schedule: Schedule, splitting: Splitting) -> None:
 def plain_blocks(schedule: Schedule) -> list[Block]:
     """The shortest circuit of an evolution in which nothing is traced."""
     schedule.check_functions()
+    if schedule.is_fitted:
+        if isinstance(schedule, Batch):
+            raise ValueError(
+                "With fit=True, each entry of a curve or a batch has a circuit of its own. Apply "
+                "qp.transforms.broadcast_expand to the QNode."
+            )
+        return list(schedule.fitted_plan.circuits[0].blocks)
     splitting = schedule.plain_splitting
     start, end = splitting.terms.timeline.span
     if start == end:
@@ -88,7 +95,7 @@ def gates_for(
     `as_rotations` is as in `TracedCircuit.gates`.
     """
     as_channels = ancillas is None
-    if schedule.is_traced:
+    if schedule.is_traced and not schedule.is_fitted:
         gates = _traced_gates(schedule, values, lambda own: own.gates(as_channels, as_rotations))
     else:
         gates = list(gates_of(plain_blocks(schedule)))

@@ -10,6 +10,7 @@ from pennylane_lindblad.channels.operation import decomposition
 from pennylane_lindblad.channels.operation.batch import Batch
 from pennylane_lindblad.channels.operation.operators import operation_of
 from pennylane_lindblad.channels.operation.schedule import Schedule
+from pennylane_lindblad.devices.chips.access import is_of_qiskit
 from pennylane_lindblad.errors import brief, calling_frames
 from pennylane_lindblad.utils.arrays import Array
 
@@ -107,7 +108,27 @@ class Evolution(qp.operation.Operation):
                 if shared:
                     wire = brief(min(shared, key=self.wires.index))
                     raise ValueError(_FRESH_ANCILLAS.format(f"wire {wire} cannot serve another"))
+        if recorded is not None:
+            self._check_qiskit_device()
         return super().queue(context)
+
+    def _check_qiskit_device(self) -> None:
+        """Qiskit's devices fail from deep within, with errors that name neither cause nor cure."""
+        qnode = _running_qnode()
+        if qnode is None or qnode.compile_pipeline or not is_of_qiskit(qnode.device):
+            return
+        has_resets = self.hyperparameters["reset"] and not self.schedule.is_closed
+        if has_resets and self.schedule.has_duration:
+            cause = "takes no channel and no reset"
+        elif not set(self.wires) <= set(qnode.device.wires):
+            cause = "lacks some of its wires"
+        else:
+            return
+        raise qp.exceptions.DeviceError(
+            f"This evolution cannot run on {qnode.device.name}, which {cause}. Run the QNode on "
+            'qp.device("lindblad.remote", device=...), with that device or its backend. It needs '
+            "no ancillas from you."
+        )
 
     def pow(self, z: float) -> list[qp.operation.Operator]:
         """As PennyLane's, which repeats it, unless that would reuse entangled ancillas."""
@@ -140,6 +161,12 @@ class _RefusedRepetition(qp.operation.Operation):
     @staticmethod
     def compute_decomposition(wires: Any) -> list[qp.operation.Operator]:
         raise ValueError(_FRESH_ANCILLAS.format("it cannot be repeated"))
+
+
+def _running_qnode() -> Any:
+    """The QNode that is recording its circuit in order to run it, if there is one."""
+    frames = (frame for frame in calling_frames() if frame.f_code.co_name == "_impl_call")
+    return next((frame.f_locals.get("self") for frame in frames), None)
 
 
 def _is_under_control() -> bool:

@@ -96,15 +96,19 @@ def warn_if_too_long(splitting: Splitting, variations: Variations | None, grid: 
         return False
     if terms.num_spins <= _ESTIMATED_SPINS and angles.sum() < limits.TROTTER_STEPS:
         error = Estimate(splitting, None, grid[[0, -1]], _FAR_OFF, variations).of_steps(grid)
-        is_far_off = error > _FAR_OFF
-        amount = f"{min(error, 2):.2g}"
     else:
         is_far_off = angles.mean() > 2 * _SUSPECT_ANGLE or timing > 5 * _FAR_OFF
-        amount = "any amount"
-    if is_far_off:
-        what = "the values" if variations is None else "the values or their derivatives"
+        error = np.inf if is_far_off else 0.0
+    what = "the values" if variations is None else "the values or their derivatives"
+    return warn_if_far_off(error, what)
+
+
+def warn_if_far_off(error: float, what: str) -> bool:
+    """Warn of a large error of given steps, and say whether it is one."""
+    if error > _FAR_OFF:
+        amount = "any amount" if np.isinf(error) else f"{min(error, 2):.2g}"
         accuracy.warn(
             f"The steps are far too long for this model, so {what} may be off by {amount}. Take "
             "more steps, or leave them to the tol of qlb.evolve."
         )
-    return bool(is_far_off)
+    return bool(error > _FAR_OFF)

@@ -18,7 +18,7 @@ from pennylane_lindblad.channels.model.variable_terms import VariableTerms
 from pennylane_lindblad.channels.operation import long_steps
 from pennylane_lindblad.channels.operation.problem import Problem, StoredProblem, with_drives
 from pennylane_lindblad.channels.stepping.estimate import Estimate
-from pennylane_lindblad.channels.stepping.planning import Planner, without_circuit
+from pennylane_lindblad.channels.stepping.planning import Plan, Planner, without_circuit
 from pennylane_lindblad.channels.stepping.schemes import Scheme, StepGrids
 from pennylane_lindblad.channels.stepping.sensitivity import FunctionSlopes
 from pennylane_lindblad.channels.stepping.variations import Variations
@@ -53,6 +53,7 @@ class Schedule:
         tol: The tolerance.
         steps: Their number, in place of `tol`.
         is_even: Whether the steps are equal, and do not end at the edges of pulses.
+        is_fitted: Whether the steps are the fitted ones of `trotter`.
     """
 
     def __init__(
@@ -62,12 +63,14 @@ class Schedule:
         tol: float,
         steps: int | None,
         is_even: bool = False,
+        is_fitted: bool = False,
     ) -> None:
         self.stored = problem
         self.tol = tol
         self.given_steps = steps
         self.known_values = list(map(primal, values))
         self._is_even = is_even
+        self.is_fitted = is_fitted
         self._is_differentiated = any(map(is_trainable, values))
         self.is_traced = bool(values)
 
@@ -83,14 +86,15 @@ class Schedule:
 
     def with_values(self, values: Sequence[Array | None], steps: int | None = None) -> "Schedule":
         """The same evolution for one entry of a batch, and with other `steps` if given."""
-        other = Schedule(self.stored, values, self.tol, steps or self.given_steps, self._is_even)
+        steps = steps or self.given_steps
+        other = Schedule(self.stored, values, self.tol, steps, self._is_even, self.is_fitted)
         other._is_differentiated = self._is_differentiated
         return other
 
     @functools.cached_property
     def _key(self) -> tuple[Any, str]:
         structure, constants = self.stored.key()
-        options = self.tol, self.given_steps, self._is_even, self._is_differentiated
+        options = self.tol, self.given_steps, self._is_even, self.is_fitted, self._is_differentiated
         return structure, digest((constants, self.known_values, options))
 
     def __hash__(self) -> int:
@@ -263,7 +267,33 @@ class Schedule:
     @property
     def steps(self) -> int:
         """Their number."""
-        return len(self.grid.times) - 1
+        return self.fitted_plan.steps[0] if self.is_fitted else len(self.grid.times) - 1
+
+    @functools.cached_property
+    def fitted_plan(self) -> Plan:
+        """The circuit of `trotter` with `fit=True`, for any state."""
+        if self._is_differentiated:
+            raise ValueError(
+                "With fit=True, the model and the time must be plain numbers, since the fit has "
+                "no derivative by them. Leave it out while you train them."
+            )
+        assert self.timeline is not None
+        times = np.array(self.timeline.span)
+
+        def plan() -> Plan:
+            scheme = Scheme.of(self.plain_splitting.terms, extrapolate=False)
+            planner = Planner(self.plain_splitting, None, times, self.tol, scheme)
+            steps = None if self.given_steps is None else [0, self.given_steps]
+            return planner.plans(steps, fit=True)[-1]
+
+        self.check_functions()
+        with concrete_double_precision(), one_blas_thread():
+            fitted = _remembered(_Planning((self._key, "fit"), plan))
+        if self.given_steps is None:
+            self._warn_above_tol(fitted.error)
+        else:
+            long_steps.warn_if_far_off(fitted.error, "the values")
+        return fitted
 
     @property
     def cure(self) -> str:
@@ -280,17 +310,23 @@ class Schedule:
             steps = planner.steps(1, None)
             return _laid_out(terms, times, steps.number)._replace(error=steps.error)
 
-        grid = _remembered(_Plan(self._key, plan))
-        text = accuracy.missed(times[1:], np.array([grid.error]), self.tol)
+        grid = _remembered(_Planning((self._key, "steps"), plan))
+        self._warn_above_tol(grid.error)
+        return grid
+
+    def _warn_above_tol(self, error: float) -> None:
+        assert self.timeline is not None
+        text = accuracy.missed(np.array(self.timeline.span[1:]), np.array([error]), self.tol)
         if text:
             accuracy.warn(text + "The limit of many steps could not be found more exactly.")
-        return grid
 
     @functools.cached_property
     def error(self) -> float:
         """As `TrotterResult.error`. The errors of derivatives count, in their natural units."""
         if not self.has_values:
             return np.nan
+        if self.is_fitted:
+            return self.fitted_plan.error
         if self.grid.error is not None:
             return self.grid.error
         with concrete_double_precision(), one_blas_thread():
@@ -307,14 +343,14 @@ def _laid_out(terms: Terms, times: np.ndarray, steps: int) -> Grid:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Plan:
+class _Planning:
     """Finds the steps of the evolution with this key."""
 
     key: tuple[Any, str]
-    run: Callable[[], Grid] = dataclasses.field(compare=False)
+    run: Callable[[], Any] = dataclasses.field(compare=False)
 
 
 @functools.lru_cache(maxsize=16)
-def _remembered(plan: _Plan) -> Grid:
+def _remembered(planning: _Planning) -> Any:
     """A QNode makes its operations anew at each call."""
-    return plan.run()
+    return planning.run()

@@ -119,9 +119,9 @@ class FormulaSearch:
                     break
                 best += side
         design = designs[best]
-        # Layers can run backwards only between dampings that are far apart.
-        if design.layers_per_damping > 3 or not self._jump_groups:
-            design = min(design, _Design(_MOST_LAYERS, True), key=price)
+        # Suzuki's strengths suit rare dampings. With frequent ones they pay only near a good fit.
+        is_rare = design.layers_per_damping > 3 or not self._jump_groups
+        design = min(design, _Design(_MOST_LAYERS if is_rare else 2, True), key=price)
         if steps >= 6:
             self._design = design
         return fit_of(design)[0]
@@ -164,6 +164,9 @@ class FormulaSearch:
                 break  # Rounding to equal repetitions has undone the saving.
             # The error of a fit falls about as 1 / steps³.
             steps = math.ceil(formula.steps * max(error / goal, 1e-2) ** (1 / 3))
+            # One more layer would split the step in two, each with half the freedom.
+            if most_that_failed < _MOST_LAYERS == steps - 1:
+                steps = _MOST_LAYERS
             if best is not None and steps > 0.85 * best.formula.steps:
                 break  # Another fit would save too little.
         return best

@@ -2,7 +2,7 @@
 
 import collections
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -96,6 +96,11 @@ class FusedCircuit:
         for updates in self.own:
             own |= collections.Counter(update.step for update in updates)
         return own + collections.Counter(u.step for updates in self.shared for u in updates)
+
+    def count_of(self, stacks: Collection[str]) -> int:
+        """The channels on the way to one entry whose matrices are in these stacks."""
+        runs = enumerate(run for _, run in self._numbers)
+        return sum(self.uses[k] for k, run in runs for channel in run if channel.stack in stacks)
 
     def _factors(self, stacks: Stacks) -> list[list[np.ndarray]]:
         """For each run, the matrices of its channels on all of its sites."""

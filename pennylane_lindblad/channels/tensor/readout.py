@@ -35,6 +35,10 @@ class Readout:
         squares = self._matrix(coeffs).power(2) @ (1.0 - self.words.is_identity)
         return float(np.sqrt(squares.max()))
 
+    def weight(self, coeffs: np.ndarray) -> float:
+        """The largest Σ |c| of one sum, with the identity."""
+        return float(np.bincount(self._sum_of_term, np.abs(coeffs), self.count).max())
+
     def values(self, words: np.ndarray, coeffs: np.ndarray) -> np.ndarray:
         """From the words' values, of shape (entries, words), those of shape (entries, sums)."""
         values = (self._matrix(coeffs) @ words.T).T

@@ -11,7 +11,7 @@ the error is the largest of these:
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -21,7 +21,7 @@ from pennylane_lindblad.channels.chain.sweeps import Accuracy
 from pennylane_lindblad.channels.tensor.circuit import FusedCircuit, Stacks
 from pennylane_lindblad.channels.tensor.readout import Readout
 from pennylane_lindblad.channels.tensor.simulation import PulledBack, Simulation
-from pennylane_lindblad.utils.arrays import ROUNDING, TINY
+from pennylane_lindblad.utils.arrays import TINY
 
 _LEAST_CUTOFF = 1e-7
 """The Gram matrix of a truncation resolves no smaller fraction of the norm."""
@@ -37,6 +37,9 @@ estimate for the words of a bond is then about two thirds of `tol`."""
 
 _CHECK_BOND = 24
 """The bond dimension of the operator that checks the values."""
+
+_FEWEST_TO_HIDE = 12
+"""A projector on fewer sites has too large a norm to be dropped."""
 
 _Found = TypeVar("_Found")
 
@@ -77,6 +80,7 @@ class Solution:
         simulation: The run that gave them.
         values: Of shape (entries, sums).
         judgement: Their error.
+        size: That of the readout.
     """
 
     def __init__(
@@ -95,8 +99,8 @@ class Solution:
         self._coeffs = coeffs
         self._tol = tol
         self._max_bond = max_bond
-        self._size = readout.size(coeffs)
-        first_cutoff = _FIRST_DISCARDED * tol / (circuit.depth * max(self._size, TINY))
+        self.size = readout.size(coeffs)
+        first_cutoff = _FIRST_DISCARDED * tol / (circuit.depth * max(self.size, TINY))
         self._first_cutoff = min(first_cutoff, _LARGEST_CUTOFF)
         self._simulations: dict[Accuracy, Simulation] = {}
         self.values, self.judgement = self._converged(self._judged_values, 0)
@@ -142,8 +146,8 @@ class Solution:
         coarse = self._simulation(self._coarser(level, fine.reached_max_bond))
         values = self._readout.values(fine.values, self._coeffs)
         distance = np.abs(values - self._readout.values(coarse.values, self._coeffs)).max()
-        dropped = _from_discarded(fine.discarded, coarse.discarded) + ROUNDING * self._circuit.depth
-        error = _largest(1.5 * distance, self._size * dropped)
+        dropped = _from_discarded(fine.discarded, coarse.discarded)
+        error = _largest(1.5 * distance, self.size * dropped)
         # The last estimate takes a sweep, which is wasted on a level that has already failed.
         is_last = fine.reached_max_bond or self._accuracy(level).cutoff <= _LEAST_CUTOFF
         if error <= self._tol or is_last:
@@ -165,13 +169,15 @@ class Solution:
         of_one_value = max(
             _locally(jumps) / min(weights.size, 9) ** 0.5, abs(jumps.sum()) / weights.size**0.5
         )
-        return _largest(1.5 * of_one_value, 3 * self._size * np.abs(found.trace_jumps).max())
+        return _largest(1.5 * of_one_value, 3 * self.size * np.abs(found.trace_jumps).max())
 
-    def gradient(self, weights: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray, Judgement]:
+    def gradient(
+        self, weights: np.ndarray, varied: Collection[str]
+    ) -> tuple[dict[str, np.ndarray], np.ndarray, Judgement]:
         """That of `weights` · `values` by the stacks and by the coefficients.
 
         Its error is that of the response to a local generator of norm 1 that acts for a unit of
-        time, over the 2-norm of the weights.
+        time, over the 2-norm of the weights. `varied` names the stacks that are differentiated by.
         """
         coeffs, by_coeff = self._readout.vjp(self.simulation.values, self._coeffs, weights)
         scale = np.abs(coeffs).max(initial=0)
@@ -197,14 +203,44 @@ class Solution:
             error = _largest(
                 unit * self._response_distance(fine, coarse),
                 unit * jumps,
-                self._size * _from_discarded(fine.discarded, coarse.discarded),
-                self._size * _from_discarded(state.discarded, self._simulation(coarser).discarded),
+                self.size * _from_discarded(fine.discarded, coarse.discarded),
+                self.size * _from_discarded(state.discarded, self._simulation(coarser).discarded),
             )
+            if error <= self._tol or is_limited or accuracy.cutoff <= _LEAST_CUTOFF:
+                error = _largest(
+                    error, self._unseen_response(coeffs / scale, unit, accuracy, varied)
+                )
             return fine, Judgement(level, error, is_limited)
 
         found, judgement = self._converged(judged, self.judgement.level)
         by_matrix = [scale * gradient for gradient in found.gradients]
         return self._circuit.vjp(self._stacks, by_matrix), by_coeff, judgement
+
+    def _unseen_response(
+        self, coeffs: np.ndarray, unit: float, accuracy: Accuracy, varied: Collection[str]
+    ) -> float:
+        """The gradient's error from a part of the operator that the state itself does not show.
+
+        A projector on many sites has a tiny norm, so every run drops it. If the state lies outside
+        it, no value changes, but a derivative may lead into it. So the varied channels get a little
+        noise, and the operator's truncations are judged in the state that then results.
+        """
+        channels = self._circuit.count_of(varied)
+        noise = min(1 / max(channels, 1), 0.1)
+        if not channels or noise < self._tol or self._circuit.num_sites < _FEWEST_TO_HIDE:
+            return 0.0
+        stacks = dict(self._stacks)
+        for name in stacks.keys() & set(varied):
+            # Depolarising noise shrinks all words but the identity.
+            stacks[name] = (
+                stacks[name] * (1 - noise * (np.arange(stacks[name].shape[1]) > 0))[:, None]
+            )
+        rough = accuracy._replace(bond=_CHECK_BOND)
+        noisy = Simulation(
+            self._circuit, self._circuit.matrices(stacks), self._readout.words, rough
+        )
+        jumps = unit * _locally(noisy.pulled_back(coeffs, accuracy).operator_jumps)
+        return 0.0 if jumps <= self._tol else 2 * jumps / noise
 
     def _response_distance(self, fine: PulledBack, coarse: PulledBack) -> float:
         """The largest over all matrices, for each use of one.

@@ -33,10 +33,11 @@ class ErrorLog(Protocol):
 
 
 class Settings(NamedTuple):
-    """The options of the device, and the log of one circuit."""
+    """The options of the device, the relative precision of the inputs, and one circuit's log."""
 
     tol: float
     max_bond: int
+    resolution: float
     log: ErrorLog
 
 
@@ -78,12 +79,13 @@ class Values(HostFunction):
                 self._solutions = {}
 
     def _warn_above_tol(self, what: str, judgement: Judgement) -> None:
-        tol, max_bond, _ = self._settings
+        tol, max_bond, *_ = self._settings
         if judgement.error <= tol:
             return
         cause = (
-            "Rounding allows no finer truncation. Raise tol, or scale a large observable down. A "
-            "branch of the state that is far more mixed than the rest cannot be resolved at all."
+            "Rounding allows no finer truncation. Raise tol, scale a large observable down, or "
+            "enable JAX's 64 bits. A branch of the state that is far more mixed than the rest, or "
+            "a projector on dozens of wires that gates make of the observable, cannot be resolved."
         )
         if judgement.reached_max_bond:
             cause = (
@@ -96,7 +98,7 @@ class Values(HostFunction):
 
     def _solution(self, inputs: Inputs) -> Solution | None:
         """None for input that was not known in time to be refused."""
-        tol, max_bond, log = self._settings
+        tol, max_bond, resolution, log = self._settings
         if not _is_sound(inputs):
             log.add(np.nan)
             accuracy.warn(
@@ -112,9 +114,15 @@ class Values(HostFunction):
             stacks, coeffs = _stacks(inputs), inputs["coeffs"]
             solution = Solution(self._circuit, stacks, self._readout, coeffs, tol, max_bond)
             self._solutions = {key: solution}
-        log.add(solution.judgement.error)
+        rounding = resolution * (
+            self._readout.weight(inputs["coeffs"]) + solution.size * self._circuit.depth
+        )
+        judgement = solution.judgement
+        if rounding > judgement.error:
+            judgement = judgement._replace(error=rounding, reached_max_bond=False)
+        log.add(judgement.error)
         if is_new:
-            self._warn_above_tol("A value", solution.judgement)
+            self._warn_above_tol("A value", judgement)
         return solution
 
     def _jacobian(self, inputs: Inputs, names: Sequence[str]) -> list[Direction]:
@@ -146,7 +154,7 @@ class Values(HostFunction):
         solution = self._solution(inputs)
         if solution is None or not np.isfinite(weights).all():
             return {name: np.nan * inputs[name] for name in names}
-        by_stack, by_coeff, judgement = solution.gradient(weights)
+        by_stack, by_coeff, judgement = solution.gradient(weights, names)
         self._warn_above_tol("The gradient", judgement)
         gradient = by_stack | {"coeffs": by_coeff}
         return {name: gradient[name] for name in names}

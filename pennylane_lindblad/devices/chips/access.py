@@ -106,6 +106,11 @@ def _of_plugin(device: Any, name: str) -> Any:
     return private_attribute(device, name, "pennylane-qiskit")
 
 
+def is_of_qiskit(device: qp.devices.Device) -> bool:
+    """Whether it is a device of pennylane-qiskit, with no transform around it."""
+    return _comes_from(getattr(device, "target_device", device), "pennylane_qiskit")
+
+
 def access_of(device: qp.devices.Device) -> Access | None:
     """None for a device that is not Qiskit's."""
     # `qiskit.aer` and `qiskit.basicsim` are legacy devices.

@@ -11,13 +11,29 @@ from pennylane_lindblad.devices import resets
 from pennylane_lindblad.devices.chips import placement, topology
 from pennylane_lindblad.devices.chips.access import Access
 from pennylane_lindblad.devices.chips.instructions import QISKIT_NAMES, Instruction, without_resets
+from pennylane_lindblad.devices.chips.like_circuits import LikeCircuits, groups_of
 from pennylane_lindblad.devices.chips.routing import Router
+from pennylane_lindblad.devices.chips.schedule import Segment
 from pennylane_lindblad.devices.chips.topology import Topology
 from pennylane_lindblad.devices.needs import Needs, Places
 from pennylane_lindblad.errors import import_extra
 
 _OWN_LAYOUT = {"initial_layout", "layout_method", "coupling_map", "target"}
 """With any of these settings, the user has chosen how wires become qubits."""
+
+
+_FEWEST_ALIKE = 16
+"""So many circuits that differ only in their angles are transpiled in shared pieces. Fewer are
+transpiled each as a whole, which saves some rotations."""
+
+
+class Compiled(NamedTuple):
+    """A Qiskit circuit, with its `size_of`, its duration in seconds and its `measured_qubits`."""
+
+    circuit: Any
+    size: tuple[int, int, int]
+    duration: float
+    qubits: list[int]
 
 
 class _Layout(NamedTuple):
@@ -135,37 +151,77 @@ class Compiler:
                 f"{needs.wires + needs.resets} qubits, and there are {qubits}."
             )
 
-    def compile(self, tapes: Sequence[Tape]) -> list[Any]:
+    def compile(self, tapes: Sequence[Tape]) -> list[Compiled]:
         """Bit k of each circuit is the k-th wire that its tape measures."""
-        circuits = [self._circuit(tape) for tape in tapes]
+        qubit_of = dict(zip(self._labels, self._layout.qubits, strict=False))
+        # The tapes of a batch share most of their operations.
+        distinct = {id(op): op for tape in tapes for op in tape.operations}
+        instruction_of = {key: _instruction(op, qubit_of) for key, op in distinct.items()}
+        programs = [[instruction_of[id(op)] for op in tape.operations] for tape in tapes]
+        reads = [[qubit_of[wire] for wire in measured_wires(tape)] for tape in tapes]
+
+        compiled: dict[int, Compiled] = {}
+        # Delays for a schedule depend on the whole circuit.
+        has_pieces = self._layout.router is not None and "scheduling_method" not in self._given
+        for alike in groups_of(programs, reads) if self._needs.shares_angles and has_pieces else ():
+            if len(alike) >= _FEWEST_ALIKE:
+                together = self._in_pieces([programs[k] for k in alike], reads[alike[0]])
+                compiled |= zip(alike, together, strict=True)
+        others = [k for k in range(len(tapes)) if k not in compiled]
+        circuits = self._transpile([self._circuit(programs[k], reads[k]) for k in others])
+        compiled |= zip(others, map(self._described, circuits), strict=True)
+        return [compiled[k] for k in range(len(tapes))]
+
+    def _transpile(self, circuits: Any) -> Any:
         settings = self._settings | self._layout.settings
         return self._qiskit.transpile(circuits, self._access.target, **settings)
 
-    def _circuit(self, tape: Tape) -> Any:
+    def _described(self, circuit: Any) -> Compiled:
+        duration = self._duration_of(circuit)
+        return Compiled(circuit, size_of(circuit), duration, measured_qubits(circuit))
+
+    def _in_pieces(self, programs: list[list[Instruction]], read: list[int]) -> list[Compiled]:
+        """They have one route, so the size of the longest stands for all."""
+        alike = LikeCircuits(programs)
+        segments, ends, read = self._routed(alike.template, read)
+        empty = self._qiskit.QuantumCircuit(self._layout.width, len(read))
+        circuits = alike.compiled(segments, empty, self._transpile)
+        for circuit in circuits:
+            _measure(circuit, ends, read)
+        longest = max(circuits, key=lambda own: (own.num_nonlocal_gates(), len(own)))
+        described = self._described(longest)
+        return [described._replace(circuit=circuit) for circuit in circuits]
+
+    def _routed(
+        self, instructions: list[Instruction], read: list[int]
+    ) -> tuple[list[Segment], Sequence[int], list[int]]:
+        """The segments, the qubits that must end together, and those on which `read` ends."""
         layout = self._layout
-        qubit_of = dict(zip(self._labels, layout.qubits, strict=False))
-        instructions = [_instruction(op, qubit_of) for op in tape.operations]
-        read = [qubit_of[wire] for wire in measured_wires(tape)]
+        assert layout.router is not None
         state = list(layout.qubits[: self._needs.wires])
+        # A fit's schedule holds only if all spins end together, whichever are measured.
+        awaited = state if layout.is_as_fitted else read
+        segments, ends = layout.router.route(instructions, awaited, state)
+        return segments, ends, [ends[awaited.index(qubit)] for qubit in read]
+
+    def _circuit(self, instructions: list[Instruction], read: list[int]) -> Any:
+        layout = self._layout
         circuit = self._qiskit.QuantumCircuit(layout.width, len(read))
         if layout.router is None:
             if not self._has_reset:
+                state = layout.qubits[: self._needs.wires]
                 instructions = without_resets(instructions, state, lambda _: range(layout.width))
             for instruction in instructions:
                 instruction.add_to(circuit)
-            circuit.barrier(*read)
-        else:
-            # A fit's schedule holds only if all spins end together, whichever are measured.
-            awaited = state if layout.is_as_fitted else read
-            segments, ends = layout.router.route(instructions, awaited, state)
-            for segment in segments:
-                segment.add_to(circuit, is_fenced=layout.is_as_fitted)
-            circuit.barrier(*ends)
-            read = [ends[awaited.index(qubit)] for qubit in read]
-        circuit.measure(read, range(len(read)))
+            _measure(circuit, read, read)
+            return circuit
+        segments, ends, read = self._routed(instructions, read)
+        for segment in segments:
+            segment.add_to(circuit, is_fenced=layout.is_as_fitted)
+        _measure(circuit, ends, read)
         return circuit
 
-    def duration_of(self, circuit: Any) -> float:
+    def _duration_of(self, circuit: Any) -> float:
         """The seconds of a compiled circuit, or zero if the backend does not state its times."""
         try:
             return float(circuit.estimate_duration(self._access.target.target))
@@ -180,6 +236,11 @@ class Compiler:
             circuit.measure(qubits, range(len(qubits)))
         settings = {"optimization_level": 0, "layout_method": "trivial", "num_processes": 1}
         return self._qiskit.transpile(circuits, self._access.target, **settings)
+
+
+def _measure(circuit: Any, awaited: Sequence[int], read: Sequence[int]) -> None:
+    circuit.barrier(*awaited)
+    circuit.measure(read, range(len(read)))
 
 
 def _restricted(target: Any, names: Sequence[str]) -> Any:

@@ -97,9 +97,15 @@ class ChipRunner:
         """A digest for each repeat. It leaves out the qubits, which a calibration may change."""
         settings = self._access.backend.name, self._shots, self._num_calibrations
         total = hashlib.sha256(repr(settings).encode())
+        # The tapes of a batch share most of their operations.
+        distinct = {id(op): op for tape in job for op in tape.operations}
+        texts = {
+            key: repr((op.name, op.wires.labels, *map(float, op.data)))
+            for key, op in distinct.items()
+        }
         for tape in job:
-            gates = [(op.name, op.wires.labels, *map(float, op.data)) for op in tape.operations]
-            total.update(repr((gates, compiling.measured_wires(tape))).encode())
+            gates = ", ".join(texts[id(op)] for op in tape.operations)
+            total.update(f"([{gates}], {compiling.measured_wires(tape)!r})".encode())
         key = total.hexdigest()
         return [key, *(f"{key}-{number}" for number in range(1, self.repeats))]
 
@@ -140,17 +146,16 @@ class ChipRunner:
 
     def _compile(self, job: Sequence[Tape], receipt: Receipt) -> list[Any]:
         """The job's circuits, with those of the calibration. The receipt gets their sizes."""
-        circuits = self._compiler.compile(job)
-        sizes = [compiling.size_of(circuit) for circuit in circuits]
-        duration = max(self._compiler.duration_of(circuit) for circuit in circuits)
-        qubits = [compiling.measured_qubits(circuit) for circuit in circuits]
+        compiled = self._compiler.compile(job)
+        circuits = [own.circuit for own in compiled]
+        qubits = [own.qubits for own in compiled]
         if self._num_calibrations:
             all_measured = sorted(set().union(*qubits))
             qubits += [all_measured] * self._num_calibrations
             circuits += self._compiler.calibrations(all_measured)
         receipt.qubits = qubits
-        receipt.size = tuple(np.max(sizes, axis=0).tolist())
-        receipt.usage = receipt.usage._replace(duration=duration)
+        receipt.size = tuple(np.max([own.size for own in compiled], axis=0).tolist())
+        receipt.usage = receipt.usage._replace(duration=max(own.duration for own in compiled))
         return circuits
 
     def read(self, job: Sequence[Tape], receipts: Sequence[Receipt]) -> list[Run]:

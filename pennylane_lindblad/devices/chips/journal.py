@@ -99,6 +99,10 @@ class Journal:
         """Keep only the receipts that the run never asked for."""
         self._current = list(self._unused)
 
+    def offer(self, receipts: Iterable[Receipt]) -> None:
+        """Keep the receipts of an earlier run too, for a run that asks for their jobs again."""
+        self._current += receipts
+
     def dump(self) -> str:
         """The receipts as JSON, or nothing if there are none."""
         if not (self._earlier or self._current):

@@ -11,6 +11,7 @@ import torch
 from pennylane import numpy as pnp
 
 import pennylane_lindblad as qlb
+from pennylane_lindblad.plugin.device import AVERAGES
 from tests.plugin.qnodes.exact import Exact, natural_size
 from tests.plugin.qnodes.programs import Program, pick, random_program
 
@@ -23,13 +24,14 @@ MOST_STEPS_BY_GATES = 5
 class Device(NamedTuple):
     """How often a device is drawn, and what it takes. One for pure states gets ancillas.
 
-    A device with a `tol` of its own takes no steps.
+    A device with a `tol` of its own takes no steps. One with a `target` sends its circuits there.
     """
 
     weight: int
     most_spins: int = 3
     is_pure: bool = False
     tol: float | None = None
+    target: str | None = None
 
 
 DEVICES = {
@@ -37,6 +39,7 @@ DEVICES = {
     "lindblad.mixed": Device(12),
     "lindblad.tensor": Device(6),
     "lindblad.variational": Device(1, most_spins=2),
+    "lindblad.remote": Device(2, most_spins=2, target="lightning.qubit"),
     "default.mixed": Device(3),
     "default.qubit": Device(2, most_spins=2, is_pure=True),
     "lightning.qubit": Device(2, most_spins=2, is_pure=True),
@@ -100,9 +103,12 @@ class Draw(NamedTuple):
             spare = np.array_split(np.arange(3, 3 + ANCILLAS), len(options))
             for keywords, ancillas in zip(options, spare, strict=True):
                 keywords |= {"ancillas": ancillas.tolist(), "reset": False}
+        target = DEVICES[self.device].target
         return qp.QNode(
             lambda x: self.program.queue(x, options),
-            qp.device(self.device, seed=self.seed),
+            qp.device(
+                self.device, seed=self.seed, **{"device": qp.device(target)} if target else {}
+            ),
             shots=self.shots,
             diff_method="parameter-shift" if self.transform == "shifts" else "best",
         )
@@ -146,7 +152,7 @@ class Draw(NamedTuple):
             return jax.jit(qnode)(start), None
         if self.transform == "vmap":
             # Where there is no backpropagation, PennyLane takes `vmap` only under `jit`.
-            needs_jit = self.shots or DEVICES[self.device].is_pure
+            needs_jit = self.shots or DEVICES[self.device].is_pure or DEVICES[self.device].target
             mapped = jax.jit(jax.vmap(qnode)) if needs_jit else jax.vmap(qnode)
             return [own[1] for own in mapped(np.array([0.5 * start, start]))], None
         differentiate = jax.jacfwd if self.transform == "jacfwd" else jax.grad
@@ -180,20 +186,22 @@ def draw(seed, device=None):
     takes = DEVICES[device]
     shots = pick(rng, None, None, None, SHOTS)
     interface, transform = pick(rng, *TRANSFORMS)
-    has_shifts = transform == "shifts" or (shots and transform not in WITHOUT_GRADIENT)
+    has_shifts = transform == "shifts" or (
+        (shots or takes.target) and transform not in WITHOUT_GRADIENT
+    )
     # The time for shifts goes as the square of the number of gates.
     most_spins = min(takes.most_spins, 2 if has_shifts else 3)
     with qp.QueuingManager.stop_recording():
         program = random_program(rng, most_spins, not takes.is_pure, bool(shots))
     # PennyLane has no derivative of counts or of a state by shifts, and does not compile counts.
     needs_numbers = transform != "value" and (shots or takes.is_pure or transform == "shifts")
-    if needs_numbers:
+    if needs_numbers or (takes.target and not shots):
         kinds = qp.measurements.CountsMP, qp.measurements.DensityMatrixMP
         kept = [mp for mp in program.measurements if not isinstance(mp, kinds)]
         program = program._replace(measurements=kept)
     if has_shifts and not device.startswith("lindblad"):
         program = program._replace(measurements=list(map(_for_shifts, program.measurements)))
-    runs_each_gate = takes.is_pure or has_shifts or device == "default.mixed"
+    runs_each_gate = takes.is_pure or bool(takes.target) or has_shifts or device == "default.mixed"
     tol = takes.tol or (5e-2 if runs_each_gate else pick(rng, 1e-2, 1e-2, 1e-3))
     runs_each_gate &= takes.tol is None
     drawn = Draw(seed, program, device, shots, interface, transform, tol)
@@ -249,3 +257,22 @@ def judge(drawn):
     has_steps = DEVICES[drawn.device].tol is None
     steps = (sum(drawn.steps(True)), sum(drawn.steps(False))) if has_steps else ()
     return Verdict(np.concatenate(values), derivatives, steps)
+
+
+@in_64_bits()
+def on_a_noisy_chip(seed, chip):
+    """For two to four spins, each value's error over `expect_error` plus three `stderr`."""
+    rng = np.random.default_rng(seed)
+    with qp.QueuingManager.stop_recording():
+        program = random_program(rng, 4, True, False, spins=2 + seed % 3)
+    kept = [mp for mp in program.measurements if isinstance(mp, AVERAGES)]
+    program = program._replace(measurements=kept)
+    execution = qlb.Execution(mitigation=pick(rng, None, "readout"))
+    device = qp.device("lindblad.remote", device=chip, execution=execution, seed=seed)
+    options = [{"tol": pick(rng, 0.01, 0.03, 0.1)}] * program.pieces
+    results = qp.QNode(lambda x: program.queue(x, options), device, shots=SHOTS)(program.start)
+    (found,) = device.results
+    values = np.hstack(results)
+    np.testing.assert_array_equal(values, found.expect[:, 0])
+    exact = np.hstack([Exact(program, mp).value(program.start).real for mp in kept])
+    return np.abs(values - exact) / (found.expect_error + 3 * found.stderr + 1e-12)[:, 0]

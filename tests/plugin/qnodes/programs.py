@@ -168,9 +168,9 @@ def _measurements(rng, window, all_wires, has_shots):
     return [first, *pick(rng, [], [pick(rng, *others)])]
 
 
-def random_program(rng, most_spins, has_channels, has_shots):
-    spins = min(pick(rng, 1, 2, 2, 3), most_spins)
-    wires = pick(rng, [0, 1, 2], [2, 0, 1], ["b", 0, "a"])[:spins]
+def random_program(rng, most_spins, has_channels, has_shots, spins=None):
+    spins = spins or min(pick(rng, 1, 2, 2, 3), most_spins)
+    wires = pick(rng, [0, 1, 2, 3], [2, 0, 1, 3], ["b", 0, "a", 7])[:spins]
     first = rng.integers(max(spins - 1, 1))
     window = wires[first : first + 2]
     terms, jumps = _terms(rng, wires), _jumps(rng, wires)

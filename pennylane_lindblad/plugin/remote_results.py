@@ -1,0 +1,145 @@
+"""The errors of the values that `lindblad.remote` has measured for one circuit."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qp
+from pennylane.operation import Operator
+
+from pennylane_lindblad.channels.circuits.blocks import Circuit
+from pennylane_lindblad.channels.circuits.tensors import NOISELESS
+from pennylane_lindblad.channels.measuring import bias
+from pennylane_lindblad.channels.measuring.batch import Sampled, combined
+from pennylane_lindblad.channels.measuring.later_gates import LaterGates
+from pennylane_lindblad.channels.measuring.result import Judged, MeasuredResources, MeasuredResult
+from pennylane_lindblad.plugin.remote_circuits import CircuitWriter
+from pennylane_lindblad.plugin.remote_readings import Readout, Setting
+from pennylane_lindblad.plugin.remote_shifts import EndOfSteps
+from pennylane_lindblad.utils import limits
+from pennylane_lindblad.utils.arrays import concrete_double_precision
+
+
+class Report(NamedTuple):
+    """What the circuits of a batch share.
+
+    Attributes:
+        known_bias: That of each word, on a device that has no noise. None on any other.
+        resources: What was run.
+        job_ids: The backend's own.
+    """
+
+    known_bias: float | None
+    resources: MeasuredResources
+    job_ids: tuple[str, ...]
+
+
+def _weights(setting: Setting) -> np.ndarray:
+    return np.array([bias.weight_of(op) for op in setting.observables])
+
+
+class MeasuredCircuit:
+    """One circuit, with what each setting of its readout gave. It is judged only on request."""
+
+    def __init__(
+        self,
+        operations: Sequence[Operator],
+        readout: Readout,
+        writer: CircuitWriter,
+        samples: Sequence[Sampled],
+        report: Report,
+    ) -> None:
+        self._operations = operations
+        self._readout = readout
+        self._writer = writer
+        self._report = report
+        self._values = [combined([sample]) for sample in samples]
+
+    def values(self) -> np.ndarray:
+        """Those of its rows."""
+        return self._rows(lambda setting, mean, stderr: np.zeros((2, len(mean)))).expect
+
+    def _rows(self, errors: Callable[[Setting, np.ndarray, np.ndarray], Any]) -> Judged:
+        """`errors` gives those of the steps and of the device, for a setting with its values."""
+        pairs = zip(self._readout.settings, self._values, strict=True)
+        return self._readout.judged(
+            [Judged(*own, *errors(setting, *own)) for setting, own in pairs]
+        )
+
+    def _of_steps(self, setting: Setting) -> np.ndarray:
+        error = np.zeros(len(setting.observables))
+        for end, blocks in self._writer.evolutions([*self._operations, *setting.gates]):
+            sites = tuple(self._writer.wires.indices(end.wires))
+            parts = [] if end.schedule is None else end.schedule.terms.blank.parts
+            supports = [tuple(sites[spin] for spin in part.sites) for part in parts]
+            later = LaterGates(blocks, sites, supports)
+            factors = np.array(list(map(later.error_factor, setting.observables)))
+            of_word = np.nan if end.schedule is None else end.schedule.error
+            if of_word != 0:
+                error[factors > 0] += factors[factors > 0] * np.nan_to_num(of_word, nan=np.inf)
+        return error
+
+    def _of_device(self, setting: Setting, mean: np.ndarray, stderr: np.ndarray) -> np.ndarray:
+        """The distance from a simulation of the circuit, if that is small enough for one."""
+        if self._report.known_bias is not None or not setting.observables:
+            return (self._report.known_bias or 0) * _weights(setting)
+        if len(self._writer.labels) > limits.SIMULATOR_SPINS:
+            return np.full(len(mean), np.inf)
+        circuit = Circuit(tuple(self._writer.blocks([*self._operations, *setting.gates])))
+        observables = self._writer.padded(setting.observables)
+        values, _ = bias.simulated_values(circuit, NOISELESS, observables, None, 0)
+        return bias.beyond_sampling(np.abs(mean - values), stderr)
+
+    @functools.cached_property
+    def _judged(self) -> Judged:
+        with concrete_double_precision(), qp.QueuingManager.stop_recording():
+            return self._rows(
+                lambda setting, *own: (self._of_steps(setting), self._of_device(setting, *own))
+            )
+
+    @functools.cached_property
+    def warning(self) -> str | None:
+        """What to say if the bias exceeds the tolerances of the circuit's evolutions."""
+        ends = (op for op in self._operations if isinstance(op, EndOfSteps))
+        tol = sum(end.schedule.tol for end in ends if end.schedule is not None)
+        allowed = self._rows(lambda setting, *_: [tol * _weights(setting)] * 2).of_device
+        of_device = self._judged.of_device
+        excess = np.where(np.isfinite(of_device), of_device - allowed, 0)
+        if not tol or excess.max() <= bias.ROUNDING:
+            return None
+        worst = excess.argmax()
+        return (
+            f"The measured values may miss tol={tol:g}: the device's bias reaches "
+            f"{of_device[worst]:.2g} for {self._readout.labels[worst]}. Use fit=True or "
+            "Execution(mitigation=...), or raise tol."
+        )
+
+    def _message(self) -> str | None:
+        if self.warning:
+            return self.warning
+        if np.isinf(self._judged.of_device).any():
+            most = limits.SIMULATOR_SPINS
+            return f"The device's bias is not known, since the circuit has more than {most} wires."
+        if np.isinf(self._judged.of_circuits).any():
+            return (
+                "The error of the steps is not known, since the model is under jit or vmap, the "
+                "evolution is inside another operation, or later gates join too many wires."
+            )
+        return None
+
+    @functools.cached_property
+    def result(self) -> MeasuredResult:
+        """It has one column, whose time is given as zero."""
+        found, message = self._judged, self._message()
+        return MeasuredResult(
+            times=np.zeros(1),
+            labels=self._readout.labels,
+            expect=found.expect[:, None],
+            stderr=found.stderr[:, None],
+            resources=self._report.resources,
+            converged=message is None,
+            expect_error=(found.of_circuits + found.of_device)[:, None],
+            job_ids=self._report.job_ids,
+            message=message,
+        )

@@ -1,0 +1,150 @@
+"""Parameter shifts on `lindblad.remote`, and the notes that tell it what a circuit was.
+
+For a gradient, PennyLane decomposes an evolution before the device sees it. So each evolution is
+followed by an operation that does nothing, but keeps what is known of its error.
+"""
+
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import pennylane as qp
+from pennylane.devices import preprocess
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript as Tape
+
+from pennylane_lindblad.channels.operation.evolution import Evolution
+from pennylane_lindblad.channels.operation.schedule import Schedule
+from pennylane_lindblad.plugin import tapes, variances
+from pennylane_lindblad.utils.interfaces import is_trainable
+
+
+class Note(qp.operation.Operation):
+    """An operation that does nothing."""
+
+    num_params = 0
+
+    @staticmethod
+    def compute_decomposition(*_: Any, **__: Any) -> list[Operator]:
+        return []
+
+
+class EndOfSteps(Note):
+    """Follows an evolution on its spins. The schedule is None under a control, a power or so."""
+
+    def __init__(self, wires: Any, schedule: Schedule | None) -> None:
+        self._hyperparameters = {"schedule": schedule}
+        super().__init__(wires=wires)
+
+    @property
+    def schedule(self) -> Schedule | None:
+        return self.hyperparameters["schedule"]
+
+
+class Shifted(Note):
+    """Stands for all operations of one shifted circuit of a gradient.
+
+    PennyLane's checks and conversions of each operation, in each of hundreds of circuits, would
+    take far longer than all else.
+    """
+
+    def __init__(self, wires: Any, operations: Sequence[Operator]) -> None:
+        self._hyperparameters = {"circuit": _Hidden(operations)}
+        super().__init__(wires=wires)
+
+
+class _Hidden:
+    """PennyLane hashes the text of a hyperparameter. That of this one is short, and its own."""
+
+    def __init__(self, operations: Sequence[Operator]) -> None:
+        self.operations = operations
+        self._name = uuid.uuid4().hex
+
+    def __repr__(self) -> str:
+        return self._name
+
+
+def is_shifted(tape: Tape) -> bool:
+    """Whether it is a circuit of a gradient."""
+    return any(isinstance(op, Shifted) for op in tape.operations[:1])
+
+
+def operations_of(tape: Tape) -> Sequence[Operator]:
+    """With those that a `Shifted` stands for."""
+    return tape[0].hyperparameters["circuit"].operations if is_shifted(tape) else tape.operations
+
+
+def _with_own_ancillas(op: Operator) -> Operator:
+    """Ancillas that are reset end in |0⟩, so the device may choose others."""
+    is_reset = isinstance(op, Evolution) and op.hyperparameters["reset"]
+    return tapes.without_ancillas(op) if is_reset else op
+
+
+@qp.transform
+@qp.QueuingManager.stop_recording()
+def with_notes(tape: Tape) -> tuple[list[Tape], Any]:
+    """Each evolution gets its `EndOfSteps`, unless it has one."""
+    operations = []
+    for op, following in zip(tape.operations, [*tape.operations[1:], None], strict=False):
+        operations.append(op)
+        if tapes.evolutions_in(op) and not isinstance(following, EndOfSteps):
+            schedule = op.schedule if isinstance(op, Evolution) else None
+            spins = op.wires if schedule is None else op.wires[: schedule.num_spins]
+            operations[-1:] = _with_own_ancillas(op), EndOfSteps(spins, schedule)
+    if len(operations) > len(tape.operations):
+        tape = tape.copy(operations=operations, trainable_params=tape.trainable_params)
+    return [tape], preprocess.null_postprocessing
+
+
+def _expanded(tape: Tape, *args: Any, **options: Any) -> Any:
+    """PennyLane shifts no parameter that has a batch, so each entry gets a circuit of its own."""
+
+    @qp.transform
+    def expand(entry: Tape) -> Any:
+        return variances.param_shift.expand_transform(entry, *args, **options)
+
+    pipeline = qp.CompilePipeline()
+    if tape.batch_size and any(is_trainable(x) for op in tape.operations for x in op.data):
+        pipeline.add_transform(qp.transforms.broadcast_expand)
+    if any(isinstance(op, qp.ops.MidMeasure) for op in tape.operations):
+        pipeline.add_transform(tapes.unread_measurements_as_channels)
+    if pipeline:
+        pipeline.add_transform(_with_trainable_indices)
+    pipeline.add_transform(with_notes)
+    pipeline.add_transform(expand)
+    entries, join = pipeline([tape])
+    return entries, lambda results: join(results)[0]
+
+
+@qp.transform
+def _with_trainable_indices(tape: Tape) -> tuple[list[Tape], Any]:
+    parameters = tape.get_parameters(trainable_only=False)
+    tape.trainable_params = qp.math.get_trainable_indices(parameters)
+    return [tape], preprocess.null_postprocessing
+
+
+def _shifted(tape: Tape, *args: Any, **options: Any) -> Any:
+    for place in range(len(tape.trainable_params)):
+        op, _, _ = tape.get_operation(place)
+        if getattr(op, "grad_method", None) == "F":
+            raise qp.exceptions.DeviceError(
+                f"{op.name} has no shift rule, and sampling would ruin its finite differences. "
+                "Write it as an evolution with a rate, or as a channel that has one, like BitFlip."
+            )
+    return qp.gradients.param_shift.tape_transform(tape, *args, **options)
+
+
+@qp.QueuingManager.stop_recording()
+def _shifted_and_hidden(tape: Tape, *args: Any, **options: Any) -> Any:
+    shifted, combine = _shifted(tape, *args, **options)
+    wires = Tape(tape.operations).wires
+    hidden = [
+        Tape([Shifted(wires, own.operations)], own.measurements, own.shots) for own in shifted
+    ]
+    return hidden, combine
+
+
+param_shift = qp.transform(_shifted, expand_transform=_expanded)
+
+quick_param_shift = qp.transform(_shifted_and_hidden, expand_transform=_expanded)
+"""Its circuits show no gates, so they can neither be differentiated again nor get noise."""
