@@ -2,7 +2,7 @@
 
 Run from the checkout as `python -m benchmarks.speed.tensor`. The model is a disordered Ising chain
 with decay, in 12 steps to t = 2. The density matrix of each bond is read, and the gradient is
-that of a random sum of their entries. Each row has a process of its own, and all times are CPU times.
+that of a random sum of their entries. Each row has a process of its own. All times are CPU times.
 """
 
 import cProfile

@@ -194,7 +194,9 @@ class RemoteDevice(LindbladDevice):
         backend.track(self, Usage(resources.circuits, resources.shots, resources.jobs))
         known_bias = runner.truncation if is_noiseless(self.device) else None
         job_ids = tuple(job_id for receipt in memory.receipts for job_id in receipt.job_ids)
-        return (sample for (sample,) in samples), Report(known_bias, resources, job_ids)
+        return (sample for (sample,) in samples), Report(
+            known_bias, runner.shots, resources, job_ids
+        )
 
     def _run_batch(self, circuits: Sequence[Tape], config: ExecutionConfig) -> Iterable[Any]:
         self._memory.circuits = []

@@ -1,7 +1,7 @@
 """What `lindblad.remote` measures for a circuit, and the results that it makes of that.
 
 Each measurement has some *rows* in the circuit's `MeasuredResult`: one for an expectation value or
-a variance, one for each probability, and for samples or counts the mean of what was sampled.
+a variance, one for each probability, and for samples or counts the mean of their eigenvalues.
 """
 
 from collections.abc import Sequence

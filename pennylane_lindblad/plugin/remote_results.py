@@ -26,11 +26,13 @@ class Report(NamedTuple):
 
     Attributes:
         known_bias: That of each word, on a device that has no noise. None on any other.
+        shots: Those of each circuit, if there are any.
         resources: What was run.
         job_ids: The backend's own.
     """
 
     known_bias: float | None
+    shots: int | None
     resources: MeasuredResources
     job_ids: tuple[str, ...]
 
@@ -54,7 +56,12 @@ class MeasuredCircuit:
         self._readout = readout
         self._writer = writer
         self._report = report
-        self._values = [combined([sample]) for sample in samples]
+        self._values = []
+        for setting, sample in zip(readout.settings, samples, strict=True):
+            mean, stderr = combined([sample])
+            # An outcome that no shot has shown may still have a chance of about 1 / shots.
+            unseen = 2 * _weights(setting) / (report.shots or np.inf)
+            self._values.append((mean, np.hypot(stderr, unseen)))
 
     def values(self) -> np.ndarray:
         """Those of its rows."""

@@ -16,7 +16,7 @@ from pennylane.tape import QuantumScript as Tape
 from pennylane_lindblad.channels.operation.evolution import Evolution
 from pennylane_lindblad.channels.operation.schedule import Schedule
 from pennylane_lindblad.plugin import tapes, variances
-from pennylane_lindblad.utils.interfaces import is_trainable
+from pennylane_lindblad.utils.interfaces import is_trainable, is_varying
 
 
 class Note(qp.operation.Operation):
@@ -39,6 +39,18 @@ class EndOfSteps(Note):
     @property
     def schedule(self) -> Schedule | None:
         return self.hyperparameters["schedule"]
+
+
+class AllWires(Note):
+    """Begins a circuit with its wires in their order, which a decomposition may change."""
+
+
+class Unshiftable(Note):
+    """Follows a traced matrix or state. The angles of its gates are not smooth in its entries."""
+
+    def __init__(self, wires: Any, cause: str) -> None:
+        self._hyperparameters = {"cause": cause}
+        super().__init__(wires=wires)
 
 
 class Shifted(Note):
@@ -80,20 +92,43 @@ def _with_own_ancillas(op: Operator) -> Operator:
     return tapes.without_ancillas(op) if is_reset else op
 
 
+def _holds_evolution(op: Operator) -> bool:
+    """Also within a template. PennyLane's own gates hold none."""
+    if tapes.evolutions_in(op):
+        return True
+    is_gate = type(op).__module__.startswith(("pennylane.ops.qubit", "pennylane_lindblad"))
+    if is_gate or op.name == "CNOT" or not op.has_decomposition:
+        return False
+    return any(map(_holds_evolution, op.decomposition()))
+
+
+def _has_traced_entries(op: Operator) -> bool:
+    while isinstance(op, qp.ops.SymbolicOp):
+        op = op.base
+    kinds = qp.QubitUnitary | qp.DiagonalQubitUnitary | qp.BlockEncode
+    kinds |= qp.StatePrep | qp.MottonenStatePreparation
+    return isinstance(op, kinds) and any(map(is_varying, op.data))
+
+
+def _noted(op: Operator) -> list[Operator]:
+    if isinstance(op, Evolution):
+        return [_with_own_ancillas(op), EndOfSteps(op.wires[: op.schedule.num_spins], op.schedule)]
+    if _has_traced_entries(op):
+        return [op, Unshiftable(op.wires, op.name)]
+    return [op, EndOfSteps(op.wires, None)] if _holds_evolution(op) else [op]
+
+
 @qp.transform
 @qp.QueuingManager.stop_recording()
 def with_notes(tape: Tape) -> tuple[list[Tape], Any]:
-    """Each evolution gets its `EndOfSteps`, unless it has one."""
-    operations = []
-    for op, following in zip(tape.operations, [*tape.operations[1:], None], strict=False):
-        operations.append(op)
-        if tapes.evolutions_in(op) and not isinstance(following, EndOfSteps):
-            schedule = op.schedule if isinstance(op, Evolution) else None
-            spins = op.wires if schedule is None else op.wires[: schedule.num_spins]
-            operations[-1:] = _with_own_ancillas(op), EndOfSteps(spins, schedule)
-    if len(operations) > len(tape.operations):
-        tape = tape.copy(operations=operations, trainable_params=tape.trainable_params)
-    return [tape], preprocess.null_postprocessing
+    """A circuit that has its notes stays as it is."""
+    if any(isinstance(op, AllWires | Shifted) for op in tape.operations[:1]):
+        return [tape], preprocess.null_postprocessing
+    is_whole = any(not mp.wires and mp.obs is None for mp in tape.measurements)
+    operations = [AllWires(wires=Tape(tape.operations).wires if is_whole else [])]
+    operations += [noted for op in tape.operations for noted in _noted(op)]
+    noted_tape = tape.copy(operations=operations, trainable_params=tape.trainable_params)
+    return [noted_tape], preprocess.null_postprocessing
 
 
 def _expanded(tape: Tape, *args: Any, **options: Any) -> Any:
@@ -124,13 +159,14 @@ def _with_trainable_indices(tape: Tape) -> tuple[list[Tape], Any]:
 
 
 def _shifted(tape: Tape, *args: Any, **options: Any) -> Any:
-    for place in range(len(tape.trainable_params)):
-        op, _, _ = tape.get_operation(place)
-        if getattr(op, "grad_method", None) == "F":
-            raise qp.exceptions.DeviceError(
-                f"{op.name} has no shift rule, and sampling would ruin its finite differences. "
-                "Write it as an evolution with a rate, or as a channel that has one, like BitFlip."
-            )
+    trained = (tape.get_operation(place)[0] for place in range(len(tape.trainable_params)))
+    causes = [op.name for op in trained if getattr(op, "grad_method", None) == "F"]
+    causes += [op.hyperparameters["cause"] for op in tape.operations if isinstance(op, Unshiftable)]
+    if causes:
+        raise qp.exceptions.DeviceError(
+            f"{causes[0]} has no shift rule, so lindblad.remote cannot differentiate by it. Write "
+            "a gate with rotations, a channel as an evolution, and an observable with Pauli words."
+        )
     return qp.gradients.param_shift.tape_transform(tape, *args, **options)
 
 

@@ -72,13 +72,17 @@ def _check_preparation(op: Operator) -> None:
 
 @qp.transform
 @qp.QueuingManager.stop_recording()
-def _wide_preparation_as_gates(tape: Tape) -> tuple[list[Tape], Any]:
-    """PennyLane leaves a circuit's first operation as it is, if that prepares a state."""
-    first = tape.operations[0] if tape.operations else None
-    if isinstance(first, qp.operation.StatePrepBase) and len(first.wires) > WIDEST_TERM:
-        # After another operation, it is decomposed or refused as any other is.
-        tape = tape.copy(operations=[qp.Identity(first.wires), *tape.operations])
-    return [tape], qp.devices.preprocess.null_postprocessing
+def _with_fixed_order(tape: Tape) -> tuple[list[Tape], Any]:
+    """An identity keeps the wires in their order, whatever is decomposed.
+
+    PennyLane leaves a first operation that prepares a state as it is. So a wide one comes second.
+    """
+    operations = list(tape.operations)
+    first = operations[0] if operations else None
+    is_kept = isinstance(first, qp.operation.StatePrepBase) and len(first.wires) <= WIDEST_TERM
+    operations.insert(is_kept, qp.Identity(Tape(operations).wires))
+    fixed = tape.copy(operations=operations, trainable_params=tape.trainable_params)
+    return [fixed], qp.devices.preprocess.null_postprocessing
 
 
 def _readout_of(readings: Sequence[Reading], wires: Wires) -> tuple[Readout, Array]:
@@ -159,6 +163,8 @@ class TensorDevice(LindbladDevice):
         limits.check_limit(size, limits.ARRAY_BYTES, what, "Lower max_bond.")
 
     def _takes(self, op: Operator) -> bool:
+        if op.name in IDLE:
+            return True
         self._refuse_feedback(op)
         is_wide = len(op.wires) > WIDEST_TERM
         _check_preparation(op)
@@ -170,7 +176,7 @@ class TensorDevice(LindbladDevice):
                 raise self._refuse(what, "Give evolve ancillas=[...], among the device's wires.")
             if op.schedule.is_fitted:
                 return False
-        elif is_wide and op.name not in IDLE:
+        elif is_wide:
             if not op.has_decomposition:
                 what = f"{op.name} on more than {WIDEST_TERM} wires"
                 raise self._refuse(what, "Write it with smaller operations.")
@@ -181,7 +187,7 @@ class TensorDevice(LindbladDevice):
         self, execution_config: ExecutionConfig | None = None
     ) -> qp.CompilePipeline:
         """No operation is left on more than three wires."""
-        return _wide_preparation_as_gates + super().preprocess_transforms(execution_config)
+        return _with_fixed_order + super().preprocess_transforms(execution_config)
 
     def _values(self, tape: Tape, wires: Wires, config: ExecutionConfig) -> Any:
         readings = [word_sums.reading_of(mp, wires) for mp in tape.measurements]

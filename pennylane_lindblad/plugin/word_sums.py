@@ -1,5 +1,6 @@
 """PennyLane's measurements as sums of Pauli words, for the devices that hold no density matrix."""
 
+import collections
 import functools
 import itertools
 from collections.abc import Callable, Sequence
@@ -19,6 +20,7 @@ from pennylane.measurements import (
 from pennylane.wires import Wires
 
 from pennylane_lindblad.plugin import measurements
+from pennylane_lindblad.plugin import state as states
 from pennylane_lindblad.system.algebra import pauli
 from pennylane_lindblad.system.algebra.space import Space
 from pennylane_lindblad.system.reading.operators import to_pauli_sum
@@ -43,7 +45,7 @@ class Reading(NamedTuple):
     Attributes:
         sums: No entry of the result errs by more than the largest error of these.
         result: Makes it from their values, of shape (batch, sums), and keeps the batch's axis.
-            With None, it is the first value.
+            With None, it is the first value. Readings that share one are computed together.
         is_variance: Whether the sums are O² and O. The first value must then be ⟨O²⟩ − ⟨O⟩².
     """
 
@@ -104,14 +106,26 @@ def _all_words(letters: Sequence[Sequence[int]], measured: Wires, wires: Wires) 
     return _on_all_wires(np.array(list(itertools.product(*letters)), np.uint8), measured, wires)
 
 
-def _from_parities(num_wires: int, values: Array) -> Array:
-    parities = qp.math.reshape(qp.math.transpose(values), (2,) * num_wires + (-1,))
-    return measurements.probabilities_of(parities)
+@functools.cache
+def _from_parities(num_wires: int) -> Callable[[Array], Array]:
+    def probabilities(values: Array) -> Array:
+        parities = qp.math.reshape(qp.math.transpose(values), (2,) * num_wires + (-1,))
+        return measurements.probabilities_of(parities)
+
+    return probabilities
 
 
-def _from_all_words(mp: MeasurementProcess, measured: Wires, scale: float, values: Array) -> Array:
-    state = qp.math.reshape(qp.math.transpose(values), (4,) * len(measured) + (-1,))
-    return measurements.exact(state / scale, mp, measured, is_batched=True)
+def _as_state(num_wires: int, values: Array) -> Array:
+    return qp.math.reshape(qp.math.transpose(values), (4,) * num_wires + (-1,))
+
+
+@functools.cache
+def _to_density_matrices(num_wires: int) -> Callable[[Array], Array]:
+    return lambda values: states.density_matrices(_as_state(num_wires, values))
+
+
+def _to_probabilities(mp: MeasurementProcess, scale: float, values: Array) -> Array:
+    return measurements.exact(_as_state(len(mp.wires), values) / scale, mp, mp.wires, True)
 
 
 def letters_of(mp: MeasurementProcess, wires: Wires) -> list[int] | None:
@@ -145,13 +159,14 @@ def reading_of(mp: MeasurementProcess, wires: Wires) -> Reading:
     if letters is not None:
         limits.check_limit(len(measured), 2 * limits.READ_WIRES, what, advice)
         words = _all_words([(0, letter) for letter in letters], measured, wires)
-        return Reading(single_words(words), functools.partial(_from_parities, len(measured)))
+        return Reading(single_words(words), _from_parities(len(measured)))
     limits.check_limit(len(measured), limits.READ_WIRES, what, advice)
-    # The coefficients of a projector on n wires add up to 2^(n/2) at most.
-    scale = 2 ** (len(measured) / 2) if isinstance(mp, ProbabilityMP) else 1.0
     words = _all_words([range(4)] * len(measured), measured, wires)
-    result = functools.partial(_from_all_words, mp, measured, scale)
-    return Reading(single_words(words, scale), result)
+    if not isinstance(mp, ProbabilityMP):
+        return Reading(single_words(words), _to_density_matrices(len(measured)))
+    # The coefficients of a projector on n wires add up to 2^(n/2) at most.
+    scale = 2 ** (len(measured) / 2)
+    return Reading(single_words(words, scale), functools.partial(_to_probabilities, mp, scale))
 
 
 def first_sums(readings: Sequence[Reading]) -> list[int]:
@@ -161,12 +176,17 @@ def first_sums(readings: Sequence[Reading]) -> list[int]:
 
 def results_of(readings: Sequence[Reading], values: Array, is_batched: bool) -> list[Array]:
     """From the values of all their sums, of shape (batch, sums)."""
-    columns = entries_of(qp.math.transpose(values) if is_batched else values[0])
-    results = []
-    for first, reading in zip(first_sums(readings), readings, strict=True):
-        if reading.result is None:
-            results.append(columns[first])
-        else:
-            result = reading.result(values[:, first : first + len(reading.sums)])
-            results.append(result if is_batched else result[0])
-    return results
+    alike = collections.defaultdict(list)
+    for number, reading in enumerate(readings):
+        alike[reading.result].append(number)
+    firsts = np.array(first_sums(readings))
+    results: dict[int, Array] = {}
+    for function, numbers in alike.items():
+        width = 1 if function is None else len(readings[numbers[0]].sums)
+        columns = (firsts[numbers, None] + np.arange(width)).ravel()
+        rows = qp.math.reshape(values[:, columns], (-1, width))  # (batch × readings, sums)
+        stacked = rows[:, 0] if function is None else function(rows)
+        stacked = qp.math.reshape(stacked, (len(values), len(numbers), *stacked.shape[1:]))
+        by_reading = qp.math.swapaxes(stacked, 0, 1) if is_batched else stacked[0]
+        results |= zip(numbers, entries_of(by_reading), strict=True)
+    return [results[number] for number in range(len(readings))]

@@ -330,14 +330,49 @@ def test_what_it_cannot_run_is_refused_before_a_job(cause, monkeypatch):
     assert not spy.calls
 
 
-def test_a_channel_without_a_shift_rule_is_not_differentiated():
+@pytest.mark.parametrize(
+    "gate",
+    [
+        lambda x: qp.AmplitudeDamping(x, 0),
+        lambda x: qp.QubitUnitary(qp.RY.compute_matrix(x), 0),
+        lambda x: qp.StatePrep(qp.RY.compute_matrix(x)[0], 0),
+    ],
+)
+def test_what_has_no_shift_rule_is_not_differentiated(gate):
     @qp.qnode(remote(), shots=100)
-    def circuit(chance):
-        qp.AmplitudeDamping(chance, 0)
-        return qp.expval(Z(0))
+    def circuit(x):
+        gate(x)
+        return qp.expval(X(0))
 
-    with pytest.raises(qp.exceptions.DeviceError, match="AmplitudeDamping has no shift rule"):
-        jax.grad(circuit)(0.3)
+    with pytest.raises(qp.exceptions.DeviceError, match="has no shift rule"):
+        jax.grad(circuit)(0.0)
+
+
+@pytest.mark.parametrize(
+    "device", [remote(), qp.device("lindblad.tensor")], ids=lambda own: own.name
+)
+def test_a_measurement_of_all_wires_has_them_in_the_order_of_the_users_circuit(device):
+    def circuit(angle):
+        qp.BasisState(np.array([0, 1, 0, 0]), ["a", "b", "c", "d"])
+        qp.Toffoli(["d", "b", "a"])
+        qp.RY(angle, "c")
+        return qp.probs()
+
+    ours, theirs = (qp.QNode(circuit, own) for own in (device, qp.device("default.qubit")))
+    np.testing.assert_allclose(ours(0.5), theirs(0.5), atol=1e-7)
+    np.testing.assert_allclose(jax.jacrev(ours)(0.5), jax.jacrev(theirs)(0.5), atol=1e-6)
+
+
+def test_an_evolution_in_a_template_has_an_unknown_error_and_a_rare_outcome_a_stderr():
+    @qp.qnode(remote(), shots=100)
+    def circuit():
+        qp.Select([qp.I(0), qlb.evolve(qlb.Lindbladian(X(0) + Z(0) @ Z(1)), 1)], [2])
+        qp.RY(0.01, 3)
+        return qp.expval(Z(0)), qp.expval(Z(3))
+
+    assert circuit()[1] == 1
+    (found,) = circuit.device.results
+    assert np.isinf(found.expect_error[0]) and found.expect_error[1] == 0 < found.stderr[1]
 
 
 @pytest.mark.parametrize("name", ["qiskit.remote", "qiskit.aer"])
