@@ -1,38 +1,40 @@
 """Open quantum systems with variational circuits in PennyLane."""
 
 from pennylane_lindblad import models
-from pennylane_lindblad.channels.circuit_result import CircuitResources
-from pennylane_lindblad.channels.measuring.result import MeasuredResources, MeasuredResult
-from pennylane_lindblad.channels.operation.evolution import Evolution
-from pennylane_lindblad.channels.result import CompressedResult
-from pennylane_lindblad.channels.trotter_result import TrotterResult
-from pennylane_lindblad.devices.execution import Execution
+from pennylane_lindblad.compression.compress import compress
+from pennylane_lindblad.compression.result import CompressedResult
 from pennylane_lindblad.errors import AccuracyWarning
-from pennylane_lindblad.solvers.autocorrelation import autocorrelation
-from pennylane_lindblad.solvers.compress import compress
-from pennylane_lindblad.solvers.correlation import correlation
-from pennylane_lindblad.solvers.evolve import evolve, trotter_steps
-from pennylane_lindblad.solvers.forecast import Forecast, forecast
-from pennylane_lindblad.solvers.gradient import gradient
-from pennylane_lindblad.solvers.hadamard_tests import hadamard_tests
-from pennylane_lindblad.solvers.load import load
-from pennylane_lindblad.solvers.mclachlan import mclachlan
-from pennylane_lindblad.solvers.overlap import overlap
-from pennylane_lindblad.solvers.solve import solve
-from pennylane_lindblad.solvers.solve_adjoint import solve_adjoint
-from pennylane_lindblad.solvers.steady_state import steady_state
-from pennylane_lindblad.solvers.sweep import sweep
-from pennylane_lindblad.solvers.trotter import trotter
-from pennylane_lindblad.superstate.ansatz.brick import BrickAnsatz
-from pennylane_lindblad.superstate.ansatz.circuit import Ansatz
-from pennylane_lindblad.superstate.ansatz.function import CircuitAnsatz
-from pennylane_lindblad.superstate.ansatz.templates import AnsatzLayers, AnsatzState, SuperstatePrep
-from pennylane_lindblad.superstate.ansatz.trotter import TrotterAnsatz
-from pennylane_lindblad.superstate.methods.regularization import LCurve, Tikhonov, TruncatedSVD
-from pennylane_lindblad.superstate.methods.tdva import TDVA
-from pennylane_lindblad.superstate.methods.vtc import VTC
-from pennylane_lindblad.superstate.result import Resources, Result
-from pennylane_lindblad.system.lindbladian import Lindbladian
+from pennylane_lindblad.evolution.evolve import evolve, trotter_steps
+from pennylane_lindblad.evolution.operation import Evolution
+from pennylane_lindblad.execution.options import Execution
+from pennylane_lindblad.loading import load
+from pennylane_lindblad.measuring.circuit_result import CircuitResources
+from pennylane_lindblad.measuring.result import MeasuredResources, MeasuredResult
+from pennylane_lindblad.model.lindbladian import Lindbladian
+from pennylane_lindblad.trotterization.result import TrotterResult
+from pennylane_lindblad.trotterization.trotter import trotter
+from pennylane_lindblad.variational.ansatz.brick import BrickAnsatz
+from pennylane_lindblad.variational.ansatz.circuit import Ansatz
+from pennylane_lindblad.variational.ansatz.function import CircuitAnsatz
+from pennylane_lindblad.variational.ansatz.templates import (
+    AnsatzLayers,
+    AnsatzState,
+    SuperstatePrep,
+)
+from pennylane_lindblad.variational.ansatz.trotter import TrotterAnsatz
+from pennylane_lindblad.variational.methods.regularization import LCurve, Tikhonov, TruncatedSVD
+from pennylane_lindblad.variational.methods.tdva import TDVA
+from pennylane_lindblad.variational.methods.vtc import VTC
+from pennylane_lindblad.variational.result import Resources, Result
+from pennylane_lindblad.variational.solvers.correlation import autocorrelation, correlation
+from pennylane_lindblad.variational.solvers.forecast import Forecast, forecast
+from pennylane_lindblad.variational.solvers.gradient import gradient
+from pennylane_lindblad.variational.solvers.hadamard_tests import hadamard_tests
+from pennylane_lindblad.variational.solvers.mclachlan import mclachlan
+from pennylane_lindblad.variational.solvers.overlap import overlap
+from pennylane_lindblad.variational.solvers.solve import solve, solve_adjoint
+from pennylane_lindblad.variational.solvers.steady_state import steady_state
+from pennylane_lindblad.variational.solvers.sweep import sweep
 
 __version__ = "0.3.0"
 

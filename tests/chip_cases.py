@@ -18,7 +18,7 @@ from qiskit_aer.noise import thermal_relaxation_error
 from qiskit_aer.noise.device import basic_device_gate_errors, basic_device_readout_errors
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from pennylane_lindblad.devices.chips import submission
+from pennylane_lindblad.execution.chips import submission
 
 
 class Manila(FakeManilaV2):

@@ -7,12 +7,12 @@ import pennylane as qp
 import pytest
 
 import pennylane_lindblad as qlb
-from pennylane_lindblad.devices.execution import Execution
-from pennylane_lindblad.superstate.measurement.estimator import DeviceEstimator
-from pennylane_lindblad.system.algebra.superstate import Superstate
-from pennylane_lindblad.system.reading.operators import to_pauli_sum
-from pennylane_lindblad.system.reading.states import to_superstate
-from tests import circuits, reference
+from pennylane_lindblad.execution.options import Execution
+from pennylane_lindblad.model.algebra.superstate import Superstate
+from pennylane_lindblad.model.reading.operators import to_pauli_sum
+from pennylane_lindblad.model.reading.states import to_superstate
+from pennylane_lindblad.variational.measurement.estimator import DeviceEstimator
+from tests import gate_counts, reference
 
 ONE = np.ones(1)
 
@@ -41,11 +41,11 @@ class Case(NamedTuple):
 
     def vector(self, params=None):
         params = self.params if params is None else params
-        return circuits.ansatz_vector(self.ansatz, params, self.state)
+        return gate_counts.ansatz_vector(self.ansatz, params, self.state)
 
     def tangents(self, params=None):
         params = self.params if params is None else params
-        return circuits.ansatz_tangents(self.ansatz, params, self.state)
+        return gate_counts.ansatz_tangents(self.ansatz, params, self.state)
 
     def exact_geometry(self, params=None):
         vector, tangents = self.vector(params), self.tangents(params)
@@ -78,7 +78,7 @@ def random(seed, spins=2, gates=9):
     rng = np.random.default_rng(seed)
     hamiltonian = reference.random_matrix(rng, 2**spins, hermitian=True)
     jumps = [reference.random_matrix(rng, 2**spins)]
-    ansatz = circuits.random_ansatz(rng, spins, gates, gates - 2)
+    ansatz = gate_counts.random_ansatz(rng, spins, gates, gates - 2)
     state = reference.random_density_matrix(rng, 2**spins)
     return make(hamiltonian, jumps, spins, ansatz, state, seed=seed)
 
@@ -95,7 +95,7 @@ CASES = {
     "entangled": lambda: ising(2, 2, state=BELL),
     "random": lambda: random(0),
     "asymmetric circuit": lambda: ising(
-        2, circuits.random_ansatz(np.random.default_rng(1), 2, 7, 5)
+        2, gate_counts.random_ansatz(np.random.default_rng(1), 2, 7, 5)
     ),
 }
 

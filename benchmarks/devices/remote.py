@@ -19,7 +19,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeTorino
 
 import pennylane_lindblad as qlb
 from tests.chip_cases import waiting
-from tests.plugin.qnodes.draws import on_a_noisy_chip
+from tests.devices.qnodes.draws import on_a_noisy_chip
 
 JUMPS = [qlb.models.lowering(j) for j in range(3)]
 

@@ -15,8 +15,8 @@ import scipy.sparse.linalg
 
 from benchmarks.judges.lattices import Lattice, X, Y, Z, decay, run_fused
 from benchmarks.judges.spin_chains import emitted, words_of
-from pennylane_lindblad.channels.circuits import template
-from pennylane_lindblad.channels.circuits.blocks import gates_of
+from pennylane_lindblad.circuits import template
+from pennylane_lindblad.circuits.blocks import gates_of
 
 LETTERS = X, Y, Z
 

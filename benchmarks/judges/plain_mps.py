@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from pennylane_lindblad.channels.chain.line import WINDOW
+from pennylane_lindblad.circuits.mps.line import WINDOW
 
 SCALE = np.array([1, 0.75, 0.75, 0.75])
 """Letters are held with these factors, so that a truncation falls on long words."""

@@ -10,9 +10,9 @@ import pennylane as qp
 import pennylane_lindblad as qlb
 from benchmarks.speed import problems
 from benchmarks.speed.worker import first_and_later, peak_bytes, timed, typical
-from pennylane_lindblad.superstate.ansatz.synthesis import sandwich_word
-from pennylane_lindblad.superstate.simulator.estimator import SimulatedCircuit
-from pennylane_lindblad.system.reading.states import to_superstate
+from pennylane_lindblad.model.reading.states import to_superstate
+from pennylane_lindblad.variational.ansatz.synthesis import sandwich_word
+from pennylane_lindblad.variational.simulator.estimator import SimulatedCircuit
 
 STEP = 1e-6
 """That of the finite difference which checks A."""

@@ -305,7 +305,7 @@ def model(report):
 
 
 def device(report):
-    command = [sys.executable, "-m", "benchmarks.devices.overhead"]
+    command = [sys.executable, "-m", "benchmarks.execution.overhead"]
     figure = "–"
     share = math.nan
     try:

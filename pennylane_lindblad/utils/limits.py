@@ -101,6 +101,9 @@ JUMP_FUNCTION_TERMS = 16
 MIXED_JUMPS = 6
 """Jumps that a time-dependent superoperator mixes, where n of them take n³ amplitudes."""
 
+LARGEST_ERROR = 2.0
+"""A Pauli word's expectation value lies in [−1, 1], so none can be further off than this."""
+
 ARRAY_BYTES = 2**31
 """Size of any one array: the simulator's tables, `Result.states`, or an array in a file."""
 

@@ -1,1 +1,0 @@
-"""Short circuits of channels on the physical spins, fitted classically."""

@@ -1,1 +1,0 @@
-"""The engine that holds the Pauli coefficients of a chain as a matrix product state (MPS)."""

@@ -1,1 +1,0 @@
-"""Running the fitted circuits on a device."""

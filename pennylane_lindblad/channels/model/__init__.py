@@ -1,1 +1,0 @@
-"""A model as local terms, and the circuits that its splitting gives."""

@@ -1,1 +1,0 @@
-"""Noise, as what happens after each gate that a circuit may have."""

@@ -1,0 +1,1 @@
+"""`compress`: short circuits on the physical spins, fitted to a classical solution."""

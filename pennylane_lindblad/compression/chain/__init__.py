@@ -1,0 +1,1 @@
+"""The fit on a chain, whose states are matrix product states."""

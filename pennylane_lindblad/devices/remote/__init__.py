@@ -1,0 +1,1 @@
+"""`lindblad.remote`: the circuits of a QNode on another device."""

@@ -1,0 +1,229 @@
+"""The errors of the values that `lindblad.remote` has measured for one circuit.
+
+The steps' `error` bounds each word on one spin or within one term, where the evolution ends. In the
+Heisenberg picture, the measured word is a sum of words there, whose errors add up.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qp
+from pennylane.operation import Operator
+
+from pennylane_lindblad.circuits.blocks import Block, Circuit
+from pennylane_lindblad.circuits.mps.spin_channels import SpinChannels
+from pennylane_lindblad.circuits.tensors import NOISELESS
+from pennylane_lindblad.devices.remote.circuits import CircuitWriter
+from pennylane_lindblad.devices.remote.readings import Readout, Setting
+from pennylane_lindblad.devices.remote.shifts import EndOfSteps
+from pennylane_lindblad.measuring import bias
+from pennylane_lindblad.measuring.batch import Sampled, combined
+from pennylane_lindblad.measuring.result import Judged, MeasuredResources, MeasuredResult
+from pennylane_lindblad.model.algebra.pauli import PauliSum
+from pennylane_lindblad.model.local.terms import Sites
+from pennylane_lindblad.utils import limits
+from pennylane_lindblad.utils.arrays import concrete_double_precision
+
+_WIDEST_LIGHT_CONE = 8
+"""A word that the later gates spread over more spins has an error that is not known."""
+
+
+class LaterGates:
+    """The blocks that follow an evolution.
+
+    Args:
+        blocks: They.
+        spins: The sites of the evolution.
+        supports: The sites of each term of its model.
+    """
+
+    def __init__(self, blocks: Sequence[Block], spins: Sites, supports: Sequence[Sites]) -> None:
+        self._channels = SpinChannels.of(blocks) if blocks else None
+        self._spins = spins
+        self._supports = list(map(set, supports))
+        self._factors: dict[bytes, float] = {}
+
+    def error_factor(self, observable: PauliSum) -> float:
+        """Its error over that of the steps."""
+        total = 0.0
+        for word, coeff in zip(observable.codes, observable.coeffs, strict=True):
+            if coeff and word.tobytes() not in self._factors:
+                self._factors[word.tobytes()] = self._of_word(word)
+            total += abs(coeff) * self._factors[word.tobytes()] if coeff else 0
+        return total
+
+    def _of_word(self, word: np.ndarray) -> float:
+        sites = np.flatnonzero(word).tolist()
+        channels = self._channels
+        if channels is None or not any(set(own) & set(sites) for own in channels.sites):
+            return self._of_support(sites)
+        if len(sites) > _WIDEST_LIGHT_CONE:
+            return np.inf
+        # It has an axis for each of the sites, with the coefficient of each letter.
+        operator = np.zeros((4,) * len(sites))
+        operator[tuple(word[sites])] = 1
+        for own, matrix in zip(channels.sites[::-1], channels.matrices[::-1], strict=True):
+            added = [site for site in own if site not in sites]
+            if len(added) == len(own):
+                continue
+            if len(sites) + len(added) > _WIDEST_LIGHT_CONE:
+                return np.inf
+            for site in added:
+                operator = np.multiply.outer(operator, np.eye(4)[0])
+                sites.append(site)
+            moved = np.moveaxis(operator, list(map(sites.index, own)), range(len(own)))
+            operator = (matrix.T @ moved.reshape(len(matrix), -1)).reshape(moved.shape)
+            sites = [*own, *(site for site in sites if site not in own)]
+        # Σ |c| over the words that have a letter on just these sites.
+        sizes = np.abs(operator)
+        for _ in sites:
+            sizes = np.tensordot(sizes, [[1, 0], [0, 1], [0, 1], [0, 1]], (0, 0))
+        return sum(
+            sizes[tuple(acts)] * self._of_support(list(itertools.compress(sites, acts)))
+            for acts in np.argwhere(sizes > 1e-12)
+        )
+
+    def _of_support(self, sites: Sequence[int]) -> int:
+        """A word outside any one term counts once for each letter on the evolution's spins.
+
+        One that goes on to other sites counts so too, since those may be entangled with the spins.
+        """
+        inside = set(sites).intersection(self._spins)
+        is_within_a_term = len(inside) == len(sites) and any(
+            inside <= own for own in self._supports
+        )
+        return min(len(inside), 1) if is_within_a_term else len(inside)
+
+
+class Report(NamedTuple):
+    """What the circuits of a batch share.
+
+    Attributes:
+        known_bias: That of each word, on a device that has no noise. None on any other.
+        shots: Those of each circuit, if there are any.
+        resources: What was run.
+        job_ids: The backend's own.
+    """
+
+    known_bias: float | None
+    shots: int | None
+    resources: MeasuredResources
+    job_ids: tuple[str, ...]
+
+
+def _weights(setting: Setting) -> np.ndarray:
+    return np.array([bias.weight_of(op) for op in setting.observables])
+
+
+class MeasuredCircuit:
+    """One circuit, with what each setting of its readout gave. It is judged only on request."""
+
+    def __init__(
+        self,
+        operations: Sequence[Operator],
+        readout: Readout,
+        writer: CircuitWriter,
+        samples: Sequence[Sampled],
+        report: Report,
+    ) -> None:
+        self._operations = operations
+        self._readout = readout
+        self._writer = writer
+        self._report = report
+        self._values = []
+        for setting, sample in zip(readout.settings, samples, strict=True):
+            mean, stderr = combined([sample])
+            # An outcome that no shot has shown may still have a chance of about 1 / shots.
+            unseen = 2 * _weights(setting) / (report.shots or np.inf)
+            self._values.append((mean, np.hypot(stderr, unseen)))
+
+    def values(self) -> np.ndarray:
+        """Those of its rows."""
+        return self._rows(lambda setting, mean, stderr: np.zeros((2, len(mean)))).expect
+
+    def _rows(self, errors: Callable[[Setting, np.ndarray, np.ndarray], Any]) -> Judged:
+        """`errors` gives those of the steps and of the device, for a setting with its values."""
+        pairs = zip(self._readout.settings, self._values, strict=True)
+        return self._readout.judged(
+            [Judged(*own, *errors(setting, *own)) for setting, own in pairs]
+        )
+
+    def _of_steps(self, setting: Setting) -> np.ndarray:
+        error = np.zeros(len(setting.observables))
+        for end, blocks in self._writer.evolutions([*self._operations, *setting.gates]):
+            sites = tuple(self._writer.wires.indices(end.wires))
+            parts = [] if end.schedule is None else end.schedule.terms.blank.parts
+            supports = [tuple(sites[spin] for spin in part.sites) for part in parts]
+            later = LaterGates(blocks, sites, supports)
+            factors = np.array(list(map(later.error_factor, setting.observables)))
+            of_word = np.nan if end.schedule is None else end.schedule.error
+            if of_word != 0:
+                error[factors > 0] += factors[factors > 0] * np.nan_to_num(of_word, nan=np.inf)
+        return error
+
+    def _of_device(self, setting: Setting, mean: np.ndarray, stderr: np.ndarray) -> np.ndarray:
+        """The distance from a simulation of the circuit, if that is small enough for one."""
+        if self._report.known_bias is not None or not setting.observables:
+            return (self._report.known_bias or 0) * _weights(setting)
+        if len(self._writer.labels) > limits.SIMULATOR_SPINS:
+            return np.full(len(mean), np.inf)
+        circuit = Circuit(tuple(self._writer.blocks([*self._operations, *setting.gates])))
+        observables = self._writer.padded(setting.observables)
+        values, _ = bias.simulated_values(circuit, NOISELESS, observables, None, 0)
+        return bias.beyond_sampling(np.abs(mean - values), stderr)
+
+    @functools.cached_property
+    def _judged(self) -> Judged:
+        with concrete_double_precision(), qp.QueuingManager.stop_recording():
+            return self._rows(
+                lambda setting, *own: (self._of_steps(setting), self._of_device(setting, *own))
+            )
+
+    @functools.cached_property
+    def warning(self) -> str | None:
+        """What to say if the bias exceeds the tolerances of the circuit's evolutions."""
+        ends = (op for op in self._operations if isinstance(op, EndOfSteps))
+        tol = sum(end.schedule.tol for end in ends if end.schedule is not None)
+        allowed = self._rows(lambda setting, *_: [tol * _weights(setting)] * 2).of_device
+        of_device = self._judged.of_device
+        excess = np.where(np.isfinite(of_device), of_device - allowed, 0)
+        if not tol or excess.max() <= bias.ROUNDING:
+            return None
+        worst = excess.argmax()
+        return (
+            f"The measured values may miss tol={tol:g}: the device's bias reaches "
+            f"{of_device[worst]:.2g} for {self._readout.labels[worst]}. Use fit=True or "
+            "Execution(mitigation=...), or raise tol."
+        )
+
+    def _message(self) -> str | None:
+        if self.warning:
+            return self.warning
+        if np.isinf(self._judged.of_device).any():
+            most = limits.SIMULATOR_SPINS
+            return f"The device's bias is not known, since the circuit has more than {most} wires."
+        if np.isinf(self._judged.of_circuits).any():
+            return (
+                "The error of the steps is not known, since the model is under jit or vmap, the "
+                "evolution is inside another operation, or later gates join too many wires."
+            )
+        return None
+
+    @functools.cached_property
+    def result(self) -> MeasuredResult:
+        """It has one column, whose time is given as zero."""
+        found, message = self._judged, self._message()
+        return MeasuredResult(
+            times=np.zeros(1),
+            labels=self._readout.labels,
+            expect=found.expect[:, None],
+            stderr=found.stderr[:, None],
+            resources=self._report.resources,
+            converged=message is None,
+            expect_error=(found.of_circuits + found.of_device)[:, None],
+            job_ids=self._report.job_ids,
+            message=message,
+        )

@@ -1,0 +1,192 @@
+"""PennyLane's measurements as sums of Pauli words, for the devices that hold no density matrix."""
+
+import collections
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pennylane as qp
+from pennylane.measurements import (
+    DensityMatrixMP,
+    ExpectationMP,
+    MeasurementProcess,
+    ProbabilityMP,
+    StateMP,
+    VarianceMP,
+)
+from pennylane.wires import Wires
+
+from pennylane_lindblad.devices import measurements
+from pennylane_lindblad.devices import state as states
+from pennylane_lindblad.model.algebra import pauli
+from pennylane_lindblad.model.algebra.space import Space
+from pennylane_lindblad.model.reading.operators import to_pauli_sum
+from pennylane_lindblad.utils import limits
+from pennylane_lindblad.utils.arrays import Array, entries_of, namespace
+from pennylane_lindblad.utils.interfaces import call_jax, is_varying, primal
+
+KINDS = ExpectationMP, VarianceMP, ProbabilityMP, DensityMatrixMP, StateMP
+"""The measurements that `reading_of` takes."""
+
+
+class WordSum(NamedTuple):
+    """Σ coeffs · words. `codes` has the shape (words, wires). The real `coeffs` may be traced."""
+
+    codes: np.ndarray
+    coeffs: Array
+
+
+class Reading(NamedTuple):
+    """What one measurement needs.
+
+    Attributes:
+        sums: No entry of the result errs by more than the largest error of these.
+        result: Makes it from their values, of shape (batch, sums), and keeps the batch's axis.
+            With None, it is the first value. Readings that share one are computed together.
+        is_variance: Whether the sums are O² and O. The first value must then be ⟨O²⟩ − ⟨O⟩².
+    """
+
+    sums: list[WordSum]
+    result: Callable[[Array], Array] | None = None
+    is_variance: bool = False
+
+
+def word_sum(obs: qp.operation.Operator, wires: Wires) -> WordSum:
+    """The Hermitian part of an observable, whose numbers any library may trace."""
+    space = Space.of_qubits(obs.wires.labels or wires.labels[:1])
+    own_codes = []
+
+    def coeffs_of(data: Sequence[Array]) -> Array:
+        is_same = all(x is y for x, y in zip(data, obs.data, strict=True))
+        bound = obs if is_same else qp.ops.functions.bind_new_parameters(obs, data)
+        total = to_pauli_sum(bound, space, "The observable")
+        own_codes.append(total.codes)
+        return total.coeffs.real
+
+    data = jax.tree.map(lambda x: x if is_varying(x) else primal(x), list(obs.data))
+    coeffs = call_jax(coeffs_of, data)
+    return WordSum(_on_all_wires(own_codes[0], Wires(space.wires), wires), coeffs)
+
+
+def _on_all_wires(codes: np.ndarray, own_wires: Wires, wires: Wires) -> np.ndarray:
+    check_size(len(codes), wires)
+    wide = np.zeros((len(codes), len(wires)), np.uint8)
+    wide[:, wires.indices(own_wires)] = codes
+    return wide
+
+
+def check_size(num_words: int, wires: Wires) -> None:
+    """Refuse more words than fit into memory."""
+    advice = "Measure fewer words. A variance takes one for each pair of its own."
+    what = "The measured Pauli words have {} letters"
+    limits.check_limit(num_words * len(wires), limits.READ_LETTERS, what, advice)
+
+
+def _square(total: WordSum, wires: Wires) -> WordSum:
+    """O² = Σ c_j c_k P_j P_k, in which the pairs that anticommute cancel."""
+    check_size(len(total.codes) * (len(total.codes) + 1) // 2, wires)
+    first, second = np.triu_indices(len(total.codes))
+    signs = pauli.product_phase(total.codes[first], total.codes[second]).real
+    factors = np.where(first == second, 1, 2) * signs
+    first, second, factors = first[signs != 0], second[signs != 0], factors[signs != 0]
+    coeffs = call_jax(lambda c: namespace(c).asarray(factors) * c[first] * c[second], total.coeffs)
+    return WordSum(total.codes[first] ^ total.codes[second], coeffs)
+
+
+def single_words(codes: np.ndarray, coeff: float = 1.0) -> list[WordSum]:
+    """Each word as a sum of its own."""
+    return [WordSum(word[None], np.full(1, coeff)) for word in codes]
+
+
+def _all_words(letters: Sequence[Sequence[int]], measured: Wires, wires: Wires) -> np.ndarray:
+    """Those that have one of the given letters on each measured wire, in ascending order."""
+    return _on_all_wires(np.array(list(itertools.product(*letters)), np.uint8), measured, wires)
+
+
+@functools.cache
+def _from_parities(num_wires: int) -> Callable[[Array], Array]:
+    def probabilities(values: Array) -> Array:
+        parities = qp.math.reshape(qp.math.transpose(values), (2,) * num_wires + (-1,))
+        return measurements.probabilities_of(parities)
+
+    return probabilities
+
+
+def _as_state(num_wires: int, values: Array) -> Array:
+    return qp.math.reshape(qp.math.transpose(values), (4,) * num_wires + (-1,))
+
+
+@functools.cache
+def _to_density_matrices(num_wires: int) -> Callable[[Array], Array]:
+    return lambda values: states.density_matrices(_as_state(num_wires, values))
+
+
+def _to_probabilities(mp: MeasurementProcess, scale: float, values: Array) -> Array:
+    return measurements.exact(_as_state(len(mp.wires), values) / scale, mp, mp.wires, True)
+
+
+def letters_of(mp: MeasurementProcess, wires: Wires) -> list[int] | None:
+    """The Pauli matrix in whose basis each of its wires is read. None for any other basis."""
+    if mp.obs is None:
+        return [3] * len(mp.wires or wires)
+    factors = mp.obs.operands if isinstance(mp.obs, qp.ops.Prod) else [mp.obs]
+    letters = {qp.X: 1, qp.Y: 2, qp.Z: 3}
+    if len(factors) == len(mp.wires) and all(type(factor) in letters for factor in factors):
+        return [letters[type(factor)] for factor in factors]
+    return None
+
+
+def reading_of(mp: MeasurementProcess, wires: Wires) -> Reading:
+    """For a measurement of one of the `KINDS`."""
+    if isinstance(mp, ExpectationMP | VarianceMP):
+        if mp.obs is None:
+            raise qp.exceptions.DeviceError(f"{mp} needs an observable on this device.")
+        total = word_sum(mp.obs, wires)
+        is_variance = isinstance(mp, VarianceMP)
+        if not is_variance:
+            return Reading([total])
+        # A constant changes no variance, but its square would cost digits.
+        is_word = 1.0 * total.codes.any(axis=1)
+        total = total._replace(coeffs=call_jax(lambda coeffs: coeffs * is_word, total.coeffs))
+        return Reading([_square(total, wires), total], None, is_variance)
+
+    measured = mp.wires or wires
+    letters = letters_of(mp, wires) if isinstance(mp, ProbabilityMP) else None
+    what, advice = f"{type(mp).__name__[:-2]} would read {{}} wires", "Measure fewer."
+    if letters is not None:
+        limits.check_limit(len(measured), 2 * limits.READ_WIRES, what, advice)
+        words = _all_words([(0, letter) for letter in letters], measured, wires)
+        return Reading(single_words(words), _from_parities(len(measured)))
+    limits.check_limit(len(measured), limits.READ_WIRES, what, advice)
+    words = _all_words([range(4)] * len(measured), measured, wires)
+    if not isinstance(mp, ProbabilityMP):
+        return Reading(single_words(words), _to_density_matrices(len(measured)))
+    # The coefficients of a projector on n wires add up to 2^(n/2) at most.
+    scale = 2 ** (len(measured) / 2)
+    return Reading(single_words(words, scale), functools.partial(_to_probabilities, mp, scale))
+
+
+def first_sums(readings: Sequence[Reading]) -> list[int]:
+    """The place of each reading's first sum among those of all."""
+    return np.cumsum([0, *(len(reading.sums) for reading in readings)])[:-1].tolist()
+
+
+def results_of(readings: Sequence[Reading], values: Array, is_batched: bool) -> list[Array]:
+    """From the values of all their sums, of shape (batch, sums)."""
+    alike = collections.defaultdict(list)
+    for number, reading in enumerate(readings):
+        alike[reading.result].append(number)
+    firsts = np.array(first_sums(readings))
+    results: dict[int, Array] = {}
+    for function, numbers in alike.items():
+        width = 1 if function is None else len(readings[numbers[0]].sums)
+        columns = (firsts[numbers, None] + np.arange(width)).ravel()
+        rows = qp.math.reshape(values[:, columns], (-1, width))  # (batch × readings, sums)
+        stacked = rows[:, 0] if function is None else function(rows)
+        stacked = qp.math.reshape(stacked, (len(values), len(numbers), *stacked.shape[1:]))
+        by_reading = qp.math.swapaxes(stacked, 0, 1) if is_batched else stacked[0]
+        results |= zip(numbers, entries_of(by_reading), strict=True)
+    return [results[number] for number in range(len(readings))]

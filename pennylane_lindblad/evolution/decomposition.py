@@ -1,0 +1,284 @@
+"""An evolution's steps as gates, channels and resets.
+
+Fields, longer words and bonds with known axes are rotations, whose angles are smooth. Each jump and
+each other bond is one operation with a shift rule of its own.
+"""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pennylane_lindblad.circuits import template
+from pennylane_lindblad.circuits.blocks import ANCILLA, PATTERNS, Block, gates_of
+from pennylane_lindblad.circuits.rewriting import merge_rotations, shorten_repeated
+from pennylane_lindblad.circuits.steps import factors, propagators, traced_blocks
+from pennylane_lindblad.circuits.steps.splitting import Slot, Splitting, strang_slots
+from pennylane_lindblad.circuits.synthesis.builder import Gate
+from pennylane_lindblad.evolution.batch import Batch
+from pennylane_lindblad.evolution.factor import Factor
+from pennylane_lindblad.evolution.integrals import traced_numbers
+from pennylane_lindblad.evolution.schedule import Schedule
+from pennylane_lindblad.model.algebra import pauli
+from pennylane_lindblad.model.local.exponents import (
+    Exponent,
+    exponent_of,
+    products_of,
+    with_unit_norm,
+)
+from pennylane_lindblad.model.local.terms import Local
+from pennylane_lindblad.model.local.timeline import column_finder
+from pennylane_lindblad.utils import limits
+from pennylane_lindblad.utils.arrays import Array, concrete_double_precision, is_traced, namespace
+from pennylane_lindblad.utils.interfaces import Constants, call_jax, plain_unless_traced
+
+_SPIN_LETTERS = np.array([[1], [2], [3]], np.uint8)
+
+
+class TracedCircuit:
+    """An evolution at these values of its parameters.
+
+    Args:
+        schedule: The evolution.
+        values: Its parameters, as tracers of JAX or as plain numbers.
+        numbers: The first of their `traced_numbers`.
+        integrals: The second.
+    """
+
+    def __init__(
+        self, schedule: Schedule, values: Sequence[Array], numbers: Array, integrals: Array
+    ) -> None:
+        self._schedule = schedule
+        self._values = values
+        self._integrals = integrals
+        self._column_of = {product: k for k, product in enumerate(schedule.products)}
+        self._blank = schedule.terms.splitting
+        self._splitting = schedule.terms.splitting_with(numbers, keep_known=True)
+        # The slots' times count half steps.
+        half_steps = np.arange(0, len(self._integrals) + 1, 2)
+        self._steps = list(strang_slots(len(self._blank.order), half_steps))
+
+    def _exponent(self, part: Local, slot: Slot) -> Exponent:
+        columns = [self._column_of[product] for product in products_of(part)]
+        integrals = self._integrals[int(slot.start) : int(slot.end), np.array(columns, int)]
+        return exponent_of(part, integrals.sum(axis=0))
+
+    def gates(self, as_channels: bool, as_rotations: bool) -> list[Gate]:
+        """All gates, on the spins and the ancilla.
+
+        Args:
+            as_channels: Whether each jump is a channel, in place of its gates with the ancilla.
+            as_rotations: Whether unitary factors are decomposed, and so lose their shift rules.
+        """
+        is_constant = self._schedule.terms.is_constant
+        gates_by_step: dict[object, list[Gate]] = {}
+        gates = []
+        for number, slots in enumerate(self._steps):
+            side = (-1) ** number
+            # The steps of a constant model repeat, with the two sides in turn.
+            key = (
+                (side, *((group, end - start) for group, start, end, _ in slots))
+                if is_constant
+                else number
+            )
+            if key not in gates_by_step:
+                blocks = [b for slot in slots for b in self._slot_blocks(slot, side)]
+                gates_by_step[key] = _as_gates(blocks, as_channels, as_rotations)
+            gates += gates_by_step[key]
+        return gates
+
+    def _slot_blocks(self, slot: Slot, side: int) -> Iterator[Block]:
+        for item in self._splitting.sequence(slot.group):
+            if isinstance(item, Block):
+                yield item
+            elif not item.is_jump:
+                yield from self._unitary(item, self._exponent(item, slot), side)
+            elif len(item.sites) == 1:
+                yield from self._site_jump(item, self._exponent(item, slot), side)
+            else:
+                yield from self._wide_jump(item, self._exponent(item, slot), side)
+
+    def _factor(
+        self, part: Local, row: np.ndarray | None, side: int, values: Sequence[Array]
+    ) -> list[Block]:
+        """A block of the kind "factor" has its `Factor` and its numbers as its angles."""
+        words = Local(part.sites, part.codes, part.columns, None, part.rate)
+        factor = Factor(self._blank, words, row, side)
+        if not is_traced(values):
+            return factor.blocks(values)
+        return [Block("factor", part.sites, (factor, *values))]
+
+    def _unitary(self, part: Local, exponent: Exponent, side: int) -> list[Block]:
+        if traced_blocks.has_traced_axes(part, exponent.coeffs):
+            return self._factor(part, None, side, list(exponent.weight * exponent.coeffs))
+        return traced_blocks.unitary(self._blank, part, exponent, side)
+
+    def _site_jump(self, jump: Local, exponent: Exponent, side: int) -> list[Block]:
+        """Its traceless part, between the two halves of the field that the rest causes."""
+        weight, coeffs = exponent
+        coeffs = coeffs @ np.eye(4)[jump.codes[:, 0]]
+        traceless = jump._replace(codes=_SPIN_LETTERS)
+        field = factors.field_of_jump(coeffs)
+        half_field = []
+        if not jump.codes.all() and (is_traced(field) or field.any()):
+            letters = np.arange(3) if is_traced(field) else np.flatnonzero(field)
+            part = Local(jump.sites, _SPIN_LETTERS[letters], jump.columns, None)
+            half_field = self._unitary(part, Exponent(weight / 2, field[letters]), side)
+
+        weight, vector = with_unit_norm(Exponent(weight, coeffs[1:]))
+        row = namespace(vector).concatenate([vector.real, vector.imag])
+        if is_traced(row):
+            channel = self._factor(traceless, None, side, [weight, *row])
+        else:
+            channel = self._factor(traceless, row, side, [weight])
+        return [*half_field, *channel, *half_field]
+
+    def _wide_jump(self, jump: Local, exponent: Exponent, side: int) -> list[Block]:
+        weight = factors.dilation_weight(jump, exponent.coeffs, exponent.weight)
+        row, _ = propagators.dilation_row(jump, exponent.coeffs)
+        if jump.has_known_shape:
+            return self._factor(jump, row, side, [weight])
+        return self._factor(jump, None, side, [weight, *row])
+
+    def gates_with_phase(self) -> list[Gate]:
+        """A closed model's factors as gates with their true phases, for use under a control."""
+        gates = []
+        for slot in itertools.chain(*self._steps):
+            for part in self._splitting.order[slot.group]:
+                weight, coeffs = self._exponent(part, slot)
+                if propagators.words_commute(part.codes):
+                    words = zip(2 * weight * coeffs, pauli.to_words(part.codes), strict=True)
+                    gates += [Gate("PauliRot", part.sites, word) for word in words]
+                    continue
+                matrix = namespace(coeffs).tensordot(coeffs, factors.word_matrices(part.codes), 1)
+                unitary = propagators.exponential(-1j * weight * matrix)
+                gates.append(Gate("QubitUnitary", part.sites, (unitary,)))
+        return [*gates, Gate("GlobalPhase", (), (self._offset_phase(),))]
+
+    def _offset_phase(self) -> Array:
+        """∫ Tr H dt / 2^N."""
+        model = self._schedule.problem(self._values).model
+        column_of = column_finder(model)
+        integrals = self._integrals.sum(axis=0)
+        phase = 0.0
+        for operator, drive in model.hamiltonian_terms:
+            for k in np.flatnonzero(~operator.codes.any(axis=1)):
+                phase += (operator.coeffs[k] * integrals[column_of(drive)]).real
+        return phase
+
+
+def _as_gates(blocks: list[Block], as_channels: bool, as_rotations: bool) -> list[Gate]:
+    def is_decomposed(block: Block) -> bool:
+        if block.kind != "factor" or not as_rotations:
+            return False
+        return not (as_channels and block.angles[0].part.is_jump)
+
+    nested = (b.angles[0].blocks(b.angles[1:]) if is_decomposed(b) else [b] for b in blocks)
+    gates: list[Gate] = []
+    for block in merge_rotations(list(itertools.chain(*nested))):
+        kind, sites, arguments = block
+        if kind in PATTERNS:
+            gates += gates_of([block])
+        elif not arguments[0].part.is_jump:
+            gates.append(Gate("TrotterFactor", sites, arguments))
+        elif as_channels:
+            gates.append(Gate("JumpChannel", sites, arguments))
+        else:
+            gates += [
+                Gate("TrotterFactor", (*sites, ANCILLA), arguments),
+                Gate("Reset", (ANCILLA,)),
+            ]
+    return template.with_channels(gates) if as_channels else gates
+
+
+def _check_size(schedule: Schedule, splitting: Splitting) -> None:
+    count = schedule.steps * max(splitting.cnots, splitting.terms.num_spins)
+    limits.check_limit(count, limits.GATES, "The steps take about {} gates", schedule.cure)
+
+
+def plain_blocks(schedule: Schedule) -> list[Block]:
+    """The shortest circuit of an evolution in which nothing is traced."""
+    schedule.check_functions()
+    if schedule.is_fitted:
+        if isinstance(schedule, Batch):
+            raise ValueError(
+                "With fit=True, each entry of a curve or a batch has a circuit of its own. Apply "
+                "qp.transforms.broadcast_expand to the QNode."
+            )
+        return list(schedule.fitted_plan.circuits[0].blocks)
+    splitting = schedule.plain_splitting
+    start, end = splitting.terms.timeline.span
+    if start == end:
+        return []
+    _check_size(schedule, splitting)
+    with concrete_double_precision():
+        return shorten_repeated(splitting.strang(schedule.grid.times))
+
+
+_GatesOf = Callable[[TracedCircuit], list[Gate]]
+
+
+def _batched_gates(batch: Batch, build: _GatesOf, values: Sequence[Array]) -> list[Gate]:
+    """The gates of all members at once, with a batch of angles. So each takes as many steps."""
+    entries = [batch.entry(values, k) for k in range(batch.size)]
+    members = [batch.member(k, batch.steps) for k in range(batch.size)]
+    numbers, integrals = zip(*map(traced_numbers, members, entries), strict=True)
+    # The pulses of some may need more steps. The others get steps in which no time passes.
+    longest = max(map(len, integrals))
+    padded = [namespace(x).pad(x, ((0, longest - len(x)), (0, 0))) for x in integrals]
+    structures = []
+
+    def angles(entry: list[Array], *arrays: Array) -> list[Array]:
+        structure, leaves = Constants.of(build(TracedCircuit(members[-1], entry, *arrays)))
+        structures.append(structure)
+        return leaves
+
+    is_plain = not is_traced(values)
+    with concrete_double_precision() if is_plain else contextlib.nullcontext():
+        # The numbers of a curve's model are the same for all its times.
+        is_shared = batch.stored.is_curve
+        axes = [0 if is_batched else None for is_batched in batch.stored.is_batched]
+        arrays = numbers[0] if is_shared else jnp.stack(numbers), jnp.stack(padded)
+        leaves = jax.vmap(angles, (axes, None if is_shared else 0, 0))(list(values), *arrays)
+    return structures[0].filled(plain_unless_traced(leaves))
+
+
+def _traced_gates(schedule: Schedule, values: Sequence[Array], build: _GatesOf) -> list[Gate]:
+    _check_size(schedule, schedule.terms.splitting)
+
+    def gates(traced: Sequence[Array]) -> list[Gate]:
+        if isinstance(schedule, Batch):
+            return _batched_gates(schedule, build, traced)
+        return build(TracedCircuit(schedule, traced, *traced_numbers(schedule, traced)))
+
+    return call_jax(gates, values)
+
+
+def gates_for(
+    schedule: Schedule,
+    values: Sequence[Array],
+    ancillas: int | None,
+    reset: bool,
+    as_rotations: bool = False,
+) -> list[Gate]:
+    """The gates of all steps: with channels, or with so many ancillas after the spins.
+
+    `as_rotations` is as in `TracedCircuit.gates`.
+    """
+    as_channels = ancillas is None
+    if schedule.is_traced and not schedule.is_fitted:
+        gates = _traced_gates(schedule, values, lambda own: own.gates(as_channels, as_rotations))
+    else:
+        gates = list(gates_of(plain_blocks(schedule)))
+        gates = template.with_channels(gates) if as_channels else gates
+    if ancillas is None:
+        return gates
+    return template.placed(gates, schedule.num_spins, ancillas, reset)
+
+
+def gates_with_phase(schedule: Schedule, values: Sequence[Array]) -> list[Gate]:
+    """The steps of a closed model with their global phase, which `gates_for` leaves out."""
+    return _traced_gates(schedule, values, TracedCircuit.gates_with_phase)

@@ -1,0 +1,1 @@
+"""Running circuits on a device: batches, seeds, budgets, mitigation and Dask."""

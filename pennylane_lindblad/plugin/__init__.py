@@ -1,1 +1,0 @@
-"""The PennyLane devices `lindblad.mixed` and `lindblad.variational`."""

@@ -1,1 +1,0 @@
-"""The entry points, one file each: convert, check, run."""

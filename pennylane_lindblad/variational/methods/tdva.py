@@ -1,0 +1,208 @@
+"""The time-dependent variational algorithm: McLachlan's equation, stepped by a Runge–Kutta rule."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import numpy as np
+
+from pennylane_lindblad.errors import brief
+from pennylane_lindblad.utils import checks
+from pennylane_lindblad.utils.arrays import Array, namespace
+from pennylane_lindblad.variational.methods import noise
+from pennylane_lindblad.variational.methods.base import Method, StepContext, StepResult
+from pennylane_lindblad.variational.methods.regularization import (
+    FromFunction,
+    Regularization,
+    Tikhonov,
+)
+from pennylane_lindblad.variational.methods.solution import McLachlanSolution, solve_mclachlan
+
+_SIMPSON = np.array([1, 4, 1]) / 6
+"""The weights of a step's start, middle and end in Simpson's rule."""
+
+
+class _Stages(NamedTuple):
+    """The points of a step at which θ' is measured: the rule's stages, the end, and the middle.
+
+    Attributes:
+        times: Their times, as fractions of the step.
+        weights: Point i is θ + δt Σ_j weights[i, j] θ'_j, where θ'_0 is that at the start and
+            θ'_(i+1) that at point i.
+    """
+
+    times: np.ndarray
+    weights: np.ndarray
+
+
+class TDVA(Method):
+    """The time-dependent variational algorithm: the parameters follow McLachlan's principle.
+
+    They move by A θ' = C, for the metric A and the force C that `mclachlan` defines.
+
+    Args:
+        dt: The step. None adapts it to `tol`, or to the noise when there are shots. Steps are
+            shortened to end on each returned time.
+        solver: An explicit Runge–Kutta solver of Diffrax. With shots the default is a multistep
+            rule that takes one measurement a step. Without them it is `diffrax.Euler()` if `dt`
+            is given, as in the paper, and otherwise `Bosh3()`, or `Tsit5()` for a brick circuit.
+        regularization: `Tikhonov()`, which is the default, `LCurve()`, `TruncatedSVD()`, or a
+            function `f(A, C)` that returns θ'. It is given NumPy arrays, or under a JAX transform
+            traced ones, which may have further parameters with the equation θ' = 0.
+
+    Examples:
+        >>> import pennylane_lindblad as qlb
+        >>> model = qlb.Lindbladian(None, qlb.models.decay(1))
+        >>> qlb.solve(model, "0", [0, 1], method=qlb.TDVA(dt=0.002)).converged
+        True
+    """
+
+    dt: float | None
+    solver: Any
+    regularization: Regularization
+    _digest_tag = "TDVA"
+
+    def __init__(
+        self,
+        dt: float | None = None,
+        solver: diffrax.AbstractSolver | None = None,
+        regularization: Regularization | Callable[[Array, Array], Array] | None = None,
+    ) -> None:
+        if solver is not None and not isinstance(solver, diffrax.Euler | diffrax.AbstractERK):
+            raise TypeError(
+                "solver must be an explicit Runge–Kutta solver of Diffrax, such as "
+                f"diffrax.Euler(), diffrax.Heun() or diffrax.Tsit5(); got {brief(solver)}."
+            )
+        if callable(regularization) and not isinstance(regularization, type | Regularization):
+            regularization = FromFunction(regularization)
+        if not isinstance(regularization, Regularization | None):
+            raise TypeError(
+                "regularization must be Tikhonov(...), LCurve(...), TruncatedSVD(...) or a "
+                f"function f(A, C); got {brief(regularization)}."
+            )
+        self.dt = None if dt is None else checks.positive_number(dt, "dt")
+        self.solver = solver
+        self.regularization = regularization or Tikhonov()
+
+    @property
+    def is_traceable(self) -> bool:
+        return not isinstance(self.regularization, FromFunction)
+
+    def nodes(self) -> np.ndarray:
+        return np.union1d(_stages(self.solver.__class__).times, [0])
+
+    def error_order(self) -> int:
+        # A step's error is measured against a cubic, so no order above 4 shows in it.
+        return min(self.solver.order(None), 4) + 1
+
+    def begin(
+        self, context: StepContext, params: Array, amplitudes: Array, trend: Array
+    ) -> McLachlanSolution:
+        return solve_mclachlan(self.regularization, context, params, amplitudes)
+
+    def step(
+        self,
+        context: StepContext,
+        params: Array,
+        memory: McLachlanSolution,
+        dt: Array,
+        amplitudes: Array,
+        goal: Array,
+    ) -> StepResult:
+        """Advance, then measure how well the cubic through both ends obeys the equation.
+
+        That defect is the ansatz's residual at the ends. At the midpoint it also holds 3/2 of the
+        solver's local error per unit time, so Simpson's rule sums both, whatever the solver.
+        """
+        start = memory
+        new, end, middle = self._runge_kutta(context, params, start, dt, amplitudes)
+        log_gain = dt * (start.geometry.mean + 4 * middle.geometry.mean + end.geometry.mean) / 6
+        # The slope of Hermite's cubic at the midpoint.
+        cubic_slope = 1.5 * (new - params) / dt - (start.velocity + end.velocity) / 4
+
+        xp = namespace(new)
+        mismatch = cubic_slope - middle.velocity
+        speed = xp.sqrt(xp.abs(end.geometry.variance))
+        if start.sampling is None:
+            at_ends = start.misfit() + end.misfit()
+            defect = dt * (at_ends + 4 * noise.residual(middle.geometry, cubic_slope)) / 6
+            step_error = 2 / 3 * dt * xp.sqrt(xp.abs(mismatch @ middle.geometry.metric @ mismatch))
+        else:
+            error_sums = self._error_sums((start, middle, end), mismatch, dt)
+            defect, step_error = error_sums.errors_since(start.error_sums or noise.ErrorSums())
+            end = end._replace(error_sums=error_sums)
+        return StepResult(new, log_gain, end, defect, step_error, end.misfit(), speed)
+
+    def _runge_kutta(
+        self,
+        context: StepContext,
+        params: Array,
+        start: McLachlanSolution,
+        dt: Array,
+        amplitudes: Array,
+    ) -> tuple[Array, McLachlanSolution, McLachlanSolution]:
+        """The parameters at the end of a step, and the solutions at its end and at its middle."""
+        times, weights = _stages(self.solver.__class__)
+        xp = namespace(params, dt, amplitudes)
+        at_stages = amplitudes[np.searchsorted(self.nodes(), times)]
+
+        def stage(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            """Solve at one point, and add its θ' to the later points."""
+            points, _, previous = carry
+            own_amplitudes = xp.asarray(at_stages)[index]
+            solution = solve_mclachlan(self.regularization, context, points[index], own_amplitudes)
+            points = points + dt * xp.outer(xp.asarray(weights)[:, index + 1], solution.velocity)
+            return points, previous, solution
+
+        carry = params + dt * xp.outer(weights[:, 0], start.velocity), start, start
+        if xp is np:
+            for index in range(len(times)):
+                carry = stage(index, carry)
+        else:  # As a loop, the equation is compiled once and not for each stage.
+            carry = jax.lax.fori_loop(0, len(times), stage, carry)
+        points, end, middle = carry
+        return points[-2], end, middle
+
+    def _error_sums(
+        self, solutions: Sequence[McLachlanSolution], mismatch: np.ndarray, dt: float
+    ) -> noise.ErrorSums:
+        """With shots, the errors up to the end of a step, from its start, middle and end."""
+        samplings = [solution.sampling or noise.SamplingNoise() for solution in solutions]
+        variances = np.array(
+            [(sampling.motion_variance, sampling.mean_variance) for sampling in samplings]
+        )
+        motion_variance, mean_variance = _SIMPSON @ variances
+        weights = _stages(self.solver.__class__).weights[-2]
+        # The mismatch is 3/2 Σ wₖθ'ₖ − (θ'₀ + θ'₁)/4 − θ' at the middle, where stage 0 is θ'₀.
+        # Each θ' has independent noise, so the squares of its weights add up.
+        noise_floor = motion_variance * (2.25 * weights @ weights - 0.75 * weights[0] + 1.125)
+        # The solver's error per unit time is 2/3 of the mismatch in the middle.
+        error = noise.StepTruncation(
+            4 / 9 * mismatch @ solutions[1].length_metric @ mismatch, 4 / 9 * noise_floor
+        )
+        # ⟨𝓛⟩ has the weight 2/3 in the middle, and 1/3 at each point that two steps share.
+        walk_variance = dt**2 * (weights @ weights * motion_variance + 5 / 9 * mean_variance)
+        before = solutions[0].error_sums or noise.ErrorSums()
+        return before.after(dt, list(zip(_SIMPSON, samplings, strict=True)), error, walk_variance)
+
+
+@functools.cache
+def _stages(solver: Any) -> _Stages:
+    """From the solver's Butcher tableau, less any last stages that serve only its own estimate."""
+    if issubclass(solver, diffrax.Euler):
+        times, rows = [], [np.ones(1)]
+    else:
+        tableau = solver.tableau
+        count = np.flatnonzero(tableau.b_sol)[-1]
+        times = list(np.clip(tableau.c[:count], 0, 1))
+        rows = [*tableau.a_lower[:count], tableau.b_sol[: count + 1]]
+    weights = np.zeros((len(rows) + 1, len(rows) + 2))
+    for index, row in enumerate(rows):
+        weights[index, : len(row)] = row
+    # Hermite's cubic is (θ₀ + θ₁)/2 + δt (θ'₀ − θ'₁)/8 at the middle.
+    weights[-1] = weights[-2] / 2
+    weights[-1, 0] += 1 / 8
+    weights[-1, -2] -= 1 / 8
+    return _Stages(np.array([*times, 1, 0.5]), weights)

@@ -1,0 +1,147 @@
+"""The dynamics of a density matrix, and those of an observable."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from pennylane_lindblad.execution.options import Execution
+from pennylane_lindblad.model.lindbladian import Lindbladian
+from pennylane_lindblad.model.reading.inputs import (
+    DeviceLike,
+    ObservablesLike,
+    OperatorLike,
+    PathLike,
+    StateLike,
+    StatesLike,
+    TimesLike,
+)
+from pennylane_lindblad.utils import checks
+from pennylane_lindblad.variational.ansatz.circuit import Ansatz
+from pennylane_lindblad.variational.methods.base import Method
+from pennylane_lindblad.variational.result import Result
+from pennylane_lindblad.variational.solvers.requests import (
+    adjoint_requests,
+    density_request,
+    dispatch,
+)
+from pennylane_lindblad.variational.stepping.options import Options
+
+
+def solve(
+    model: Lindbladian,
+    state: StateLike,
+    times: TimesLike,
+    observables: ObservablesLike = (),
+    *,
+    tol: float = 1e-2,
+    ansatz: Ansatz | None = None,
+    method: Method | None = None,
+    device: DeviceLike | None = None,
+    shots: int | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+    execution: Execution | None = None,
+    max_params: int | None = None,
+    max_cnots: int | None = None,
+    max_steps: int | None = None,
+    checkpoint: PathLike | None = None,
+    callback: Callable[[Result], bool | None] | None = None,
+) -> Result:
+    r"""Solve the master equation with a variational circuit.
+
+    $$
+    \frac{d\rho}{dt} = \mathcal{L}(t)\,\rho
+    $$
+
+    If `tol` is not met, the result has `converged=False` and an `AccuracyWarning` says why. If
+    Ctrl-C or a device's failure ends the run, the exception has the finished times as `result`.
+
+    Args:
+        model: The master equation.
+        state: ρ at `times[0]`: a string such as "01+", a ket, a density matrix, a `Qobj`, a list
+            of one state per spin, or PennyLane operations that prepare it from |0…0⟩.
+        times: Any non-decreasing sequence.
+        observables: Operators whose expectation values are wanted. A dict's keys name them.
+        tol: The bound on the Frobenius distance to the exact density matrix, at each time.
+        ansatz: The circuit, used as it is. None lets the solver choose between the model's own
+            layers, which it grows, and a brick circuit.
+        method: `TDVA(...)` or `VTC(...)`. The default is TDVA, except that the simulator takes
+            VTC for a circuit on three spins or more that can follow any state, such as bricks.
+        device: A PennyLane device or a Qiskit backend, on which every number that moves the
+            parameters and every expectation value is then measured. None uses the JAX simulator.
+        shots: Shots for each circuit on the device. None asks it for exact values.
+        seed: Makes the sampling repeatable.
+        progress: Show a progress bar. By default, long solves do in a terminal or a notebook.
+        execution: An `Execution`: how the device measures, its budgets, mitigation and Dask.
+        max_params: The most parameters that a circuit may grow to. Default 600.
+        max_cnots: The most CNOTs that it may grow to. Default: no limit.
+        max_steps: The most steps to try, besides one for each time. The default is 20,000, and
+            grows with the length of the run.
+        checkpoint: A file that is kept up to date, and from which the same call goes on.
+        callback: A function that gets the result so far, once at each returned time. If it
+            returns True the run ends there, with no warning for the times that are left.
+
+    Returns:
+        The expectation values, their error estimate, and a circuit for each time.
+
+    Examples:
+        >>> import pennylane as qp
+        >>> import pennylane_lindblad as qlb
+        >>> model = qlb.Lindbladian(qp.X(0), qlb.models.decay(1, 0.5))
+        >>> result = qlb.solve(model, "0", [0, 1, 2], [qp.Z(0)], tol=1e-3)
+        >>> result.expect.round(2), result.converged
+        (array([[ 1.  , -0.51, -0.24]]), True)
+    """
+    options = Options.read(model, locals() | {"tol": checks.positive_number(tol, "tol")})
+    return dispatch([density_request(model, state, times, observables)], options)
+
+
+def solve_adjoint(
+    model: Lindbladian,
+    observable: OperatorLike,
+    times: TimesLike,
+    states: StatesLike = (),
+    *,
+    tol: float = 1e-2,
+    ansatz: Ansatz | None = None,
+    method: Method | None = None,
+    device: DeviceLike | None = None,
+    shots: int | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+    execution: Execution | None = None,
+    max_params: int | None = None,
+    max_cnots: int | None = None,
+    max_steps: int | None = None,
+    checkpoint: PathLike | None = None,
+    callback: Callable[[Result], bool | None] | None = None,
+) -> Result:
+    r"""Solve the adjoint equation, which moves an observable for all initial states at once.
+
+    $$
+    \operatorname{Tr}[O(t)\,\rho(t_0)] = \operatorname{Tr}[O\,\rho(t)]
+    $$
+
+    A model that depends on time takes one run for each time, since its late times act on O first.
+
+    The options are those of `solve`, with `tol` relative to the Frobenius norm of `observable`.
+
+    Args:
+        model: The master equation.
+        observable: O at `times[0]`. A non-Hermitian one takes two runs; see `Result.parts`.
+        times: Any non-decreasing sequence.
+        states: Initial states in which expectation values are wanted. A dict's keys name them.
+
+    Returns:
+        A result whose `expect` has a row for each state, and whose `states` are O(t).
+
+    Examples:
+        >>> import pennylane as qp
+        >>> import pennylane_lindblad as qlb
+        >>> model = qlb.Lindbladian(None, qlb.models.decay(1))
+        >>> qlb.solve_adjoint(model, qp.Z(0), [0, 1], ["0", "1"], tol=1e-3).expect.round(2)
+        array([[ 1.  , -0.26],
+               [-1.  , -1.  ]])
+    """
+    options = Options.read(model, locals())
+    return dispatch(adjoint_requests(model, observable, times, states), options)
