@@ -1,10 +1,13 @@
-"""Runs whose checkpoints commit 2e0edd7 wrote into `data`, by calling these very functions."""
+"""Runs whose checkpoints are in `data`, where earlier commits wrote them by these functions."""
+
+import pathlib
 
 import numpy as np
 import pennylane as qp
 
 import pennylane_lindblad as qlb
 
+DATA = pathlib.Path(__file__).parent / "data"
 TIMES = np.linspace(0, 1, 5)
 
 
@@ -38,6 +41,6 @@ def steady_compress(path, rate=0.5):
 
 def on_a_chip(path, chip):
     """Its one job finished."""
-    plan = qlb.trotter(qlb.Lindbladian(qlb.models.ising(2), qlb.models.decay(2)), "00", [0, 0.2])
+    plan = qlb.load(DATA / "compressed_3.npz")
     observables = [qp.Z(0), qp.Y(0) @ qp.Z(1)]
     return plan.measure(observables, device=chip, shots=500, seed=0, checkpoint=path)

@@ -1,6 +1,6 @@
 """Exact circuits for a given state. They are short for a product, and grow as 4^N at worst."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,9 +23,10 @@ class PreparedState(NamedTuple):
 
     blocks: tuple[Block, ...]
     repair: float = 0.0
+    gates: tuple[SpinGate, ...] = ()
 
     @classmethod
-    def of(cls, gates: Iterable[SpinGate]) -> "PreparedState":
+    def of(cls, gates: Sequence[SpinGate]) -> "PreparedState":
         """From gates on one or two spins, which act on |0…0⟩."""
         blocks: list[Block] = []
         for unitary, sites in gates:
@@ -33,7 +34,7 @@ class PreparedState(NamedTuple):
                 blocks.append(conversion.one_qubit_gate(unitary, sites[0]))
             else:
                 blocks += conversion.pair_gate(unitary, sites)
-        return cls(tuple(shorten(blocks, from_zero=True)))
+        return cls(tuple(shorten(blocks, from_zero=True)), gates=tuple(gates))
 
 
 class Mixture:

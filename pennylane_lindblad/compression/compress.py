@@ -183,8 +183,8 @@ def _read_state(state: Any, space: Space, needs_chain: bool) -> Superstate | Pre
         return to_host(initial)
     prepared = PreparedState.of(gates)
     if count_cnots(prepared.blocks) == 0:
-        # Checkpoints hold the digest of a product state's factors. So it is read as those, unless
-        # its gates join too many spins.
+        # A product is read as its factors, as any other form of it is, unless its gates join too
+        # many spins.
         with contextlib.suppress(ValueError):
             return to_host(to_superstate(state, space))
     return prepared

@@ -17,10 +17,10 @@ import scipy.linalg
 
 from pennylane_lindblad.exact import basis
 from pennylane_lindblad.exact.generator import Generator, Gradient
+from pennylane_lindblad.exact.generic_model import generic_models
 from pennylane_lindblad.exact.operators import Operators
 from pennylane_lindblad.exact.solvers import Inputs, Solver, constant_run
 from pennylane_lindblad.io import accuracy
-from pennylane_lindblad.exact.generic_model import generic_models
 from pennylane_lindblad.model.local.terms import Terms
 from pennylane_lindblad.utils.host_derivatives import Direction
 

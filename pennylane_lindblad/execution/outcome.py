@@ -96,6 +96,18 @@ class Usage(NamedTuple):
         """One job of these tapes."""
         return cls(len(tapes), sum(tape.shots.total_shots or 0 for tape in tapes), 1)
 
+    def described(self) -> dict[str, float]:
+        """As a checkpoint holds it."""
+        counts = {"circuits": self.circuits, "shots": self.shots, "jobs": self.jobs}
+        return {key: int(count) for key, count in counts.items()} | {
+            "duration": float(self.duration)
+        }
+
+    @classmethod
+    def rebuilt(cls, item: dict[str, Any]) -> "Usage":
+        """The inverse of `described`."""
+        return cls(item["circuits"], item["shots"], item["jobs"], item["duration"])
+
     def to_bytes(self) -> np.ndarray:
         """The numbers as an array that JAX carries without rounding, also in single precision."""
         return np.array(self, dtype=float).view(np.uint8)

@@ -66,8 +66,8 @@ def _labels(device: qp.devices.Device, needs: Needs, is_chip: bool) -> list[Hash
             state + [wire for wire in candidates if wire in device.wires and wire not in state][:1]
         )
     if is_chip:
-        # Its compiler decides which of them share a qubit.
-        scratch: list[Hashable] = [("scratch", k) for k in range(needs.scratch)]
+        # Its compiler decides which of them share a qubit. The keys of jobs hold these labels.
+        scratch: list[Hashable] = [f"lindblad scratch {k}" for k in range(needs.scratch)]
     else:
         scratch = [labels[-1]] * needs.scratch
     return labels[: needs.wires] + scratch
@@ -206,7 +206,8 @@ class Runner:
             return Usage.of([*tapes, *self._calibrations(tapes)])
         costs = []
         for job in self._chip.split(tapes):
-            paid = sum(map(self.journal.is_paid, self._chip.keys(job))) if self.journal else 0
+            keys = self._chip.keys(job, self.journal.offered_keys) if self.journal else []
+            paid = sum(map(self.journal.is_paid, keys))
             costs += [self._chip.cost(job)] * (self._chip.repeats - paid)
         return Usage().plus(*costs)
 
@@ -278,7 +279,7 @@ class Runner:
 
     def _on_chip(self, chip: ChipRunner, job: Sequence[Tape], lasts: bool) -> list[Run]:
         receipts = []
-        for key in chip.keys(job):
+        for key in chip.keys(job, self.journal.offered_keys):
             number = np.random.SeedSequence([self.entropy, self.position]).generate_state(1)[0]
             # Aer takes a signed 32-bit seed, and IBM's sampler reads 0 as none.
             seed = int(number >> 2) + 1

@@ -16,8 +16,8 @@ import numpy as np
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.utils import limits
 
-FORMAT = 3
-"""The newest layout. All older ones are read too."""
+FORMAT = 4
+"""The newest layout, in which checkpoints are written. All older ones are read too."""
 
 FilePath = str | os.PathLike[str]
 Arrays = dict[str, np.ndarray]
@@ -164,17 +164,8 @@ class CheckpointFile:
         with opened(self.path, self._kind, "checkpoint") as contents:
             return rebuild(*contents)
 
-    def write(self, version: int, header: dict[str, Any], arrays: Arrays) -> None:
-        write(self.path, self._kind, version, header, arrays)
-
-
-def require_same_problem(stored: dict[str, str], digests: dict[str, str]) -> None:
-    """Refuse a checkpoint that has another digest for any of these arguments."""
-    if changed := [name for name, own in digests.items() if stored.get(name) != own]:
-        raise UnreadableError(
-            f"it is of another problem, which differs in: {', '.join(changed)}. "
-            "Give another path, or delete the file to start again"
-        )
+    def write(self, header: dict[str, Any], arrays: Arrays) -> None:
+        write(self.path, self._kind, FORMAT, header, arrays)
 
 
 def _read(file: IO[bytes], kind: str) -> tuple[dict[str, Any], Arrays]:

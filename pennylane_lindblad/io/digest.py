@@ -1,8 +1,8 @@
 """Hashes of values that are the same in every process.
 
-Checkpoints hold such hashes, so they must never change. An object is hashed by its contents and by
-its class's `_digest_tag`, which stays when the class is renamed. A class without a tag, as one of
-another library, counts by its name. A named tuple counts as a plain one.
+Checkpoints hold such hashes of options, so they must never change. An object is hashed by its
+contents and by its class's `_digest_tag`, which stays when the class is renamed. A class without a
+tag, as one of another library, counts by its name. A named tuple counts as a plain one.
 """
 
 import contextlib

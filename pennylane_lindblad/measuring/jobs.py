@@ -2,8 +2,10 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 from pennylane_lindblad.errors import BudgetSpent, warn_user
+from pennylane_lindblad.execution.chips import old_journals
 from pennylane_lindblad.execution.options import Execution
 from pennylane_lindblad.execution.runner import Runner
 from pennylane_lindblad.io import archive
@@ -24,6 +26,10 @@ def _warn_of_unused_options(runner: Runner, checkpoint: archive.FilePath | None)
         )
 
 
+def _journal_in(header: dict[str, Any]) -> str:
+    return old_journals.upgraded(header["journal"]) if header["format"] < 4 else header["journal"]
+
+
 @contextlib.contextmanager
 def keeping_jobs(
     runner: Runner, memory: dict[str, str], checkpoint: archive.FilePath | None
@@ -38,8 +44,8 @@ def keeping_jobs(
     journal.load(memory.get("journal", ""))
     if checkpoint is not None:
         file = archive.CheckpointFile(checkpoint, "checkpoint of measure")
-        file.read(lambda header, _: journal.load(header["journal"]))
-        journal.on_job = lambda: file.write(3, {"journal": journal.dump()}, {})
+        file.read(lambda header, _: journal.load(_journal_in(header)))
+        journal.on_job = lambda: file.write({"journal": journal.dump()}, {})
     # Earlier calls have paid for their jobs out of their own budgets.
     runner.prepaid = journal.unused
     runner.usage = runner.prepaid

@@ -1,33 +1,63 @@
-"""Keeping a run's progress in a file, and taking it up again."""
+"""Keeping a run's progress in a file, and taking it up again.
 
-import dataclasses
+The keys in this file are those of format 4, which the manual's page on files lists. A field of
+`Progress` may be renamed freely. A new one takes a new key, and a default for files that lack it.
+"""
+
+import json
 import math
 import time
-import typing
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from pennylane_lindblad.errors import warn_user
 from pennylane_lindblad.execution.chips.journal import Journal
-from pennylane_lindblad.io import archive
+from pennylane_lindblad.execution.options import Execution
+from pennylane_lindblad.execution.outcome import Usage
+from pennylane_lindblad.io import archive, fingerprint
 from pennylane_lindblad.io.archive import Arrays, UnreadableError, require
 from pennylane_lindblad.io.digest import digest
+from pennylane_lindblad.io.fingerprint import Fingerprint
 from pennylane_lindblad.model.time_dependence.time_grid import TimeGrid
-from pennylane_lindblad.variational import storage
-from pennylane_lindblad.variational.ansatz.circuit import Ansatz
+from pennylane_lindblad.variational import old_checkpoints, storage
 from pennylane_lindblad.variational.ansatz.embedded import Encoding
-from pennylane_lindblad.variational.fingerprint import fingerprint
+from pennylane_lindblad.variational.methods.base import History
 from pennylane_lindblad.variational.methods.growth import is_size_limit
+from pennylane_lindblad.variational.methods.noise import ErrorSums, SamplingNoise, SquareIntegral
 from pennylane_lindblad.variational.methods.tdva import TDVA
 from pennylane_lindblad.variational.plan import prefers_vtc
 from pennylane_lindblad.variational.request import Request
+from pennylane_lindblad.variational.stepping.control import ErrorBudget
 from pennylane_lindblad.variational.stepping.options import DefaultMethod, Options
 from pennylane_lindblad.variational.stepping.problem import Progress, Record
 
 PAUSE = 5.0
 """The least number of seconds between two writes on the simulator, where steps are cheap."""
+
+_PLAIN_FIELDS = {
+    "elapsed": "now",
+    "next step": "dt",
+    "misfit": "misfit",
+    "trace shift": "shift",
+    "step errors": "step_errors",
+    "noise level": "noise_level",
+    "first miss": "first_miss",
+    "attempts": "attempts",
+    "unsettled": "unsettled",
+    "obstacle": "obstacle",
+    "stopped": "stopped",
+    "planned": "planned",
+    "journal": "journal",
+}
+"""The key of each field of `Progress` that is one number or one text."""
+
+# The keys of the fields of four named tuples, in their order.
+_RECORDS = "all_params", "norms", "errors", "values", "stderr"
+_ERROR_BUDGET = "norm", "absolute", "relative"
+_SAMPLING_NOISE = "motion variance", "mean variance", "bias", "square", "square variance"
+_ERROR_SUMS = "bias", "walk variance", "misfits", "truncations", "charged"
 
 
 class Checkpoint:
@@ -35,13 +65,14 @@ class Checkpoint:
 
     def __init__(self, requests: Sequence[Request], time_grid: TimeGrid, options: Options) -> None:
         self._file = archive.CheckpointFile(options.checkpoint, "checkpoint")
-        self._problem = fingerprint(requests, time_grid, options)
+        self._arguments = requests, time_grid, options
+        self._fingerprint = _fingerprint_of(requests, time_grid, options)
         self._on_device = options.device is not None
         self._is_default_method = isinstance(options.method, DefaultMethod)
-        self._is_tdva = self._problem["method"] == digest(TDVA())
+        self._is_tdva = self._fingerprint["method"] == digest(TDVA())
         self._grows = options.ansatz is None
         cnots = math.inf if options.max_cnots is None else options.max_cnots
-        self._budgets = [options.max_params, cnots]
+        self._budgets = {"max_params": options.max_params, "max_cnots": cnots}
         self._due = time.monotonic() + PAUSE
         self.encoding: Encoding | None = None
         """The encoding within which the runs' circuits act."""
@@ -51,19 +82,17 @@ class Checkpoint:
         return self._file.read(self._rebuild) or []
 
     def _rebuild(self, header: dict[str, Any], arrays: Arrays) -> list[Progress]:
-        stored = dict(header["problem"])
-        # Older files lack "sample values". It digests the same functions on a finer grid, so it is
-        # compared only if the coarse digests agree.
-        same_coarse = stored.get("functions of time") == self._problem["functions of time"]
-        if "sample values" not in stored or not same_coarse:
-            stored["sample values"] = self._problem["sample values"]
-        archive.require_same_problem(stored, self._problem)
-        runs = [_rebuild_run(run, arrays) for run in header["legs"]]
-        if self._took_other_method(runs, header.get("default method")):
-            archive.require_same_problem(stored | {"method": "another"}, self._problem)
-        if "encoding" in header:
+        if header["format"] < 4:
+            old_checkpoints.require_same_problem(header, *self._arguments)
+            header, arrays = old_checkpoints.upgraded(header, arrays)
+        else:
+            fingerprint.require_same(header["fingerprint"], self._fingerprint)
+        runs = [_rebuild_run(run, arrays, f"run{k}_") for k, run in enumerate(header["runs"])]
+        if self._took_other_method(runs, header["default method"]):
+            fingerprint.require_same({}, {"method": "another"})
+        if header["encoding"] is not None:
             self.encoding = storage.rebuild_encoding(header["encoding"])
-        if not self._has_other_circuit(runs, header["room"]):
+        if not self._has_other_circuit(runs, header["budgets"]):
             return runs
         if self._on_device:
             raise UnreadableError(
@@ -84,10 +113,10 @@ class Checkpoint:
             )
         return was_default not in (None, self._is_default_method)
 
-    def _has_other_circuit(self, runs: list[Progress], budgets: list[float]) -> bool:
+    def _has_other_circuit(self, runs: list[Progress], budgets: dict[str, float]) -> bool:
         """Whether the new budgets on the circuit would have changed the steps that are done."""
         held_back = any(is_size_limit(run.obstacle) for run in runs)
-        lowered = any(new < old for new, old in zip(self._budgets, budgets, strict=True))
+        lowered = any(self._budgets[name] < old for name, old in budgets.items())
         return self._grows and budgets != self._budgets and (held_back or lowered)
 
     def on_step(self, runs: list[Progress]) -> None:
@@ -98,18 +127,19 @@ class Checkpoint:
     def write(self, runs: list[Progress]) -> None:
         """Replace the file."""
         start = time.monotonic()
-        arrays: Arrays = {}
-        described = [_describe_run(run, arrays, f"run{k}") for k, run in enumerate(runs)]
-        header: dict[str, Any] = {
-            "problem": self._problem,
-            "room": self._budgets,
-            "legs": described,
+        header = {
+            "fingerprint": self._fingerprint,
+            "budgets": self._budgets,
             "default method": self._is_default_method,
+            "encoding": self.encoding,
+            "runs": list(map(_describe_run, runs)),
         }
-        if self.encoding:
-            header["encoding"] = self.encoding
-        version = max([2 if self.encoding else 1, *map(_format_for, runs)])
-        self._file.write(version, header, arrays)
+        arrays = {
+            f"run{k}_{name}": np.asarray(array)
+            for k, run in enumerate(runs)
+            for name, array in _arrays_of(run).items()
+        }
+        self._file.write(header, arrays)
         now = time.monotonic()
         # Writing takes at most a twentieth of the run.
         self._due = now + max(PAUSE, 20 * (now - start))
@@ -126,47 +156,101 @@ class Checkpoint:
             error.add_note(f"The same call goes on from the checkpoint {str(self._file.path)!r}.")
 
 
-def _format_for(run: Progress) -> int:
-    """The oldest format of file that can hold this run."""
-    if run.history is not None or run.journal:
-        return 3
-    return storage.format_for(run.ansatz)
+def _fingerprint_of(
+    requests: Sequence[Request], time_grid: TimeGrid, options: Options
+) -> Fingerprint:
+    """An aspect for each argument that the result depends on. Budgets are not among them."""
+    first, device = requests[0], options.device
+    execution = options.execution or Execution()
+    backend = getattr(getattr(device, "backend", None), "name", None)
+    ansatz = None if options.ansatz is None else json.dumps(storage.describe_ansatz(options.ansatz))
+    plain = {
+        "solver": [(request.is_density, request.adjoint) for request in requests],
+        "times": first.times,
+        "tol": options.tol,
+        "ansatz": ansatz,
+        "method": TDVA() if isinstance(options.method, DefaultMethod) else options.method,
+        "device": None if device is None else (device.name, backend),
+        "shots": None if device is None else options.shots or device.shots.total_shots,
+        "seed": options.seed,
+        "execution": [
+            execution.measurement,
+            execution.mitigation,
+            execution.shadow_bases,
+            execution.growth,
+        ],
+    }
+    stops = first.times[0] + time_grid.stops
+    return {
+        **fingerprint.of_model(first.model, first.times, stops, options.tol),
+        "initial state or observable": fingerprint.of_operators(own.initial for own in requests),
+        "expectation values": fingerprint.of_operators(first.targets),
+        **{name: digest(value) for name, value in plain.items()},
+    }
 
 
-def _describe_run(run: Progress, arrays: Arrays, name: str) -> dict[str, Any]:
-    values = {field.name: getattr(run, field.name) for field in dataclasses.fields(run)}
-    values["records"] = run.stacked()
-    values["ledger"] = values.pop("error_budget")  # The field's key in every format.
-    # Older formats lack these fields, and a file takes the oldest format that can hold it.
-    for key in ("journal", "history", "first_miss"):
-        if not values[key]:
-            del values[key]
-    return {key: _describe(value, arrays, f"{name}_{key}") for key, value in values.items()}
+def _keyed(keys: Sequence[str], numbers: Sequence[Any]) -> dict[str, Any]:
+    """Numbers, or tuples of them, as JSON."""
+    return {key: np.asarray(x).tolist() for key, x in zip(keys, numbers, strict=True)}
 
 
-def _describe(value: Any, arrays: Arrays, name: str) -> Any:
-    """A value as JSON. An array is added to `arrays`, and stands as its name there."""
-    if isinstance(value, Ansatz):
-        return {"ansatz": storage.describe_ansatz(value)}
-    if isinstance(value, tuple | list):
-        return [_describe(item, arrays, f"{name}_{k}") for k, item in enumerate(value)]
-    if np.ndim(value):
-        arrays[name] = np.asarray(value)
-        return {"array": name}
-    return value.item() if hasattr(value, "item") else value
+def _describe_run(run: Progress) -> dict[str, Any]:
+    history = None
+    if run.history is not None:
+        history = {
+            "interval": float(run.history.interval),
+            "sampling": _keyed(_SAMPLING_NOISE, run.history.sampling),
+            "error sums": _keyed(_ERROR_SUMS, run.history.error_sums),
+        }
+    return {
+        "ansatz": storage.describe_ansatz(run.ansatz),
+        "error budget": _keyed(_ERROR_BUDGET, run.error_budget),
+        "usage": run.usage.described(),
+        "history": history,
+        **_keyed(list(_PLAIN_FIELDS), [getattr(run, name) for name in _PLAIN_FIELDS.values()]),
+    }
 
 
-def _rebuild_run(item: dict[str, Any], arrays: Arrays) -> Progress:
-    hints = typing.get_type_hints(Progress) | {"records": Record}
-    item = dict(item)
-    if "ledger" in item:
-        item["error_budget"] = item.pop("ledger")
-    if item.keys() - hints.keys():
-        raise UnreadableError("it comes from another version of pennylane-lindblad")
-    values = {key: _rebuild(value, arrays, hints[key]) for key, value in item.items()}
-    stacked = values.pop("records")
+def _arrays_of(run: Progress) -> Arrays:
+    arrays = {"params": run.params, "trend": run.trend}
+    arrays |= zip(_RECORDS, run.stacked(), strict=True)
+    if run.history is not None:
+        arrays |= {"slope": run.history.slope, "earlier_slope": run.history.earlier_slope}
+    return arrays
+
+
+def _values(item: dict[str, Any], keys: Iterable[str]) -> list[Any]:
+    """Python's own floats would raise an error where NumPy's give infinity."""
+    return [np.float64(item[key]) if isinstance(item[key], float) else item[key] for key in keys]
+
+
+def _rebuild_history(item: dict[str, Any], arrays: Arrays, prefix: str) -> History:
+    bias, walk, misfits, truncations, charged = _values(item["error sums"], _ERROR_SUMS)
+    return History(
+        slope=arrays[prefix + "slope"],
+        earlier_slope=arrays[prefix + "earlier_slope"],
+        interval=np.float64(item["interval"]),
+        sampling=SamplingNoise(*_values(item["sampling"], _SAMPLING_NOISE)),
+        error_sums=ErrorSums(
+            bias, walk, SquareIntegral(*misfits), SquareIntegral(*truncations), charged
+        ),
+    )
+
+
+def _rebuild_run(item: dict[str, Any], arrays: Arrays, prefix: str) -> Progress:
+    stacked = Record(*(arrays[prefix + name] for name in _RECORDS))
     require(len(stacked.norm) <= stacked.norm.size, "the number of records")
-    run = Progress(**values, records=[Record(*row) for row in zip(*stacked, strict=True)])
+    history = item["history"]
+    run = Progress(
+        ansatz=storage.rebuild_ansatz(item["ansatz"]),
+        params=arrays[prefix + "params"],
+        trend=arrays[prefix + "trend"],
+        error_budget=ErrorBudget(*_values(item["error budget"], _ERROR_BUDGET)),
+        records=[Record(*row) for row in zip(*stacked, strict=True)],
+        usage=Usage.rebuilt(item["usage"]),
+        history=None if history is None else _rebuild_history(history, arrays, prefix),
+        **dict(zip(_PLAIN_FIELDS.values(), _values(item, _PLAIN_FIELDS), strict=True)),
+    )
     shape = (run.ansatz.num_params,)
     require(run.params.shape == run.trend.shape == stacked.params.shape[1:] == shape, "parameters")
     require(np.isfinite([*run.params, *run.error_budget, run.now, run.dt]).all(), "a number is NaN")
@@ -176,21 +260,3 @@ def _rebuild_run(item: dict[str, Any], arrays: Arrays) -> Progress:
         require(all(slope.shape == (shape[0] + 1,) for slope in slopes), "the earlier slopes")
     Journal().load(run.journal)
     return run
-
-
-def _rebuild(item: Any, arrays: Arrays, hint: Any) -> Any:
-    """A stored value. `hint`, the annotation of its field, tells which kind of tuple a list is."""
-    if isinstance(item, dict):
-        if "array" in item:
-            return arrays[item["array"]]
-        return storage.rebuild_ansatz(item["ansatz"])
-    if not isinstance(item, list):
-        return np.float64(item) if isinstance(item, float) else item
-    # A named tuple, which may be optional.
-    for kind in (hint, *typing.get_args(hint)):
-        if hasattr(kind, "_fields") and typing.get_origin(hint) not in (list, tuple):
-            pairs = zip(item, typing.get_type_hints(kind).values(), strict=False)
-            return kind(*(_rebuild(value, arrays, inner) for value, inner in pairs))
-    inner = next(iter(typing.get_args(hint)), Any)
-    values = [_rebuild(value, arrays, inner) for value in item]
-    return values if typing.get_origin(hint) is list else tuple(values)

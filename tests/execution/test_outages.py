@@ -18,7 +18,7 @@ from qiskit_ibm_runtime.exceptions import (
 )
 
 import pennylane_lindblad as qlb
-from pennylane_lindblad.execution.chips import submission
+from pennylane_lindblad.execution.chips import old_journals, submission
 from tests import channel_cases
 from tests.chip_cases import Cloud, SmallJobs, Spy, manila, usage
 from tests.reference import ising
@@ -124,20 +124,19 @@ def test_a_checkpoint_of_format_3_names_its_pending_job(cloud, tmp_path):
     np.testing.assert_array_equal(fetched.expect, sent.expect)
 
 
-def replace_by_stored_checkpoint(path):
-    """A job's key hashes every bit of its angles, and the file was written without AVX-512."""
-    stored_key = b"80ac492b38181b3a95186a90a03e60c10e7f440ff55b48897170432387ace2df"
-    avx_512_key = b"7ebf92bc4216cea3de609772e670621c5b2804019236abb8c5119c06746d0f1a"
-    with np.load(path) as own, np.load(DATA / "checkpoint_3_jobs.npz") as stored:
-        members = dict(stored)
-        if avx_512_key in own["header"].tobytes():
-            header = stored["header"].tobytes().replace(stored_key, avx_512_key)
-            members["header"] = np.frombuffer(header, np.uint8)
-    np.savez(path, **members)
+def replace_by_stored_checkpoint(path, monkeypatch):
+    """An old job's key hashes every bit of its angles, and the file was written without AVX-512."""
+    stored_key = "80ac492b38181b3a95186a90a03e60c10e7f440ff55b48897170432387ace2df"
+    avx_512_key = "7ebf92bc4216cea3de609772e670621c5b2804019236abb8c5119c06746d0f1a"
+    key_of = old_journals.key_of
+    monkeypatch.setattr(
+        old_journals, "key_of", lambda *job: key_of(*job).replace(avx_512_key, stored_key)
+    )
+    shutil.copy(DATA / "checkpoint_3_jobs.npz", path)
 
 
 @pytest.mark.parametrize("stored", [False, True], ids=["own file", "format 3"])
-def test_a_resumed_solve_fetches_its_job(stored, cloud, tmp_path):
+def test_a_resumed_solve_fetches_its_job(stored, cloud, tmp_path, monkeypatch):
     problem = ising(1), "0", [0, 0.2], [qp.Z(0)]
     options = {"shots": 500, "seed": 0, "tol": 5, "method": qlb.TDVA(dt=0.2)}
     whole = qlb.solve(*problem, device=manila(SmallJobs), **options)
@@ -147,7 +146,7 @@ def test_a_resumed_solve_fetches_its_job(stored, cloud, tmp_path):
         qlb.solve(*problem, **options)
     submission._PENDING.clear()
     if stored:
-        replace_by_stored_checkpoint(options["checkpoint"])
+        replace_by_stored_checkpoint(options["checkpoint"], monkeypatch)
     resumed = qlb.solve(*problem, **options)
     assert resumed.resources == whole.resources and usage(whole.resources) == cloud.usage
     assert 5e-6 < resumed.resources.duration < 1e-4

@@ -66,7 +66,7 @@ def test_a_checkpoint_of_format_1_with_sampled_coefficients_resumes(tmp_path):
     path.write_bytes(FORMAT_1.with_name("checkpoint_1_samples.npz").read_bytes())
     result, exact = run_with_samples(path)
     np.testing.assert_allclose(result.expect, exact.expect, atol=1e-3)
-    with pytest.raises(ValueError, match="differs in: sample values"):
+    with pytest.raises(ValueError, match="differs in: functions of time"):
         run_with_samples(path, spike=1e9)
 
 
@@ -201,7 +201,7 @@ def finished(tmp_path_factory):
         ({"rate": 0.51}, "model"),
         ({"drive": lambda t: np.cos(t) + (0.31 < t < 0.311)}, "functions of time"),
         ({"state": "1"}, "initial state"),
-        ({"times": TIMES[:3]}, "times"),
+        ({"times": TIMES[:3]}, "functions of time, times"),
         ({"observable": qp.X(0)}, "expectation values"),
         ({"tol": 0.1}, "tol"),
         ({"method": qlb.TDVA(dt=0.04)}, "method"),

@@ -85,7 +85,7 @@ def test_a_run_with_shots_resumes_to_the_same_numbers(tmp_path):
     whole = with_shots(None)
     with pytest.warns(qlb.AccuracyWarning, match="max_circuits"):
         with_shots(tmp_path / "run", whole.resources.circuits // 2)
-    assert header_of(tmp_path / "run")["format"] == 3
+    assert header_of(tmp_path / "run")["format"] == 4
     resumed = with_shots(tmp_path / "run")
     for name in ("params", "error"):
         np.testing.assert_allclose(getattr(resumed, name), getattr(whole, name), atol=1e-12)

@@ -13,8 +13,8 @@ import numpy as np
 import scipy.optimize
 
 from pennylane_lindblad.circuits.mps.line import WIDEST_TERM
-from pennylane_lindblad.model.algebra import pauli
 from pennylane_lindblad.exact.generic_model import operators_of
+from pennylane_lindblad.model.algebra import pauli
 from pennylane_lindblad.model.local.terms import Terms
 
 _AXES = np.pi / 2 * np.array([(0, 0), (2, 0), (1, 0), (1, 1), (1, 2), (1, 3)])

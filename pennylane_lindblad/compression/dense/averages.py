@@ -18,9 +18,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from pennylane_lindblad.compression.dense.target import MasterEquation
+from pennylane_lindblad.exact.generic_model import flipped_spins, operators_of, words_and_coeffs
 from pennylane_lindblad.model.algebra import pauli
 from pennylane_lindblad.model.algebra.pauli import coeffs_to_matrix
-from pennylane_lindblad.exact.generic_model import flipped_spins, operators_of, words_and_coeffs
 from pennylane_lindblad.model.local.terms import Local, Terms
 from pennylane_lindblad.model.reach import Sparse, cleaned
 from pennylane_lindblad.utils.arrays import TINY, sum_by

@@ -5,7 +5,7 @@ import functools
 import hashlib
 import math
 import sys
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import pennylane as qp
 from pennylane.tape import QuantumScript as Tape
 
 from pennylane_lindblad.execution import mitigation
-from pennylane_lindblad.execution.chips import compiling
+from pennylane_lindblad.execution.chips import compiling, old_journals
 from pennylane_lindblad.execution.chips.access import Access
 from pennylane_lindblad.execution.chips.journal import Receipt
 from pennylane_lindblad.execution.chips.submission import Account, Submission
@@ -23,6 +23,24 @@ from pennylane_lindblad.model.algebra.pauli import unique_rows
 
 _Postprocess = Callable[[Sequence[Any]], Sequence[Any]]
 """As from a PennyLane transform: it maps the results of some tapes to that of their original."""
+
+
+_KEY_PREFIX = "4:"
+"""It tells a job's key from one of the older formats."""
+
+
+def _key_of(settings: Any, job: Sequence[Tape], reads: Sequence[list[Hashable]]) -> str:
+    """The angles are rounded, since their last bits differ from one processor to another."""
+    # The tapes of a batch share most of their operations.
+    distinct = {id(op): op for tape in job for op in tape.operations}
+    texts = {
+        key: repr((op.name, op.wires.labels, [round(float(x) * 1e6) for x in op.data]))
+        for key, op in distinct.items()
+    }
+    total = hashlib.sha256(repr((settings, reads)).encode())
+    for tape in job:
+        total.update("".join([*(texts[id(op)] for op in tape.operations), "end"]).encode())
+    return _KEY_PREFIX + total.hexdigest()
 
 
 class ChipRunner:
@@ -92,20 +110,20 @@ class ChipRunner:
         count = (len(job) + self._num_calibrations) * self._copies
         return Usage(count, count * self._shots_per_copy, 1)
 
-    def keys(self, job: Sequence[Tape]) -> list[str]:
-        """A digest for each repeat. It leaves out the qubits, which a calibration may change."""
+    def keys(self, job: Sequence[Tape], offered: Collection[str]) -> list[str]:
+        """A digest for each repeat. It leaves out the qubits, which a calibration may change.
+
+        A job that an old checkpoint has `offered` keeps the key that it has there.
+        """
         settings = self._access.backend.name, self._shots, self._num_calibrations
-        total = hashlib.sha256(repr(settings).encode())
-        # The tapes of a batch share most of their operations.
-        distinct = {id(op): op for tape in job for op in tape.operations}
-        texts = {
-            key: repr((op.name, op.wires.labels, *map(float, op.data)))
-            for key, op in distinct.items()
-        }
-        for tape in job:
-            gates = ", ".join(texts[id(op)] for op in tape.operations)
-            total.update(f"([{gates}], {compiling.measured_wires(tape)!r})".encode())
-        key = total.hexdigest()
+        reads = list(map(compiling.measured_wires, job))
+        keys = self._for_each_repeat(_key_of(settings, job, reads))
+        if all(key.startswith(_KEY_PREFIX) for key in offered):
+            return keys
+        old_keys = self._for_each_repeat(old_journals.key_of(settings, job, reads))
+        return [old if old in offered else key for old, key in zip(old_keys, keys, strict=True)]
+
+    def _for_each_repeat(self, key: str) -> list[str]:
         return [key, *(f"{key}-{number}" for number in range(1, self.repeats))]
 
     def run(self, job: Sequence[Tape], seed: int, receipt: Receipt, account: Account) -> None:

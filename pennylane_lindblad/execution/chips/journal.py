@@ -12,8 +12,6 @@ from pennylane_lindblad.execution.outcome import Usage
 class Receipt:
     """One job's circuits, from the first attempt to send them until their counts are in.
 
-    Checkpoints hold these fields in this order. Those of format 2 end with `lasts`.
-
     Attributes:
         key: A digest of the circuits.
         usage: What they cost, over all attempts.
@@ -72,6 +70,11 @@ class Journal:
         """The receipts that the run has come to since `settle`."""
         return [receipt for receipt in self._current if receipt not in self._unused]
 
+    @property
+    def offered_keys(self) -> set[str]:
+        """Those of the loaded receipts that have not been asked for yet."""
+        return {receipt.key for receipt in self._unused + self._unused_earlier}
+
     def is_paid(self, key: str) -> bool:
         """Whether `receipt_for` would give one that needs no further job."""
         offered = self._unused + self._unused_earlier
@@ -107,15 +110,42 @@ class Journal:
         """The receipts as JSON, or nothing if there are none."""
         if not (self._earlier or self._current):
             return ""
-        both = self._earlier, self._current
-        return json.dumps([[list(vars(receipt).values()) for receipt in own] for own in both])
+        both = {"earlier": self._earlier, "current": self._current}
+        return json.dumps({name: list(map(_described, own)) for name, own in both.items()})
 
     def load(self, text: str) -> None:
         """Read the text of `dump`."""
-        self._earlier, self._current = map(_receipts, json.loads(text or "[[], []]"))
+        both = json.loads(text) if text else {"earlier": [], "current": []}
+        self._earlier = list(map(_rebuilt, both["earlier"]))
+        self._current = list(map(_rebuilt, both["current"]))
         self._unused = list(self._current)
         self._unused_earlier = list(self._earlier)
 
 
-def _receipts(rows: Iterable[Any]) -> list[Receipt]:
-    return [Receipt(key, Usage(*usage), *rest) for key, usage, *rest in rows]
+def _described(receipt: Receipt) -> dict[str, Any]:
+    """These keys are a part of the format of checkpoints."""
+    return {
+        "key": receipt.key,
+        "usage": receipt.usage.described(),
+        "counts": receipt.counts,
+        "qubits": receipt.qubits,
+        "size": receipt.size,
+        "lasts": receipt.lasts,
+        "job ids": receipt.job_ids,
+        "pending": receipt.is_pending,
+        "tag": receipt.tag,
+    }
+
+
+def _rebuilt(job: dict[str, Any]) -> Receipt:
+    return Receipt(
+        key=job["key"],
+        usage=Usage.rebuilt(job["usage"]),
+        counts=job["counts"],
+        qubits=job["qubits"],
+        size=job["size"],
+        lasts=job["lasts"],
+        job_ids=job["job ids"],
+        is_pending=job["pending"],
+        tag=job["tag"],
+    )

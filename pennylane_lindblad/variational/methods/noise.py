@@ -127,15 +127,15 @@ def _has_rank(metric: np.ndarray, replicas: np.ndarray, rank: int) -> bool:
     return bool(values[-rank] > extremes.mean() + 3 * extremes.std() + 1e-12)
 
 
-class _SquareIntegral(NamedTuple):
+class SquareIntegral(NamedTuple):
     """A time span, the noisy ∫ x² dt over it, and the variance of that."""
 
     span: float = 0.0
     total: float = 0.0
     variance: float = 0.0
 
-    def plus(self, dt: float, square: float, variance: float) -> "_SquareIntegral":
-        return _SquareIntegral(
+    def plus(self, dt: float, square: float, variance: float) -> "SquareIntegral":
+        return SquareIntegral(
             self.span + dt, self.total + dt * square, self.variance + dt**2 * variance
         )
 
@@ -171,8 +171,8 @@ class ErrorSums(NamedTuple):
 
     bias: float = 0.0
     walk_variance: float = 0.0
-    misfits: _SquareIntegral = _SquareIntegral()
-    truncations: _SquareIntegral = _SquareIntegral()
+    misfits: SquareIntegral = SquareIntegral()
+    truncations: SquareIntegral = SquareIntegral()
     charged: float = 0.0
 
     @property

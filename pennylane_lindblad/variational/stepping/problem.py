@@ -137,8 +137,6 @@ def record_from(
 class Progress:
     """All that is needed to go on with a run.
 
-    The names of the fields are keys in a checkpoint.
-
     Attributes:
         ansatz: The circuit so far.
         params: Its parameters now.
