@@ -9,7 +9,7 @@ DOCS := $(VENV)/.has-docs
 # Packages are compiled to bytecode on first use, which is quicker than all of them at install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test quick catalyst vendors uv demo lint bench tutorials docs
+.PHONY: test quick catalyst vendors uv next demo lint bench tutorials docs
 
 test: $(TEST)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
@@ -25,6 +25,9 @@ vendors:
 
 uv:
 	PYTHON=$(PYTHON) bash .ci/uv
+
+next:
+	bash .ci/next
 
 demo: $(CORE)
 	$(BIN)/python -m benchmarks.demo

@@ -193,7 +193,7 @@ def test_it_is_a_valid_operation():
         op = qlb.evolve(PAIR, 0.3, **options)
         qp.ops.functions.assert_valid(op, skip_capture=True)
     assert qp.equal(qlb.evolve(PAIR, 1), qlb.evolve(PAIR, (0, 1.0)))
-    assert qlb.evolve(PAIR, 1).hash != qlb.evolve(PAIR, 2).hash
+    assert hash(qlb.evolve(PAIR, 1)) != hash(qlb.evolve(PAIR, 2))
 
 
 def test_it_is_one_box_that_can_be_moved_counted_and_made_noisy():

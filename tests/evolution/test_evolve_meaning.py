@@ -57,7 +57,7 @@ def test_equal_evolutions_have_equal_hashes():
     def evolution(a):
         return qlb.evolve(qlb.Lindbladian([Z(0), (X(0), lambda t: a * np.cos(t))], [lower(0)]), 1)
 
-    assert evolution(1.0).hash == evolution(1.0).hash != evolution(2.0).hash
+    assert hash(evolution(1.0)) == hash(evolution(1.0)) != hash(evolution(2.0))
 
 
 def test_a_pulse_of_pennylane_is_called_for_many_times_at_once():

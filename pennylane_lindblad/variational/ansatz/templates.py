@@ -52,10 +52,16 @@ class _Template(qp.operation.Operation):
         template.decomposition()
         return template
 
+    def __hash__(self) -> int:
+        """PennyLane hashes the text of hyperparameters, which does not tell two ansätze apart."""
+        with qp.QueuingManager.stop_recording():
+            angles_on_wires = qp.operation.Operation(*self.data, wires=self.wires)
+        return hash((self.name, angles_on_wires, *self.hyperparameters.values()))
+
     @property
     def hash(self) -> int:
-        """PennyLane hashes the text of hyperparameters, which does not tell two ansätze apart."""
-        return hash((super().hash, *self.hyperparameters.values()))
+        """The same as `hash(op)`. PennyLane 0.45 reads this, and later versions read that."""
+        return hash(self)
 
 
 class SuperstatePrep(_Template):
