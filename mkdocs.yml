@@ -7,10 +7,11 @@ theme:
 nav:
   - Start: index.md
   - Models: models.md
+  - What tol and error mean: accuracy.md
   - Dissipation in a QNode: evolve.md
   - Training on the exact dynamics: exact.md
   - A hundred spins: tensor.md
-      - A QNode on a chip: remote.md
+  - A QNode on a chip: remote.md
   - The paper, from end to end: paper.md
   - The variational solver: solve.md
   - Short circuits by compress: compress.md

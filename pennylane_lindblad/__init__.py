@@ -36,7 +36,7 @@ from pennylane_lindblad.variational.solvers.solve import solve, solve_adjoint
 from pennylane_lindblad.variational.solvers.steady_state import steady_state
 from pennylane_lindblad.variational.solvers.sweep import sweep
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AccuracyWarning",

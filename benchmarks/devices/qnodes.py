@@ -1,7 +1,7 @@
 """Random QNodes with `evolve` in them, against QuTiP's values and derivatives.
 
 Run from the checkout as `python -m benchmarks.devices.qnodes [FIRST STOP]`, for a range of seeds.
-`tests/plugin/qnodes` says what is drawn, and how far the manual allows each number to be off. The
+`tests/devices/qnodes` says what is drawn, and how far the manual allows each number to be off. The
 default of 1,000 draws takes most of an hour.
 """
 
