@@ -102,7 +102,7 @@ def test_qiskit_gives_the_value_and_shifts_and_says_what_it_lacks():
     value, gradient = relaxed(*point)
     assert circuit(*point) == pytest.approx(value, abs=0.03)
     np.testing.assert_allclose(qp.grad(circuit)(*point), gradient, atol=0.05)
-    with pytest.raises(qp.exceptions.WireError, match="reset=False"):
+    with pytest.raises(qp.exceptions.DeviceError, match="no reset.*lindblad.remote"):
         qp.set_shots(relaxing(device, ancillas=[1]), 10)(0.7, 0.5, 1.2)
 
 
