@@ -81,4 +81,4 @@ plugins:
               - "!^(_|tree_|compute_|check_)"
               - "!^(amplitudes_at|all_at_once|blocks|liouvillian|restricted|step)$"
               - "!^(history|is_complete|is_plain|is_real|is_traceable|plain_rotations|shortened_for|step_with_shots|vector_size)$"
-              - "!^(at|hash|label|schedule|calibrates|covering|current|drives|drive_values|has_bundles|origin|solve_exact|transform|ndim_params|without_ancillas|queue|pow)$"
+              - "!^(at|hash|label|schedule|calibrates|covering|current|drives|drive_values|has_joint_drives|origin|solve_exact|transform|ndim_params|without_ancillas|queue|pow)$"

@@ -20,7 +20,7 @@ from benchmarks.judges import spin_chains
 from pennylane_lindblad.execution.chips.access import access_of
 from pennylane_lindblad.execution.chips.compiling import Compiler
 from pennylane_lindblad.execution.runner import Runner
-from pennylane_lindblad.measuring.batch import Batch, Readings, combined
+from pennylane_lindblad.measuring.batch import CircuitBatch, Readings, combined
 from pennylane_lindblad.model.reading.observables import read_observables
 from tests import channel_cases as cases
 from tests.chip_cases import waiting
@@ -46,7 +46,7 @@ def qubit():
 
 def batch_of(result, observables, indices):
     words, _ = read_observables(observables, result._space)
-    return Batch([Readings([result._gates(i) for i in indices], words)], result._space.wires)
+    return CircuitBatch([Readings([result._gates(i) for i in indices], words)], result._space.wires)
 
 
 class Chain:

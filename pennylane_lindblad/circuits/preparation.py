@@ -19,10 +19,10 @@ _NEGLIGIBLE = 1e-12
 
 
 class PreparedState(NamedTuple):
-    """A state that was given as gates, which may join any number of spins. It needs no `repair`."""
+    """A state that was given as gates, which may join any number of spins. It is exact."""
 
     blocks: tuple[Block, ...]
-    repair: float = 0.0
+    input_error: float = 0.0
     gates: tuple[SpinGate, ...] = ()
 
     @classmethod
@@ -109,11 +109,11 @@ def _full_dephasing(site: int) -> list[Block]:
 
 
 def initial_error(state: Superstate | PreparedState) -> float:
-    """The error in any word from the repair that made the user's state a density matrix.
+    """The error in any word from the change that made the user's state a density matrix.
 
-    A word's error is at most the trace norm of the change, which is √2 times `state.repair`.
+    A word's error is at most the trace norm of the change, which is √2 times `state.input_error`.
     """
-    return 2**0.5 * float(state.repair)
+    return 2**0.5 * float(state.input_error)
 
 
 def mixtures_of(state: Superstate) -> list[Mixture]:

@@ -42,7 +42,8 @@ def read_labels(
     spare = read_wires(ancillas, "ancillas")
     if may_reset and not spare:
         raise ValueError("ancillas must have one wire or more. For channels instead, give None.")
-    if shared := [wire for wire in spare if wire in labels]:
+    shared = [wire for wire in spare if wire in labels]
+    if shared:
         raise ValueError(f"ancillas has wire {brief(shared[0])}, which also holds a spin.")
     return labels, spare, may_reset
 
@@ -103,12 +104,12 @@ def with_ancillas(gates: Iterable[Gate], num_spins: int, count: int) -> list[Gat
     owners = [min(_coupled_spins(segment), default=0) for segment in segments]
     served = sorted(set(itertools.compress(owners, map(_is_channel, segments))))
     ancilla_of = {spin: spin if count >= num_spins else k % count for k, spin in enumerate(served)}
-    found = []
+    with_resets = []
     for segment, owner in zip(segments, owners, strict=True):
         if _is_channel(segment):
             segment = [_on_ancilla(gate, num_spins + ancilla_of[owner]) for gate in segment]
-        found += segment
-    return found
+        with_resets += segment
+    return with_resets
 
 
 def count_resets(gates: Iterable[Gate]) -> int:
@@ -139,7 +140,11 @@ def with_channels(gates: Iterable[Gate]) -> list[Gate]:
     advice = "Give ancillas=[...] instead."
     widest = max((len(_coupled_spins(segment)) for segment in segments), default=0)
     limits.check_limit(widest, limits.SIMULATOR_SPINS, "A channel acts on {} spins", advice)
-    return [gate for own in segments for gate in (_as_channel(own) if _is_channel(own) else own)]
+    return [
+        gate
+        for segment in segments
+        for gate in (_as_channel(segment) if _is_channel(segment) else segment)
+    ]
 
 
 def _as_channel(segment: Sequence[Gate]) -> Iterator[Gate]:

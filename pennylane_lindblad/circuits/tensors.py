@@ -76,9 +76,9 @@ def embedded_vjp(gradient: np.ndarray, places: Sequence[int], width: int) -> np.
     """The gradient by a matrix, from that by its `embedded` form: a partial trace."""
     axes = [*places, *(place for place in range(width) if place not in places)]
     tensor = gradient.reshape((4,) * 2 * width).transpose(*axes, *(width + axis for axis in axes))
-    own = 4 ** len(places)
-    idle = len(gradient) // own
-    return tensor.reshape(own, idle, own, idle).trace(axis1=1, axis2=3)
+    active = 4 ** len(places)
+    idle = len(gradient) // active
+    return tensor.reshape(active, idle, active, idle).trace(axis1=1, axis2=3)
 
 
 def features(angles: np.ndarray) -> np.ndarray:

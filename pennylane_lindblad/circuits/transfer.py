@@ -284,9 +284,11 @@ class TransferMatrices:
         layout = self.layout
         run = layout.run_of
         is_second = (run % 2 == 1)[:, None, None, None]
-        own = self._run_derivatives
+        of_runs = self._run_derivatives
         partner = self._runs[run ^ 1][:, None]  # The other run of the same step.
-        pairs = stacked_kron(np.where(is_second, partner, own), np.where(is_second, own, partner))
+        pairs = stacked_kron(
+            np.where(is_second, partner, of_runs), np.where(is_second, of_runs, partner)
+        )
         one_site = self._bonds[run // 2][:, None] @ pairs
         two_site = self._two_site[:-1, 1:] @ self._run_pairs[layout.has_bond][:, None]
         steps, params, total = layout.tied_sum

@@ -6,13 +6,13 @@ import numpy as np
 
 from pennylane_lindblad.circuits.preparation import PreparedState
 from pennylane_lindblad.compression import old_checkpoints, storage
-from pennylane_lindblad.compression.request import Entry, Request
+from pennylane_lindblad.compression.request import CompressRequest, Entry
 from pennylane_lindblad.io import archive, fingerprint
 from pennylane_lindblad.io.digest import digest
 from pennylane_lindblad.io.fingerprint import Fingerprint
 
 
-def _fingerprint_of(request: Request, engine: str) -> Fingerprint:
+def _fingerprint_of(request: CompressRequest, engine: str) -> Fingerprint:
     timeline, state = request.terms.timeline, request.state
     if isinstance(state, PreparedState):
         of_state = fingerprint.of_arrays((sites, unitary) for unitary, sites in state.gates)
@@ -33,7 +33,7 @@ def _fingerprint_of(request: Request, engine: str) -> Fingerprint:
     }
 
 
-class Checkpoint:
+class CompressCheckpoint:
     """A file for one request. `max_bond` may change, so that a run can go on with more.
 
     Attributes:
@@ -41,7 +41,7 @@ class Checkpoint:
             of its waiting qubits. They then serve only as starts.
     """
 
-    def __init__(self, path: archive.FilePath, request: Request, engine: str) -> None:
+    def __init__(self, path: archive.FilePath, request: CompressRequest, engine: str) -> None:
         self._file = archive.CheckpointFile(path, "checkpoint of compress")
         self._request = request
         self._engine = engine

@@ -15,11 +15,11 @@ from pennylane_lindblad.circuits.mps.line import Chain, obstacle
 from pennylane_lindblad.circuits.preparation import PreparedState
 from pennylane_lindblad.circuits.tensors import BlockTensors
 from pennylane_lindblad.compression.chain.fitter import ChainFitter, starting_circuit
-from pennylane_lindblad.compression.checkpoint import Checkpoint
+from pennylane_lindblad.compression.checkpoint import CompressCheckpoint
 from pennylane_lindblad.compression.dense.fitter import DenseFitter
 from pennylane_lindblad.compression.execute import execute
 from pennylane_lindblad.compression.noise import ChipNoise, from_model
-from pennylane_lindblad.compression.request import Fitter, Request
+from pennylane_lindblad.compression.request import CompressRequest, Fitter
 from pennylane_lindblad.compression.result import CompressedResult
 from pennylane_lindblad.errors import brief
 from pennylane_lindblad.execution.chips.access import is_backend
@@ -131,7 +131,7 @@ def compress(
             start = starting_circuit(initial, chain)
 
         tensors, places = _read_noise(noise, terms, start)
-        request = Request(
+        request = CompressRequest(
             terms=terms,
             state=initial,
             times=moments,
@@ -151,7 +151,7 @@ def compress(
         else:
             fitter = ChainFitter(request, chain, start)
         engine = "dense" if chain is None else "chain"
-        file = None if checkpoint is None else Checkpoint(checkpoint, request, engine)
+        file = None if checkpoint is None else CompressCheckpoint(checkpoint, request, engine)
         return execute(request, fitter, file, client, progress)
 
 

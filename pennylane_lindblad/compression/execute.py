@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_lindblad.compression.checkpoint import Checkpoint
+from pennylane_lindblad.compression.checkpoint import CompressCheckpoint
 from pennylane_lindblad.compression.fitting.engine import Fit
-from pennylane_lindblad.compression.request import Entry, Fitter, Request, Tools
+from pennylane_lindblad.compression.request import CompressRequest, Entry, Fitter, Tools
 from pennylane_lindblad.compression.result import CompressedResult
 from pennylane_lindblad.errors import BudgetSpent, import_extra
 from pennylane_lindblad.io import accuracy
@@ -45,7 +45,11 @@ class _TimeLoop:
     """Fits the times in order, here or on Dask's workers, and keeps each as soon as it is done."""
 
     def __init__(
-        self, request: Request, fitter: Fitter, checkpoint: Checkpoint | None, client: Any
+        self,
+        request: CompressRequest,
+        fitter: Fitter,
+        checkpoint: CompressCheckpoint | None,
+        client: Any,
     ) -> None:
         self._request = request
         self._fitter = fitter
@@ -108,7 +112,8 @@ class _TimeLoop:
             self._keep(self._futures.pop(future), future.result(), tools)
 
     def _keep(self, index: int, entry: Entry, tools: Tools) -> None:
-        if scheduled := self._request.tensors.scheduled:
+        scheduled = self._request.tensors.scheduled
+        if scheduled:
             entry = entry._replace(block_noise=scheduled(entry.circuit.blocks))
         self._entries[index] = entry
         if self._checkpoint:
@@ -142,11 +147,11 @@ class _TimeLoop:
         )
 
 
-def _advice(request: Request, causes: list[str], entries: Sequence[Entry]) -> str:
+def _advice(request: CompressRequest, causes: list[str], entries: Sequence[Entry]) -> str:
     last = len(entries) - 1
     if not causes and request.is_steady(last) and entries[last].error >= LARGEST_ERROR:
         causes.append("The state was not seen to settle.")
-    if request.state.repair > request.tol / 2:
+    if request.state.input_error > request.tol / 2:
         causes.append("The given state is that far from a density matrix: raise tol.")
     if request.max_cnots is not None:
         causes.append(f"No better circuit was found within max_cnots={request.max_cnots}.")
@@ -160,9 +165,9 @@ def _advice(request: Request, causes: list[str], entries: Sequence[Entry]) -> st
 
 
 def execute(
-    request: Request,
+    request: CompressRequest,
     fitter: Fitter,
-    checkpoint: Checkpoint | None,
+    checkpoint: CompressCheckpoint | None,
     client: Any,
     progress: bool | None,
 ) -> CompressedResult:

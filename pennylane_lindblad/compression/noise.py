@@ -83,7 +83,8 @@ def _possible_gates(terms: Terms, start: Sequence[Block]) -> list[tuple[str, tup
 
 def _check_resets(model: qp.NoiseModel, ancilla: Hashable) -> None:
     reset = qp.ops.MidMeasure(qp.wires.Wires([ancilla]), reset=True)
-    if added := [op for op in _with_noise(model, reset) if op.name != reset.name]:
+    added = [op for op in _with_noise(model, reset) if op.name != reset.name]
+    if added:
         raise ValueError(
             f"noise puts {added[0].name} on resets, which cannot be modelled. Let its "
             "conditions name the gates, as qp.noise.op_in([qp.CNOT, qp.RX, qp.RY, qp.RZ]) does."
@@ -133,7 +134,8 @@ def _noise_after(gate: Operator, noisy: list[Operator]) -> np.ndarray:
 
 def _on_wires_of(gate: Operator, op: Operator) -> np.ndarray:
     """The transfer matrix of `op`, on the wires of the gate that it comes with."""
-    if outside := [wire for wire in op.wires if wire not in gate.wires]:
+    outside = [wire for wire in op.wires if wire not in gate.wires]
+    if outside:
         raise ValueError(
             f"noise puts {op.name} on wire {brief(outside[0])} after a {gate.name} on wires "
             f"{brief(list(gate.wires))}. Crosstalk to other wires cannot be modelled."
@@ -208,8 +210,8 @@ class ChipNoise:
         """The CNOTs and resets. Each is labelled with its block, and its qubits' places in that."""
         labels, gates = [], []
         for index, block in enumerate(blocks):
-            own = gates_of([block], keep_idle=True)
-            for pattern, gate in zip(PATTERNS[block.kind], own, strict=True):
+            block_gates = gates_of([block], keep_idle=True)
+            for pattern, gate in zip(PATTERNS[block.kind], block_gates, strict=True):
                 if not gate.args:
                     labels.append((index, pattern.places))
                     gates.append(gate)

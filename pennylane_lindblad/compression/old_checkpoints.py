@@ -8,18 +8,18 @@ import itertools
 from typing import Any
 
 from pennylane_lindblad.circuits.preparation import PreparedState
-from pennylane_lindblad.compression.request import Request
+from pennylane_lindblad.compression.request import CompressRequest
 from pennylane_lindblad.io import fingerprint
 from pennylane_lindblad.io.digest import digest
 
 
-def lacks_waiting(header: dict[str, Any], request: Request) -> bool:
+def lacks_waiting(header: dict[str, Any], request: CompressRequest) -> bool:
     """Format 2 knew a chip only by a table of its gates' errors."""
     had_noise = header["format"] == 2 and header["digests"]["noise"] != digest({})
     return had_noise and request.places is not None
 
 
-def require_same_problem(header: dict[str, Any], request: Request, engine: str) -> None:
+def require_same_problem(header: dict[str, Any], request: CompressRequest, engine: str) -> None:
     """Refuse a file that was written for other arguments."""
     terms, state = request.terms, request.state
     spans = itertools.pairwise(request.finite_times)

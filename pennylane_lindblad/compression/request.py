@@ -52,7 +52,7 @@ class Tools(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Request:
+class CompressRequest:
     """The checked arguments of `compress`, which describes them."""
 
     terms: Terms

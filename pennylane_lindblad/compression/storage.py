@@ -50,7 +50,8 @@ def describe_entries(entries: Sequence[Entry], rows: int) -> tuple[dict[str, Any
         "expect": np.array([entry.expect for entry in entries]).reshape(shape),
         "expect_error": np.array([entry.expect_error for entry in entries]).reshape(shape),
     }
-    if noise := [entry.block_noise for entry in entries if entry.block_noise is not None]:
+    noise = [entry.block_noise for entry in entries if entry.block_noise is not None]
+    if noise:
         arrays["block_noise"] = np.concatenate(noise)
     return {"kinds": kinds}, arrays
 

@@ -44,7 +44,7 @@ def _form(op: Operator, place: int, place_of: dict[Hashable, int]) -> object:
         return op.wires, op.reset, op.postselect
     if isinstance(op, Conditional):
         value = op.meas_val
-        ages = [place - place_of[own.meas_uid] for own in value.measurements]
+        ages = [place - place_of[measurement.meas_uid] for measurement in value.measurements]
         cases = itertools.product((0, 1), repeat=len(ages))
         true = {
             frozenset(zip(ages, bits, strict=True)) for bits in cases if value.processing_fn(*bits)

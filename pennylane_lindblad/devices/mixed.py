@@ -120,7 +120,7 @@ class MixedDevice(DenseDevice):
         """Each entry of the state's batch evolves to its own time of a curve."""
         tapes, _ = qp.transforms.broadcast_expand(qp.tape.QuantumScript([op]))
         entries = [
-            self._evolved(state[..., k : k + 1], own[0], wires) for k, own in enumerate(tapes)
+            self._evolved(state[..., k : k + 1], entry[0], wires) for k, entry in enumerate(tapes)
         ]
         return qp.math.concatenate(entries, axis=-1)
 

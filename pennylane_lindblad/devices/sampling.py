@@ -137,7 +137,7 @@ class Sampling:
     def basis_of(self, mp: MeasurementProcess) -> int:
         """The number of the first basis that one of the measurements reads."""
         pairs = zip(self._measurements, self._parts, strict=True)
-        return next(parts[0].basis for own, parts in pairs if own is mp)
+        return next(parts[0].basis for measurement, parts in pairs if measurement is mp)
 
     def results_of(self, bits: Sequence[Array]) -> tuple[Any, ...]:
         """`bits` has for each basis integers of shape (shots, measured wires), after any batch."""

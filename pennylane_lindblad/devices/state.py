@@ -151,7 +151,9 @@ def for_each_entry(
     xp = namespace(state, *values)
     entries = xp.moveaxis(xp.broadcast_to(state, (*state.shape[:-1], batch.size)), -1, 0)[..., None]
     if xp is np:
-        results = [function(own, batch.entry(values, k)) for k, own in enumerate(entries)]
+        results = [
+            function(entry_state, batch.entry(values, k)) for k, entry_state in enumerate(entries)
+        ]
         return np.concatenate(results, axis=-1)
     axes = [0 if is_batched else None for is_batched in batch.stored.is_batched]
     return jax.vmap(function, (0, axes), -1)(entries, list(values))[..., 0, :]

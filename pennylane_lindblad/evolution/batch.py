@@ -32,7 +32,9 @@ def _between(grid: Grid, start: float, end: float) -> Grid:
     if start == end:
         return Grid.even(1)
     margin = 1e-9 * (grid.times[-1] - grid.times[0])
-    times, fixed = (own[(own > start + margin) & (own < end - margin)] for own in grid[:2])
+    times, fixed = (
+        points[(points > start + margin) & (points < end - margin)] for points in grid[:2]
+    )
     return Grid(np.array([start, *times, end]), np.array([start, *fixed, end]))
 
 

@@ -16,7 +16,7 @@ from pennylane_lindblad.circuits import template
 from pennylane_lindblad.circuits.blocks import ANCILLA, PATTERNS, Block, gates_of
 from pennylane_lindblad.circuits.rewriting import merge_rotations, shorten_repeated
 from pennylane_lindblad.circuits.steps import factors, propagators, traced_blocks
-from pennylane_lindblad.circuits.steps.splitting import Slot, Splitting, strang_slots
+from pennylane_lindblad.circuits.steps.splitting import Splitting, Substep, strang_substeps
 from pennylane_lindblad.circuits.synthesis.builder import Gate
 from pennylane_lindblad.evolution.batch import Batch
 from pennylane_lindblad.evolution.factor import Factor
@@ -29,7 +29,7 @@ from pennylane_lindblad.model.local.exponents import (
     products_of,
     with_unit_norm,
 )
-from pennylane_lindblad.model.local.terms import Local
+from pennylane_lindblad.model.local.terms import LocalTerm
 from pennylane_lindblad.model.local.timeline import column_finder
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, concrete_double_precision, is_traced, namespace
@@ -57,13 +57,13 @@ class TracedCircuit:
         self._column_of = {product: k for k, product in enumerate(schedule.products)}
         self._blank = schedule.terms.splitting
         self._splitting = schedule.terms.splitting_with(numbers, keep_known=True)
-        # The slots' times count half steps.
+        # The substeps' times count half steps.
         half_steps = np.arange(0, len(self._integrals) + 1, 2)
-        self._steps = list(strang_slots(len(self._blank.order), half_steps))
+        self._steps = list(strang_substeps(len(self._blank.order), half_steps))
 
-    def _exponent(self, part: Local, slot: Slot) -> Exponent:
+    def _exponent(self, part: LocalTerm, substep: Substep) -> Exponent:
         columns = [self._column_of[product] for product in products_of(part)]
-        integrals = self._integrals[int(slot.start) : int(slot.end), np.array(columns, int)]
+        integrals = self._integrals[int(substep.start) : int(substep.end), np.array(columns, int)]
         return exponent_of(part, integrals.sum(axis=0))
 
     def gates(self, as_channels: bool, as_rotations: bool) -> list[Gate]:
@@ -76,47 +76,47 @@ class TracedCircuit:
         is_constant = self._schedule.terms.is_constant
         gates_by_step: dict[object, list[Gate]] = {}
         gates = []
-        for number, slots in enumerate(self._steps):
+        for number, substeps in enumerate(self._steps):
             side = (-1) ** number
             # The steps of a constant model repeat, with the two sides in turn.
             key = (
-                (side, *((group, end - start) for group, start, end, _ in slots))
+                (side, *((group, end - start) for group, start, end, _ in substeps))
                 if is_constant
                 else number
             )
             if key not in gates_by_step:
-                blocks = [b for slot in slots for b in self._slot_blocks(slot, side)]
+                blocks = [b for substep in substeps for b in self._substep_blocks(substep, side)]
                 gates_by_step[key] = _as_gates(blocks, as_channels, as_rotations)
             gates += gates_by_step[key]
         return gates
 
-    def _slot_blocks(self, slot: Slot, side: int) -> Iterator[Block]:
-        for item in self._splitting.sequence(slot.group):
+    def _substep_blocks(self, substep: Substep, side: int) -> Iterator[Block]:
+        for item in self._splitting.sequence(substep.group):
             if isinstance(item, Block):
                 yield item
             elif not item.is_jump:
-                yield from self._unitary(item, self._exponent(item, slot), side)
+                yield from self._unitary(item, self._exponent(item, substep), side)
             elif len(item.sites) == 1:
-                yield from self._site_jump(item, self._exponent(item, slot), side)
+                yield from self._site_jump(item, self._exponent(item, substep), side)
             else:
-                yield from self._wide_jump(item, self._exponent(item, slot), side)
+                yield from self._wide_jump(item, self._exponent(item, substep), side)
 
     def _factor(
-        self, part: Local, row: np.ndarray | None, side: int, values: Sequence[Array]
+        self, part: LocalTerm, row: np.ndarray | None, side: int, values: Sequence[Array]
     ) -> list[Block]:
         """A block of the kind "factor" has its `Factor` and its numbers as its angles."""
-        words = Local(part.sites, part.codes, part.columns, None, part.rate)
+        words = LocalTerm(part.sites, part.codes, part.columns, None, part.rate)
         factor = Factor(self._blank, words, row, side)
         if not is_traced(values):
             return factor.blocks(values)
         return [Block("factor", part.sites, (factor, *values))]
 
-    def _unitary(self, part: Local, exponent: Exponent, side: int) -> list[Block]:
+    def _unitary(self, part: LocalTerm, exponent: Exponent, side: int) -> list[Block]:
         if traced_blocks.has_traced_axes(part, exponent.coeffs):
             return self._factor(part, None, side, list(exponent.weight * exponent.coeffs))
         return traced_blocks.unitary(self._blank, part, exponent, side)
 
-    def _site_jump(self, jump: Local, exponent: Exponent, side: int) -> list[Block]:
+    def _site_jump(self, jump: LocalTerm, exponent: Exponent, side: int) -> list[Block]:
         """Its traceless part, between the two halves of the field that the rest causes."""
         weight, coeffs = exponent
         coeffs = coeffs @ np.eye(4)[jump.codes[:, 0]]
@@ -125,7 +125,7 @@ class TracedCircuit:
         half_field = []
         if not jump.codes.all() and (is_traced(field) or field.any()):
             letters = np.arange(3) if is_traced(field) else np.flatnonzero(field)
-            part = Local(jump.sites, _SPIN_LETTERS[letters], jump.columns, None)
+            part = LocalTerm(jump.sites, _SPIN_LETTERS[letters], jump.columns, None)
             half_field = self._unitary(part, Exponent(weight / 2, field[letters]), side)
 
         weight, vector = with_unit_norm(Exponent(weight, coeffs[1:]))
@@ -136,7 +136,7 @@ class TracedCircuit:
             channel = self._factor(traceless, row, side, [weight])
         return [*half_field, *channel, *half_field]
 
-    def _wide_jump(self, jump: Local, exponent: Exponent, side: int) -> list[Block]:
+    def _wide_jump(self, jump: LocalTerm, exponent: Exponent, side: int) -> list[Block]:
         weight = factors.dilation_weight(jump, exponent.coeffs, exponent.weight)
         row, _ = propagators.dilation_row(jump, exponent.coeffs)
         if jump.has_known_shape:
@@ -146,9 +146,9 @@ class TracedCircuit:
     def gates_with_phase(self) -> list[Gate]:
         """A closed model's factors as gates with their true phases, for use under a control."""
         gates = []
-        for slot in itertools.chain(*self._steps):
-            for part in self._splitting.order[slot.group]:
-                weight, coeffs = self._exponent(part, slot)
+        for substep in itertools.chain(*self._steps):
+            for part in self._splitting.order[substep.group]:
+                weight, coeffs = self._exponent(part, substep)
                 if propagators.words_commute(part.codes):
                     words = zip(2 * weight * coeffs, pauli.to_words(part.codes), strict=True)
                     gates += [Gate("PauliRot", part.sites, word) for word in words]
@@ -270,7 +270,9 @@ def gates_for(
     """
     as_channels = ancillas is None
     if schedule.is_traced and not schedule.is_fitted:
-        gates = _traced_gates(schedule, values, lambda own: own.gates(as_channels, as_rotations))
+        gates = _traced_gates(
+            schedule, values, lambda factor: factor.gates(as_channels, as_rotations)
+        )
     else:
         gates = list(gates_of(plain_blocks(schedule)))
         gates = template.with_channels(gates) if as_channels else gates

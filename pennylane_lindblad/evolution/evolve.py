@@ -197,7 +197,9 @@ def _read_curve(t: Any) -> tuple[Array, Array]:
     limits.check_limit(len(listed), limits.TIMES, "t has {} entries", "Ask for fewer.")
     if any(map(is_complex, jax.tree.leaves(listed))):
         raise TypeError(f"t must hold real numbers, got {brief(t)}.")
-    times = call_jax(lambda own: namespace(*jax.tree.leaves(own)).asarray(own) * 1.0, listed)
+    times = call_jax(
+        lambda entries: namespace(*jax.tree.leaves(entries)).asarray(entries) * 1.0, listed
+    )
     known = primal(times)
     if known is not None and np.isposinf(known).any():
         raise ValueError("The times of a curve must be finite. Give np.inf to a call of its own.")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from pennylane_lindblad.evolution.problem import Problem
+from pennylane_lindblad.evolution.problem import EvolutionProblem
 from pennylane_lindblad.evolution.samples import held, values_at, watched
 from pennylane_lindblad.evolution.schedule import Schedule
 from pennylane_lindblad.exact.limit import LimitSolver
@@ -53,27 +53,27 @@ def in_parts(values: Array) -> Array:
 
 def form_of(drive: Drive) -> tuple[bool, bool]:
     """Whether JAX can see that a function is real, and that it changes only by sudden steps."""
-    found = []
+    has_zero_tangent = []
 
     @jax.custom_jvp
     def noted(value: Array) -> Array:
         return value
 
     def note(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
-        found.append(isinstance(tangents[0], SymbolicZero))
+        has_zero_tangent.append(isinstance(tangents[0], SymbolicZero))
         return primals[0], 0 * primals[0]
 
     def with_derivative(t: Array) -> Array:
         return jax.jvp(lambda s: noted(1.0 * jnp.asarray(drive(s))), [t], [1 + 0 * t])[0]
 
     noted.defjvp(note, symbolic_zeros=True)
-    if drives.bundle_of(drive):
+    if drives.joint_drives_of(drive):
         return False, False
     try:
         value = jax.eval_shape(with_derivative, jax.ShapeDtypeStruct((), jnp.result_type(float)))
     except Exception:  # Any failure only means that the function wants a plain time.
         return False, False
-    return value.dtype.kind != "c", all(found)
+    return value.dtype.kind != "c", all(has_zero_tangent)
 
 
 def _amplitudes(components: Sequence[Component], functions: Sequence[Drive], times: Array) -> Array:
@@ -104,7 +104,7 @@ def _sampler(components: Sequence[Component], functions: Sequence[Drive]) -> Sam
     ]
 
     def amplitudes(times: Array, shift: Array) -> Array:
-        moved = [leaf + shift * own for leaf, own in zip(leaves, direction, strict=True)]
+        moved = [leaf + shift * slope for leaf, slope in zip(leaves, direction, strict=True)]
         return _amplitudes(components, constants.filled(moved), times)
 
     def with_slopes(times: Array) -> Array:
@@ -142,7 +142,11 @@ class DrivenRun:
     """
 
     def __init__(
-        self, problem: Problem, components: Sequence[Component], tol: float, are_steps: bool
+        self,
+        problem: EvolutionProblem,
+        components: Sequence[Component],
+        tol: float,
+        are_steps: bool,
     ) -> None:
         self._components = components
         known = jax.tree.map(held, problem)
@@ -180,15 +184,15 @@ class DrivenRun:
             "functions": in_parts(namespace(*functions).stack(functions, axis=1)),
         }
 
-    def _breakpoints(self, known: Problem) -> Array:
+    def _breakpoints(self, known: EvolutionProblem) -> Array:
         """Those that were found while the functions were traced, and those of the others."""
         if is_traced(self._start, self._end):
             return known.breakpoints
         plain = [drive for drive in distinct_drives(known.model) if not is_traced(drive)]
         with concrete_double_precision():
             warn_of_extrapolation(plain, self._start, self._end)
-            found = find_breakpoints(plain, self._start, self._end)
-        return namespace(known.breakpoints).concatenate([known.breakpoints, found])
+            of_plain_functions = find_breakpoints(plain, self._start, self._end)
+        return namespace(known.breakpoints).concatenate([known.breakpoints, of_plain_functions])
 
     def _scan(self, breakpoints: Array, levels: int) -> Array:
         start, end = self._start, self._end

@@ -26,7 +26,7 @@ from pennylane_lindblad.circuits.steps.splitting import Splitting
 from pennylane_lindblad.circuits.transfer import Step
 from pennylane_lindblad.io.digest import digest
 from pennylane_lindblad.model.local.exponents import Exponent
-from pennylane_lindblad.model.local.terms import Local
+from pennylane_lindblad.model.local.terms import LocalTerm
 from pennylane_lindblad.utils.arrays import Array, namespace
 
 Recipe = list[list[float]]
@@ -100,7 +100,7 @@ class Factor:
     """
 
     splitting: Splitting = dataclasses.field(compare=False)
-    part: Local
+    part: LocalTerm
     row: np.ndarray | None
     side: int
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from pennylane_lindblad.circuits.steps.step_matrices import windows_of
 from pennylane_lindblad.evolution import run_time_checks
-from pennylane_lindblad.evolution.problem import Problem
-from pennylane_lindblad.evolution.run_time_checks import Run
+from pennylane_lindblad.evolution.problem import EvolutionProblem
+from pennylane_lindblad.evolution.run_time_checks import RunNumbers
 from pennylane_lindblad.evolution.samples import held, samples_at, watched
 from pennylane_lindblad.evolution.schedule import Schedule
 from pennylane_lindblad.io import accuracy
@@ -31,14 +31,14 @@ _EVEN_PIECES = 512
 """A traced function is integrated on at least so many pieces, since no scan may have seen it."""
 
 
-def _anchors(schedule: Schedule, problem: Problem) -> Array:
+def _anchors(schedule: Schedule, problem: EvolutionProblem) -> Array:
     """The times between the schedule's `grids`: the start and the end, or all of a curve."""
     if np.ndim(problem.end):
         return problem.times
     return namespace(problem.start, problem.end).stack([problem.start, problem.end])
 
 
-def _half_steps(schedule: Schedule, problem: Problem) -> tuple[Array, Array]:
+def _half_steps(schedule: Schedule, problem: EvolutionProblem) -> tuple[Array, Array]:
     """The times between half steps, with no derivative, and their shifts, which carry it.
 
     The shifts are zero, but change with the anchors. The shape is (half steps + 1,).
@@ -58,17 +58,17 @@ def _half_steps(schedule: Schedule, problem: Problem) -> tuple[Array, Array]:
     return known[before] + shares * (known[after] - known[before]), shifts
 
 
-def _half_lengths(schedule: Schedule, problem: Problem) -> Array:
+def _half_lengths(schedule: Schedule, problem: EvolutionProblem) -> Array:
     """Those of the half steps of a constant model."""
     lengths = [np.diff(subdivided(grid.times, 2)) for grid in schedule.grids]
-    shares = np.concatenate([own / own.sum() for own in lengths])
+    shares = np.concatenate([halves / halves.sum() for halves in lengths])
     if np.ndim(problem.end) == 0:
         return (problem.end - problem.start) * np.full(len(shares), 1 / len(shares))
     intervals = np.repeat(np.arange(len(lengths)), list(map(len, lengths)))
     return (problem.times[1:] - problem.times[:-1])[intervals] * shares
 
 
-def _cuts(schedule: Schedule, problem: Problem, edges: Array) -> Array:
+def _cuts(schedule: Schedule, problem: EvolutionProblem, edges: Array) -> Array:
     """Ascending times between which all functions are smooth, with the edges among them."""
     start, end = edges[0], edges[-1]
     stops = [edges, held(problem.breakpoints), schedule.stops]
@@ -89,8 +89,10 @@ def _warn_of_coarse_times(start: Array, end: Array, steps: Array) -> None:
         )
 
 
-def _driven_integrals(schedule: Schedule, problem: Problem) -> tuple[Array, Array, Array, Array]:
-    """The integrals, and the `grid`, the `cuts` and the `samples` of a `Run`."""
+def _driven_integrals(
+    schedule: Schedule, problem: EvolutionProblem
+) -> tuple[Array, Array, Array, Array]:
+    """The integrals, and the `grid`, the `cuts` and the `samples` of a `RunNumbers`."""
     edges, shifts = _half_steps(schedule, problem)
     start, end = edges[0], edges[-1]
     functions = watched(distinct_drives(problem.model), start, end)
@@ -129,7 +131,7 @@ def traced_numbers(schedule: Schedule, values: Sequence[Array]) -> tuple[Array, 
     def samples_of(moved: Sequence[Array], times: Array) -> Array:
         return samples_at(distinct_drives(schedule.stored.filled(moved).model), times)
 
-    run_time_checks.check(schedule, values, Run(numbers, *sampled), samples_of)
+    run_time_checks.check(schedule, values, RunNumbers(numbers, *sampled), samples_of)
     return numbers, integrals
 
 

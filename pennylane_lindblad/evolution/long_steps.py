@@ -10,9 +10,9 @@ from pennylane_lindblad.circuits.steps import factors
 from pennylane_lindblad.circuits.steps.splitting import Splitting
 from pennylane_lindblad.io import accuracy
 from pennylane_lindblad.model.local.pulses import shortest_pulse
-from pennylane_lindblad.model.local.terms import Local, Terms
+from pennylane_lindblad.model.local.terms import LocalTerm, Terms
 from pennylane_lindblad.model.local.timeline import WEIGHTS, gauss_nodes
-from pennylane_lindblad.trotterization.estimate import Estimate
+from pennylane_lindblad.trotterization.estimate import PatchEstimator
 from pennylane_lindblad.trotterization.variations import Variations
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import TINY
@@ -39,7 +39,7 @@ def warn_of_short_pulse(terms: Terms, grid: np.ndarray) -> bool:
     return True
 
 
-def _has_exact_gates(part: Local) -> bool:
+def _has_exact_gates(part: LocalTerm) -> bool:
     """Whether a term commutes with itself at all times, and its gates are its exponential."""
     if not part.is_jump:
         return len(part.columns) == 1 or len(part.codes) == 1
@@ -95,7 +95,7 @@ def warn_if_too_long(splitting: Splitting, variations: Variations | None, grid: 
     if angles.max() <= _SUSPECT_ANGLE and timing <= _FAR_OFF:
         return False
     if terms.num_spins <= _ESTIMATED_SPINS and angles.sum() < limits.TROTTER_STEPS:
-        error = Estimate(splitting, None, grid[[0, -1]], _FAR_OFF, variations).of_steps(grid)
+        error = PatchEstimator(splitting, None, grid[[0, -1]], _FAR_OFF, variations).of_steps(grid)
     else:
         is_far_off = angles.mean() > 2 * _SUSPECT_ANGLE or timing > 5 * _FAR_OFF
         error = np.inf if is_far_off else 0.0

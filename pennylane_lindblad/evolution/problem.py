@@ -28,7 +28,7 @@ from pennylane_lindblad.utils.interfaces import (
 )
 
 
-class Problem(NamedTuple):
+class EvolutionProblem(NamedTuple):
     """A model between two times. `breakpoints` are those of its traced functions of time."""
 
     model: Lindbladian
@@ -65,7 +65,7 @@ def _has_parameters(drive: Drive) -> bool:
     return any(map(is_parameter, jax.tree.leaves(drive)))
 
 
-def _batched_leaves(problem: Problem) -> list[Array]:
+def _batched_leaves(problem: EvolutionProblem) -> list[Array]:
     coeffs = (op.coeffs for op, _ in problem.model.hamiltonian_terms)
     return [problem.end] if np.ndim(problem.end) else [x for x in coeffs if np.ndim(x) > 1]
 
@@ -80,7 +80,7 @@ def _naming_hidden_tracers() -> Iterator[None]:
 
 
 class StoredProblem:
-    """A `Problem` as it was when `evolve` was called, without its parameters.
+    """An `EvolutionProblem` as it was when `evolve` was called, without its parameters.
 
     Attributes:
         is_batched: For each parameter, whether it has a leading axis for a batch.
@@ -89,7 +89,9 @@ class StoredProblem:
         is_limit: Whether the end is infinity.
     """
 
-    def __init__(self, problem: Problem, constants: Constants, values: list[Array]) -> None:
+    def __init__(
+        self, problem: EvolutionProblem, constants: Constants, values: list[Array]
+    ) -> None:
         self.is_curve = np.ndim(problem.end) == 1
         self.is_limit = isinstance(problem.end, float) and problem.end == np.inf
         self.batch_size = len(problem.end) if self.is_curve else problem.model.batch_size or 0
@@ -124,14 +126,14 @@ class StoredProblem:
         copies, contents = snapshots.copied([None if _has_parameters(d) else d for d in drives])
         model = with_drives(model, [copy or d for copy, d in zip(copies, drives, strict=True)])
         with concrete_double_precision(), _naming_hidden_tracers():
-            if times is not None and model.has_bundles:
+            if times is not None and model.has_joint_drives:
                 model = _covering(model, times)
             functions = [
                 drive if _has_parameters(drive) else Snapshot.of(drive, digest(contents), times)
                 for drive in distinct_drives(model)
             ]
         columns = [jax.tree_util.Partial(_Column(k)) for k in range(1, len(functions) + 1)]
-        tree = Problem(with_drives(model, columns), start, end, breakpoints), functions
+        tree = EvolutionProblem(with_drives(model, columns), start, end, breakpoints), functions
         tree = jax.tree.map(lambda leaf: leaf if is_parameter(leaf) else _plain_copy(leaf), tree)
         batched = _batched_leaves(tree[0])
         constants, values = Constants.of(
@@ -148,13 +150,13 @@ class StoredProblem:
         """Equal for problems that differ at most in the values of their parameters."""
         return self._constants.structure, digest((self._constants.leaves, self._constants.sources))
 
-    def filled(self, values: Sequence[Array]) -> Problem:
+    def filled(self, values: Sequence[Array]) -> EvolutionProblem:
         """The problem with these values of its parameters."""
         problem, functions = self._constants.filled(values)
         drives = [f.drive if isinstance(f, Snapshot) else f for f in functions]
         return problem._replace(model=with_drives(problem.model, drives))
 
-    def filled_with(self, values: Sequence[Array | None], missing: float) -> Problem:
+    def filled_with(self, values: Sequence[Array | None], missing: float) -> EvolutionProblem:
         """As `filled`, where each value that is None becomes an array of this number."""
         pairs = zip(values, self.shapes, strict=True)
         return self.filled([np.full(shape, missing) if x is None else x for x, shape in pairs])

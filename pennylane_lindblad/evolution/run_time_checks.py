@@ -27,7 +27,7 @@ from pennylane_lindblad.utils.arrays import Array
 from pennylane_lindblad.utils.threads import one_blas_thread
 
 
-class Run(NamedTuple):
+class RunNumbers(NamedTuple):
     """The numbers of one run.
 
     Attributes:
@@ -70,8 +70,8 @@ class _Checker:
         self._is_varied = is_varied
         self._passed: collections.deque[list[np.ndarray]] = collections.deque(maxlen=8)
 
-    def __call__(self, run: Run, slopes: Array | None) -> None:
-        run = Run(*map(np.asarray, run))
+    def __call__(self, run: RunNumbers, slopes: Array | None) -> None:
+        run = RunNumbers(*map(np.asarray, run))
         slopes = None if slopes is None else np.asarray(slopes)
         arrays = [run.numbers, np.diff(run.grid), *run.samples.T]
         # In training, most runs are so near one that has passed that they need no check.
@@ -80,7 +80,7 @@ class _Checker:
         if self._passes(run, slopes):
             self._passed.appendleft(arrays)
 
-    def _passes(self, run: Run, slopes: np.ndarray | None) -> bool:
+    def _passes(self, run: RunNumbers, slopes: np.ndarray | None) -> bool:
         numbers, samples = run.numbers.astype(complex), run.samples.astype(complex)
         grid, cuts = run.grid.astype(float), np.unique(run.cuts).astype(float)
         terms = self._terms.terms_with(numbers)
@@ -119,7 +119,7 @@ def _is_near(array: np.ndarray, other: np.ndarray) -> bool:
 def check(
     schedule: Schedule,
     values: Sequence[Array],
-    run: Run,
+    run: RunNumbers,
     samples_of: Callable[[Sequence[Array], Array], Array],
 ) -> None:
     """Have a run checked, with its derivatives if JAX takes any.
@@ -131,7 +131,7 @@ def check(
 
     # JAX calls the rule in place of the function if the run is differentiated.
     @jax.custom_jvp
-    def call_host(values: Sequence[Array], run: Run) -> tuple[()]:
+    def call_host(values: Sequence[Array], run: RunNumbers) -> tuple[()]:
         jax.debug.callback(_Checker(terms, np.zeros(len(terms.numbers) + 2, bool)), run, None)
         return ()
 
@@ -160,4 +160,4 @@ def check(
         return (), ()
 
     call_host.defjvp(rule, symbolic_zeros=True)
-    call_host(list(values), Run(*map(jnp.asarray, run)))
+    call_host(list(values), RunNumbers(*map(jnp.asarray, run)))

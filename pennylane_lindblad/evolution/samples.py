@@ -34,7 +34,7 @@ def values_at(drive: Drive, times: Array) -> Array:
     """One function at some times. Either may be traced."""
     if not is_traced(drive, times):
         return _sample(drive, times)
-    if not drives.bundle_of(drive):
+    if not drives.joint_drives_of(drive):
         try:
             return jax.vmap(lambda t: jnp.reshape(drive(t), ()) * 1.0)(jnp.asarray(times))
         except (TypeError, IndexError, ValueError):

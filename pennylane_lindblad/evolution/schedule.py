@@ -12,7 +12,7 @@ import numpy as np
 from pennylane_lindblad.circuits.steps.splitting import Splitting
 from pennylane_lindblad.circuits.steps.variable_terms import VariableTerms
 from pennylane_lindblad.evolution import long_steps
-from pennylane_lindblad.evolution.problem import Problem, StoredProblem, with_drives
+from pennylane_lindblad.evolution.problem import EvolutionProblem, StoredProblem, with_drives
 from pennylane_lindblad.io import accuracy
 from pennylane_lindblad.io.digest import digest
 from pennylane_lindblad.model.local.exponents import all_products
@@ -20,8 +20,8 @@ from pennylane_lindblad.model.local.pulses import pulse_edges
 from pennylane_lindblad.model.local.terms import Terms, model_times
 from pennylane_lindblad.model.local.timeline import Product, Timeline, distinct_drives
 from pennylane_lindblad.model.time_dependence import drives
-from pennylane_lindblad.trotterization.estimate import Estimate
-from pennylane_lindblad.trotterization.planning import Plan, Planner, without_circuit
+from pennylane_lindblad.trotterization.estimate import PatchEstimator
+from pennylane_lindblad.trotterization.planning import Planner, TrotterCircuits, without_circuit
 from pennylane_lindblad.trotterization.schemes import Scheme, StepGrids
 from pennylane_lindblad.trotterization.sensitivity import FunctionSlopes
 from pennylane_lindblad.trotterization.variations import Variations
@@ -118,7 +118,7 @@ class Schedule:
         """Refuse a function of time that has changed since `evolve` was called."""
         self.stored.check_functions()
 
-    def problem(self, values: Sequence[Array]) -> Problem:
+    def problem(self, values: Sequence[Array]) -> EvolutionProblem:
         """The model and the times, with these values of the parameters."""
         self.check_functions()
         return self.stored.filled(values)
@@ -270,7 +270,7 @@ class Schedule:
         return self.fitted_plan.steps[0] if self.is_fitted else len(self.grid.times) - 1
 
     @functools.cached_property
-    def fitted_plan(self) -> Plan:
+    def fitted_plan(self) -> TrotterCircuits:
         """The circuit of `trotter` with `fit=True`, for any state."""
         if self._is_differentiated:
             raise ValueError(
@@ -280,7 +280,7 @@ class Schedule:
         assert self.timeline is not None
         times = np.array(self.timeline.span)
 
-        def plan() -> Plan:
+        def plan() -> TrotterCircuits:
             scheme = Scheme.of(self.plain_splitting.terms, extrapolate=False)
             planner = Planner(self.plain_splitting, None, times, self.tol, scheme)
             steps = None if self.given_steps is None else [0, self.given_steps]
@@ -331,7 +331,7 @@ class Schedule:
             return self.grid.error
         with concrete_double_precision(), one_blas_thread():
             times = self.grid.times
-            estimate = Estimate(self._guide, None, times[[0, -1]], self.tol, self.variations)
+            estimate = PatchEstimator(self._guide, None, times[[0, -1]], self.tol, self.variations)
             return estimate.of_steps(times)
 
 

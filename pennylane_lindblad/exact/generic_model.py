@@ -19,20 +19,20 @@ import scipy.linalg
 
 from pennylane_lindblad.circuits.conversion import frame
 from pennylane_lindblad.model.algebra import pauli
-from pennylane_lindblad.model.local.terms import Local, Terms
+from pennylane_lindblad.model.local.terms import LocalTerm, Terms
 from pennylane_lindblad.utils.arrays import ROUNDING
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
-def operators_of(terms: Terms) -> list[list[Local]]:
+def operators_of(terms: Terms) -> list[list[LocalTerm]]:
     """The parts of H, if there are any, and then each jump by itself."""
     hamiltonian = [part for part in terms.parts if not part.is_jump]
     jumps = [[part] for part in terms.parts if part.is_jump]
     return [hamiltonian, *jumps] if hamiltonian else jumps
 
 
-def words_and_coeffs(parts: Sequence[Local], num_spins: int) -> tuple[np.ndarray, np.ndarray]:
+def words_and_coeffs(parts: Sequence[LocalTerm], num_spins: int) -> tuple[np.ndarray, np.ndarray]:
     """A constant operator's words on all spins, and their coefficients without rounding errors."""
     codes = []
     for part in parts:

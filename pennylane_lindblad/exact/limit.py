@@ -151,15 +151,15 @@ class Limit:
         costate = np.zeros_like(self._state)
         costate[:, -1] = basis.to_matrices(weights)
         colimit, cointegral = self._solution(costate, transposed=True)
-        found = {"words": basis.to_words(colimit[:, 0])}
+        by_input = {"words": basis.to_words(colimit[:, 0])}
         if "numbers" in names:
             limit, integral = self._solution(self._state, transposed=False)
             by_model = Gradient(self._generator, by_numbers=True, by_amplitudes=False)
             amplitudes = np.tile(self._amplitudes, (len(limit), 1))
             by_model.add(amplitudes, limit, cointegral)
             by_model.add(amplitudes, integral, colimit)
-            found["numbers"] = by_model.by_numbers()
-        return found
+            by_input["numbers"] = by_model.by_numbers()
+        return by_input
 
 
 _NO_DERIVATIVE = (

@@ -20,7 +20,7 @@ from pennylane_lindblad.exact import dual
 from pennylane_lindblad.exact.basis import hadamard
 from pennylane_lindblad.model.algebra import pauli
 from pennylane_lindblad.model.algebra.liouvillian import Component
-from pennylane_lindblad.model.local.terms import Local
+from pennylane_lindblad.model.local.terms import LocalTerm
 from pennylane_lindblad.utils import limits
 
 
@@ -35,7 +35,7 @@ class ModelNumbers:
         rate_places: For each jump, by its place among the terms, where its rate is.
     """
 
-    def __init__(self, parts: Sequence[Local]) -> None:
+    def __init__(self, parts: Sequence[LocalTerm]) -> None:
         self.parts = parts
         jumps = [k for k, part in enumerate(parts) if part.is_jump]
         tables = [part.table.ravel() for part in parts]
@@ -48,7 +48,7 @@ class ModelNumbers:
         ]
         self.rate_places = dict(zip(jumps, rates.tolist(), strict=True))
 
-    def parts_with(self, vector: np.ndarray) -> list[Local]:
+    def parts_with(self, vector: np.ndarray) -> list[LocalTerm]:
         """The model's terms with other numbers."""
         parts = []
         for k, (part, places) in enumerate(zip(self.parts, self.table_places, strict=True)):
@@ -108,7 +108,9 @@ class _Words(NamedTuple):
     places: np.ndarray
 
     @classmethod
-    def of(cls, part: Local, num_spins: int, places: np.ndarray, factor: complex = 1) -> "_Words":
+    def of(
+        cls, part: LocalTerm, num_spins: int, places: np.ndarray, factor: complex = 1
+    ) -> "_Words":
         x, z = pauli.symplectic_bits(part.codes)
         bits = 1 << (num_spins - 1 - np.array(part.sites))
         phases = np.array([1, -1j, -1, 1j])[(x & z).sum(axis=1) % 4]
@@ -202,7 +204,7 @@ def _hamiltonians(
 
 
 def _sandwiches(
-    part: Local, first: int, rate_place: int, are_real: Sequence[bool]
+    part: LocalTerm, first: int, rate_place: int, are_real: Sequence[bool]
 ) -> Iterator[_Sandwich]:
     """The jump Σ f_a L_a gives f_a f_b* L_a ρ L_b† for each a and b, in two real parts.
 
@@ -237,7 +239,7 @@ class Operators:
     """
 
     def __init__(
-        self, parts: Sequence[Local], num_spins: int, are_real: Sequence[bool] = (True,)
+        self, parts: Sequence[LocalTerm], num_spins: int, are_real: Sequence[bool] = (True,)
     ) -> None:
         self.size = 2**num_spins
         self.numbers = ModelNumbers(parts)

@@ -72,7 +72,7 @@ def _in_chunks(function: Callable[..., tuple[Array, ...]], used: Array, *arrays:
         return function(*arrays)
 
     def chunk_at(first: Array) -> tuple[Array, ...]:
-        return function(*(jax.lax.dynamic_slice_in_dim(own, first, _CHUNK) for own in arrays))
+        return function(*(jax.lax.dynamic_slice_in_dim(array, first, _CHUNK) for array in arrays))
 
     def with_chunk(k: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
         pairs = zip(results, chunk_at(k * _CHUNK), strict=True)
@@ -174,8 +174,8 @@ class Survey:
         (cells,) = jnp.nonzero(is_sudden, size=room)
         scan, count = jnp.asarray(scan), jnp.minimum(is_sudden.sum(), room)
         given = scan[cells], scan[cells + 1], scanned[cells], scanned[cells + 1]
-        (found,) = _in_chunks(self._bisected, count, *given)
-        return jnp.where(np.arange(room) < count, found, scan[-1])
+        (edges,) = _in_chunks(self._bisected, count, *given)
+        return jnp.where(np.arange(room) < count, edges, scan[-1])
 
     def _fitted(self, starts: Array, ends: Array) -> tuple[Array, ...]:
         """For each piece: its polynomials, its roughness, that of mere rounding, and `is_flat`."""

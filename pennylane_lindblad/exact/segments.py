@@ -126,10 +126,10 @@ class Exponential(Segment):
             shape = -1, *state.shape[1:]
             units, partners = np.diag(1 / scales), by_matrix.T * scales
             amplitudes = np.tile(equation.coeffs[self._piece, 0], (len(scales), 1))
-            found = gradients.by_model.add(
+            by_amplitudes = gradients.by_model.add(
                 amplitudes, units.reshape(shape), partners.reshape(shape)
             )
-            gradients.by_coeffs[self._piece, 0] += found.sum(axis=0)
+            gradients.by_coeffs[self._piece, 0] += by_amplitudes.sum(axis=0)
         return (costates @ self._propagator() * scales).reshape(costate.shape)
 
 

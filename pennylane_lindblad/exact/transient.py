@@ -313,7 +313,7 @@ class Transient:
         by_amplitudes = np.zeros(self._amplitudes_shape)
         by_first_part = by_coeffs[:, :, : self._amplitudes_shape[-1]]
         by_amplitudes[self._used] = self._to_legendre[:num_degrees].T @ by_first_part
-        found = {"words": basis.to_words(costate[:, 0]), "amplitudes": by_amplitudes}
+        by_input = {"words": basis.to_words(costate[:, 0]), "amplitudes": by_amplitudes}
         if "numbers" in names:
-            found["numbers"] = by_model.by_numbers()
-        return found
+            by_input["numbers"] = by_model.by_numbers()
+        return by_input

@@ -95,7 +95,8 @@ class _SeededBatch(tuple):
 
     def __iter__(self) -> Iterator[Tape]:
         for seed, tape in zip(self.seeds, super().__iter__(), strict=True):
-            if generator := generator_of(self.device):
+            generator = generator_of(self.device)
+            if generator:
                 generator.bit_generator.state = np.random.PCG64(np.random.SeedSequence(seed)).state
             yield tape
 
@@ -155,7 +156,10 @@ def execute(
             "service has the job's id. The same call sends them again."
         )
     by_tape = regrouped(replies, (part for part, _ in parts))
-    return [postprocess(own)[0] for (_, postprocess), own in zip(parts, by_tape, strict=True)]
+    return [
+        postprocess(tape_results)[0]
+        for (_, postprocess), tape_results in zip(parts, by_tape, strict=True)
+    ]
 
 
 def _is_empty(reply: Any) -> bool:

@@ -95,7 +95,7 @@ def mitigate(
 
     def combine(runs: Sequence[Run]) -> list[Outcome]:
         outcomes = []
-        for index, own_runs in enumerate(regrouped(runs, (own for own, _ in parts))):
+        for index, own_runs in enumerate(regrouped(runs, (copies for copies, _ in parts))):
             _, postprocess = parts[index]
             results = [read(index, run) for run in own_runs]
             outcomes.append(_outcome(postprocess, own_runs, results))

@@ -122,17 +122,19 @@ def of_model(model: Lindbladian, times: np.ndarray, stops: np.ndarray, tol: floa
     return fingerprint | {"functions of time": _numbers(numbers, 1e-3 * tol)}
 
 
-def _is_same(stored: Aspect | None, own: Aspect) -> bool:
-    if not (isinstance(stored, dict) and isinstance(own, dict)):
-        return stored == own
-    if len(stored["numbers"]) != len(own["numbers"]):
+def _is_same(stored: Aspect | None, present: Aspect) -> bool:
+    if not (isinstance(stored, dict) and isinstance(present, dict)):
+        return stored == present
+    if len(stored["numbers"]) != len(present["numbers"]):
         return False
-    return bool(np.all(np.abs(np.subtract(stored["numbers"], own["numbers"])) <= stored["within"]))
+    return bool(
+        np.all(np.abs(np.subtract(stored["numbers"], present["numbers"])) <= stored["within"])
+    )
 
 
-def require_same(stored: Fingerprint, own: Fingerprint) -> None:
+def require_same(stored: Fingerprint, present: Fingerprint) -> None:
     """Refuse a checkpoint that differs in any of these aspects."""
-    changed = [name for name, aspect in own.items() if not _is_same(stored.get(name), aspect)]
+    changed = [name for name, aspect in present.items() if not _is_same(stored.get(name), aspect)]
     if changed:
         raise UnreadableError(
             f"it is of another problem, which differs in: {', '.join(changed)}. "

@@ -59,7 +59,8 @@ def _read_rows(rows: Any, count: int) -> list[int]:
         chosen = [operator.index(row) for row in np.atleast_1d(rows)]
     except (TypeError, ValueError):
         raise TypeError(f"rows must be indices into result.expect, got {brief(rows)}.") from None
-    if outside := [row for row in chosen if not -count <= row < count]:
+    outside = [row for row in chosen if not -count <= row < count]
+    if outside:
         raise ValueError(f"rows has {outside[0]}, but result.expect has {count} row(s).")
     return chosen
 

@@ -78,7 +78,7 @@ def gets_channels(device: Any, spins: int) -> bool:
     )
 
 
-class Batch:
+class CircuitBatch:
     """All circuits of one measurement.
 
     Args:
@@ -113,7 +113,9 @@ class Batch:
         )
         spins = len(wires)
         self._has_channels = gets_channels(device, spins)
-        self._with_ancillas = [template.with_ancillas(own, spins, spins) for own in self._circuits]
+        self._with_ancillas = [
+            template.with_ancillas(gates, spins, spins) for gates in self._circuits
+        ]
         most_resets = max(map(template.count_resets, self._circuits), default=0)
         self.needs = Needs(
             wires=spins,

@@ -63,7 +63,9 @@ def simulated_values(
     words = [word for op in observables for word in op.codes]
     reading = read_chain(chain, circuit, tensors, words, tol)
     by_observable = np.split(reading.words, np.cumsum([len(op.codes) for op in observables]))
-    values = [op.coeffs @ own for op, own in zip(observables, by_observable, strict=False)]
+    values = [
+        op.coeffs @ of_words for op, of_words in zip(observables, by_observable, strict=False)
+    ]
     return np.array(values), reading.error
 
 
@@ -73,14 +75,14 @@ def beyond_sampling(distance: np.ndarray, stderr: np.ndarray) -> np.ndarray:
 
 
 def warning(
-    found: Judged,
+    judged: Judged,
     observables: Sequence[PauliSum],
     labels: Sequence[str],
     times: np.ndarray,
     tol: float,
 ) -> str | None:
     """What to say if a known error is above `tol`, times the weight of its observable."""
-    errors = np.where(np.isinf(found.of_circuits), 0, found.of_circuits) + found.of_device
+    errors = np.where(np.isinf(judged.of_circuits), 0, judged.of_circuits) + judged.of_device
     allowed = tol * np.array([weight_of(op) for op in observables])
     excess = errors - allowed[:, None]
     if excess.max(initial=0) <= ROUNDING:
@@ -90,7 +92,7 @@ def warning(
         f"The measured values may miss tol={tol:g}: expect_error reaches {errors[worst]:.2g} for "
         f"{labels[worst[0]]} at t = {times[worst[1]]:g}"
     )
-    of_device = found.of_device[worst]
+    of_device = judged.of_device[worst]
     of_circuits = errors[worst] - of_device
     # A circuit that is within tol is not the cause, however much of it that has used up.
     if of_circuits > max(allowed[worst[0]], of_device):

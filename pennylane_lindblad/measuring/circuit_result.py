@@ -21,7 +21,7 @@ from pennylane_lindblad.execution.runner import Runner, is_noiseless, read_sampl
 from pennylane_lindblad.io import accuracy
 from pennylane_lindblad.io.results import BaseResult, Counts, describe_times
 from pennylane_lindblad.measuring import bias
-from pennylane_lindblad.measuring.batch import Batch, Readings, Sampled
+from pennylane_lindblad.measuring.batch import CircuitBatch, Readings, Sampled
 from pennylane_lindblad.measuring.jobs import keeping_jobs
 from pennylane_lindblad.measuring.result import Judged, MeasuredResources, MeasuredResult
 from pennylane_lindblad.model.algebra.pauli import PauliSum
@@ -67,7 +67,7 @@ class Measurement(Protocol):
         """For each time, the values and their errors, from what each of the readings gave."""
 
 
-class Sampling(NamedTuple):
+class MeasureOptions(NamedTuple):
     """The options of `measure`."""
 
     device: Any
@@ -242,7 +242,7 @@ class CircuitResult(BaseResult):
             targets, labels = self._read_observables(observables, device, "measure")
             device, _, _ = read_sampling(device, shots, seed)
             measurement = self._measurement(targets, is_noiseless(device))
-            options = Sampling(device, shots, seed, execution, checkpoint)
+            options = MeasureOptions(device, shots, seed, execution, checkpoint)
             return self._measured(measurement, self._space.wires, options, targets, labels)
 
     def forecast(
@@ -271,7 +271,7 @@ class CircuitResult(BaseResult):
             targets, _ = self._read_observables(observables, device, "forecast")
             device, _, _ = read_sampling(device, shots, None)
             readings = self._measurement(targets, is_noiseless(device)).readings
-            batch = Batch(readings, self._space.wires, self._places, device, shots)
+            batch = CircuitBatch(readings, self._space.wires, self._places, device, shots)
             return batch.forecast(Runner(device, batch.needs, shots, None, execution))
 
     def _read_observables(
@@ -287,23 +287,23 @@ class CircuitResult(BaseResult):
         self,
         measurement: Measurement,
         wires: Sequence[Hashable],
-        sampling: Sampling,
+        sampling: MeasureOptions,
         targets: Sequence[PauliSum],
         labels: tuple[str, ...],
     ) -> MeasuredResult:
         """Run a measurement. It warns if an error exceeds `tol` times the weight of its target."""
         device, shots, seed, execution, checkpoint = sampling
-        batch = Batch(measurement.readings, wires, self._places, device, shots)
+        batch = CircuitBatch(measurement.readings, wires, self._places, device, shots)
         runner = Runner(device, batch.needs, shots, seed, execution)
         with keeping_jobs(runner, self._unfinished, checkpoint):
             samples, resources = batch.run(runner)
             job_ids = [job_id for receipt in runner.journal.used for job_id in receipt.job_ids]
             judged = measurement.judge(samples)
-        found = Judged.over_times(judged, len(labels))
+        all_times = Judged.over_times(judged, len(labels))
         weights = np.array([[bias.weight_of(op)] for op in targets])
         truncation = measurement.gain * weights * runner.truncation
-        found = found._replace(of_device=found.of_device + truncation)
-        message = bias.warning(found, targets, labels, self.times, self.tol)
+        all_times = all_times._replace(of_device=all_times.of_device + truncation)
+        message = bias.warning(all_times, targets, labels, self.times, self.tol)
         if message:
             accuracy.warn(message)
         # The circuits may have missed tol for other words than these, or may lack some times.
@@ -311,11 +311,11 @@ class CircuitResult(BaseResult):
         return MeasuredResult(
             times=self.times,
             labels=labels,
-            expect=found.expect,
-            stderr=found.stderr,
+            expect=all_times.expect,
+            stderr=all_times.stderr,
             resources=resources,
             converged=message is None,
-            expect_error=found.of_circuits + found.of_device,
+            expect_error=all_times.of_circuits + all_times.of_device,
             job_ids=tuple(job_ids),
             message=message,
         )
@@ -357,7 +357,8 @@ class CircuitResult(BaseResult):
         self._require_state("counts")
         all_wires = self._space.wires
         chosen = all_wires if wires is None else read_wires(wires)
-        if unknown := [wire for wire in chosen if wire not in all_wires]:
+        unknown = [wire for wire in chosen if wire not in all_wires]
+        if unknown:
             raise ValueError(f"wires has {brief(unknown[0])}, which is no wire of the model.")
         if not chosen or device is None:
             raise ValueError("counts needs a device, and at least one wire.")
@@ -367,7 +368,7 @@ class CircuitResult(BaseResult):
             word = "".join("Z" if spin in spins else "I" for spin in range(len(all_wires)))
             circuits = [self._gates(i) for i in range(len(self.times))]
             readings = Readings(circuits, [PauliSum((word,), np.ones(1), len(all_wires))])
-            batch = Batch([readings], all_wires, self._places, device, shots)
+            batch = CircuitBatch([readings], all_wires, self._places, device, shots)
             runner = Runner(device, batch.needs, shots, seed, execution)
             with keeping_jobs(runner, self._unfinished, checkpoint):
                 return batch.counts(runner, spins)

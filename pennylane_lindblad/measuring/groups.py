@@ -22,7 +22,7 @@ _EIGENVALUES = np.array([1.0, -1.0])
 """Those of Z, for the bits 0 and 1."""
 
 
-class Estimate(NamedTuple):
+class GroupValues(NamedTuple):
     """What one run says of each row of `Group.coeffs`.
 
     Attributes:
@@ -66,7 +66,7 @@ class Group(NamedTuple):
                 gates.append(Gate(name, (spin,), (angle,)))
         return gates
 
-    def estimate(self, run: Run) -> Estimate:
+    def estimate(self, run: Run) -> GroupValues:
         """What these words contribute to each observable.
 
         A word's value in a shot is the product of a score for each of its bits, which is ±1
@@ -97,7 +97,7 @@ class Group(NamedTuple):
                 fractions = changes[bit, bits[:, bit]] * (frequencies / scores[:, bit])[:, None]
                 word_shifts = np.where(self.words[:, bit, None], word_values @ fractions, 0)
                 shifts[source] = self.coeffs @ word_shifts
-        return Estimate(mean, variance, shifts)
+        return GroupValues(mean, variance, shifts)
 
 
 class WordList(NamedTuple):
@@ -116,9 +116,9 @@ class WordList(NamedTuple):
         words = (qp.pauli.string_to_pauli_word(word, place) for word in pauli.to_words(self.codes))
         return list(map(qp.expval, words))
 
-    def estimate(self, run: Run) -> Estimate:
+    def estimate(self, run: Run) -> GroupValues:
         mean = self.coeffs @ np.atleast_1d(run.raw)
-        return Estimate(mean, 0 * mean, {})
+        return GroupValues(mean, 0 * mean, {})
 
 
 def _coefficient_table(

@@ -16,7 +16,7 @@ from pennylane_lindblad.model.algebra.liouvillian import Drive, Jump, Liouvillia
 from pennylane_lindblad.model.algebra.pauli import PauliSum
 from pennylane_lindblad.model.reach import cleaned
 from pennylane_lindblad.model.time_dependence import drives
-from pennylane_lindblad.model.time_dependence.drives import Bundle
+from pennylane_lindblad.model.time_dependence.drives import JointDrives
 
 _MOST_COMPONENTS = 200
 """A frame that gives the Liouvillian more amplitudes than this is not used."""
@@ -259,8 +259,8 @@ class Rotating:
                 columns.append(samples[key] * np.exp(1j * sign * frequency * elapsed))
             return np.stack(columns, axis=1)
 
-        bundle = Bundle(values, ())
-        with_phases = tuple(bundle.drive(column) for column in range(len(sources)))
+        joint_drives = JointDrives(values, ())
+        with_phases = tuple(joint_drives.drive(column) for column in range(len(sources)))
         return dataclasses.replace(self._built, drives=with_phases)
 
 

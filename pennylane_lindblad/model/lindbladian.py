@@ -167,13 +167,13 @@ class Lindbladian:
         return drives.tabulate(self.drives, ["the model"] * len(self.drives), times, traced)
 
     @property
-    def has_bundles(self) -> bool:
+    def has_joint_drives(self) -> bool:
         """Whether some drives are derived from the user's functions, and not those themselves."""
-        return any(map(drives.bundle_of, self.drives))
+        return any(map(drives.joint_drives_of, self.drives))
 
     def covering(self, times: np.ndarray) -> Lindbladian:
         """The model with terms for all that its operator-valued functions return at `times`."""
-        if not self.has_bundles:
+        if not self.has_joint_drives:
             return self
         with double_precision():
             hamiltonian = operator_functions.cover(self.hamiltonian_terms, times)

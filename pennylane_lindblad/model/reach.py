@@ -39,17 +39,17 @@ def generators(
         dense = cleaned(pauli.coeffs_to_matrix(coeffs))
         return Sparse(dense / (np.abs(dense).max() or 1))
 
-    found = [matrix(term.operator) for term in model.hamiltonian_terms]
-    found += [op.conj().T for op in found]
+    matrices = [matrix(term.operator) for term in model.hamiltonian_terms]
+    matrices += [op.conj().T for op in matrices]
     for jump in model.jumps:
         terms = [matrix(term.operator) for term in jump.terms]
         adjoints = [op.conj().T for op in terms]
-        found += terms
+        matrices += terms
         if adjoint:
-            found += adjoints
+            matrices += adjoints
         else:
-            found += [left @ right for left in adjoints for right in terms]
-    return found
+            matrices += [left @ right for left in adjoints for right in terms]
+    return matrices
 
 
 def occupied(matrices: Sequence[np.ndarray], share: float) -> np.ndarray:

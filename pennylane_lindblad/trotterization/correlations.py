@@ -17,7 +17,7 @@ from pennylane_lindblad.circuits.steps.splitting import Splitting
 from pennylane_lindblad.circuits.synthesis.builder import TO_X
 from pennylane_lindblad.model.algebra import pauli
 from pennylane_lindblad.model.algebra.pauli import PauliSum
-from pennylane_lindblad.trotterization.planning import Plan, Planner
+from pennylane_lindblad.trotterization.planning import Planner, TrotterCircuits
 from pennylane_lindblad.trotterization.schemes import Scheme
 from pennylane_lindblad.trotterization.starts import Start
 from pennylane_lindblad.utils import limits
@@ -38,7 +38,7 @@ class Recipe(NamedTuple):
     steps: list[int] | None
     fit: bool
 
-    def plans_after_any_word(self) -> list[Plan]:
+    def plans_after_any_word(self) -> list[TrotterCircuits]:
         """The steps alone, with an error that holds whatever has been done to the start."""
         unknown = Start((), self.start_error, None)
         planner = Planner(self.splitting, unknown, self.times, self.tol, self.scheme)
@@ -74,7 +74,9 @@ def with_record(observables: Iterable[PauliSum]) -> list[PauliSum]:
     ]
 
 
-def correlated(plans: Sequence[Plan], start: Sequence[Block], early: PauliSum) -> list[Plan]:
+def correlated(
+    plans: Sequence[TrotterCircuits], start: Sequence[Block], early: PauliSum
+) -> list[TrotterCircuits]:
     """The plans that take b ρ through these steps, for observables `with_record`."""
     count = 2 * len(early.coeffs) * sum(len(plan.circuits) for plan in plans)
     advice = "Ask for fewer times, or for a b with fewer Pauli words."
@@ -82,13 +84,15 @@ def correlated(plans: Sequence[Plan], start: Sequence[Block], early: PauliSum) -
     cnots = 2 * len(early.coeffs) * sum(plan.circuits[0].cnots for plan in plans)
     limits.check_limit(cnots, limits.PLANNED_GATES, "The correlation takes {} CNOTs", advice)
     factors, records = zip(*_records(early), strict=True)
-    found = []
+    with_records = []
     for plan in plans:
         pairs = itertools.product(plan.circuits, records)
-        circuits = tuple(Circuit((), (*start, *record, *own.blocks)) for own, record in pairs)
+        circuits = tuple(
+            Circuit((), (*start, *record, *circuit.blocks)) for circuit, record in pairs
+        )
         steps = tuple(np.repeat(plan.steps, len(records)).tolist())
-        weights, check = (np.kron(own, factors) for own in (plan.weights, plan.check))
+        weights, check = (np.kron(row, factors) for row in (plan.weights, plan.check))
         # A word B keeps the trace norm of ρ, so Bρ errs no more than the worst state does.
         error = plan.error * float(np.abs(early.coeffs).sum())
-        found.append(Plan(circuits, steps, weights, check, error))
-    return found
+        with_records.append(TrotterCircuits(circuits, steps, weights, check, error))
+    return with_records

@@ -26,7 +26,7 @@ def _rounding(patch: Patch, tol: float) -> float:
     return 0.01 * tol if patch.start is None and patch.num_spins > 4 else 0.0
 
 
-class Estimate:
+class PatchEstimator:
     """Estimates errors at the distinct `times`, from the model's distinct `patches`.
 
     With `variations`, whose `guide` is the splitting, the errors of derivatives count too.

@@ -2,7 +2,7 @@
 
 Random sums of a patch's judged words go backwards through the first repetitions of the step. The
 cost is the sum of squares of their distances from the limit of many short steps, which is the mean
-square error over all states. A slot is exp(s G) for its strength s and the integral G of its
+square error over all states. A substep is exp(s G) for its strength s and the integral G of its
 generator, so its derivative is G exp(s G). Gauss–Newton steps then need no gates.
 """
 
@@ -19,11 +19,11 @@ import scipy.optimize
 
 from pennylane_lindblad.circuits.dense_pass import in_single_precision
 from pennylane_lindblad.circuits.steps.formula import Formula
-from pennylane_lindblad.circuits.steps.splitting import Slot, Splitting, strang_slots
+from pennylane_lindblad.circuits.steps.splitting import Splitting, Substep, strang_substeps
 from pennylane_lindblad.circuits.tensors import commutator, dissipator
 from pennylane_lindblad.model.algebra import pauli
-from pennylane_lindblad.model.local.terms import Local, Sites
-from pennylane_lindblad.trotterization.estimate import Estimate
+from pennylane_lindblad.model.local.terms import LocalTerm, Sites
+from pennylane_lindblad.trotterization.estimate import PatchEstimator
 from pennylane_lindblad.trotterization.limit import CoarseGrid, Limit
 from pennylane_lindblad.trotterization.neighbourhoods import patches_of
 from pennylane_lindblad.trotterization.patches import Patch
@@ -62,7 +62,7 @@ class _Narrow:
 class _Word:
     """The same for a term c P of H. It takes each word Q that anticommutes with P to 2ic PQ."""
 
-    def __init__(self, part: Local, coeff: float, num_spins: int) -> None:
+    def __init__(self, part: LocalTerm, coeff: float, num_spins: int) -> None:
         codes = np.zeros(num_spins, np.uint8)
         codes[list(part.sites)] = part.codes[0]
         indices = np.arange(4**num_spins)
@@ -71,9 +71,9 @@ class _Word:
         self._signs = -phases.imag.astype(np.float32)[:, None]
         self._angle = 2 * float(coeff)
 
-    def _mixed(self, own: float, other: float, operators: np.ndarray, idle: float) -> np.ndarray:
+    def _mixed(self, same: float, other: float, operators: np.ndarray, idle: float) -> np.ndarray:
         rows = operators.reshape(len(self._signs), -1)
-        diagonal = np.where(self._signs, own, idle).astype(rows.dtype)
+        diagonal = np.where(self._signs, same, idle).astype(rows.dtype)
         mixed = diagonal * rows + (other * self._signs.astype(rows.dtype)) * rows[self._partners]
         return mixed.reshape(operators.shape)
 
@@ -98,49 +98,49 @@ class _Example:
         self._target = limit.values.T @ weights
         self._operators = np.zeros_like(self._target, float)
         self._operators[patch.words] = weights
-        self._of_slot: dict[Slot, list[_Narrow | _Word]] = {}
+        self._of_substep: dict[Substep, list[_Narrow | _Word]] = {}
 
-    def _factor(self, part: Local, slot: Slot) -> _Narrow | _Word:
+    def _factor(self, part: LocalTerm, substep: Substep) -> _Narrow | _Word:
         timeline = self._terms.timeline
         if part.is_jump:
-            jump = part.jumps(timeline, slot.start, slot.end)[0]
+            jump = part.jumps(timeline, substep.start, substep.end)[0]
             return _Narrow(dissipator(part.dense(jump)), part.sites)
-        coeffs = part.hamiltonian(timeline, slot.start, slot.end)
+        coeffs = part.hamiltonian(timeline, substep.start, substep.end)
         if len(part.sites) > 2:
             return _Word(part, coeffs[0], self._terms.num_spins)
         return _Narrow(commutator(part.dense(coeffs)), part.sites)
 
-    def _factors(self, slot: Slot) -> list[_Narrow | _Word]:
-        """The slot's terms, which commute."""
-        key = slot._replace(scale=1.0)
-        if key not in self._of_slot:
-            parts = self._splitting.order[slot.group]
-            self._of_slot[key] = [self._factor(part, slot) for part in parts]
-        return self._of_slot[key]
+    def _factors(self, substep: Substep) -> list[_Narrow | _Word]:
+        """The substep's terms, which commute."""
+        key = substep._replace(scale=1.0)
+        if key not in self._of_substep:
+            parts = self._splitting.order[substep.group]
+            self._of_substep[key] = [self._factor(part, substep) for part in parts]
+        return self._of_substep[key]
 
-    def _backwards(self, formula: Formula) -> list[tuple[int, Slot]]:
-        return [pair for slots in formula.repetitions() for pair in enumerate(slots)][::-1]
+    def _backwards(self, formula: Formula) -> list[tuple[int, Substep]]:
+        return [pair for substeps in formula.repetitions() for pair in enumerate(substeps)][::-1]
 
     def residual(self, formula: Formula) -> np.ndarray:
         operators = self._operators.reshape(*(4,) * self._terms.num_spins, _SUMS)
-        for _, slot in self._backwards(formula):
-            for factor in self._factors(slot):
-                operators = factor.exponential(slot.scale)(operators)
+        for _, substep in self._backwards(formula):
+            for factor in self._factors(substep):
+                operators = factor.exponential(substep.scale)(operators)
         return operators.ravel() - self._target.ravel()
 
     def jacobian(self, formula: Formula) -> np.ndarray:
-        """By the slots' strengths. It only steers the descent, so single precision will do."""
+        """By the substeps' strengths. It only steers the descent, so single precision will do."""
         shape = *(4,) * self._terms.num_spins, _SUMS
         operators = self._operators.reshape(shape).astype(np.float32)
-        tangents = np.zeros((*shape, len(formula.slots)), np.float32)
-        for number, slot in self._backwards(formula):
-            factors = self._factors(slot)
+        tangents = np.zeros((*shape, len(formula.substeps)), np.float32)
+        for number, substep in self._backwards(formula):
+            factors = self._factors(substep)
             for factor in factors:
-                exponential = factor.exponential(slot.scale)
+                exponential = factor.exponential(substep.scale)
                 operators = exponential(operators)
                 tangents = exponential(tangents)
             tangents[..., number] += sum(factor.generator(operators) for factor in factors)
-        return tangents.reshape(-1, len(formula.slots))
+        return tangents.reshape(-1, len(formula.substeps))
 
 
 class Training:
@@ -164,18 +164,22 @@ class Training:
             self._span = span
 
         def residual(scales: np.ndarray) -> np.ndarray:
-            return np.concatenate([own.residual(short.scaled(scales)) for own in self._examples])
+            return np.concatenate(
+                [example.residual(short.scaled(scales)) for example in self._examples]
+            )
 
         def jacobian(scales: np.ndarray) -> np.ndarray:
-            return np.vstack([own.jacobian(short.scaled(scales)) for own in self._examples])
+            return np.vstack([example.jacobian(short.scaled(scales)) for example in self._examples])
 
         # A channel cannot run backwards.
-        least = [0 if slot.group in self._jump_groups else -np.inf for slot in formula.slots]
-        start = [slot.scale for slot in formula.slots]
-        found = scipy.optimize.least_squares(
+        least = [
+            0 if substep.group in self._jump_groups else -np.inf for substep in formula.substeps
+        ]
+        start = [substep.scale for substep in formula.substeps]
+        fit = scipy.optimize.least_squares(
             residual, start, jacobian, (least, np.inf), ftol=0.02, gtol=None, max_nfev=15
         )
-        return formula.scaled(found.x), float(np.linalg.norm(found.fun))
+        return formula.scaled(fit.x), float(np.linalg.norm(fit.fun))
 
 
 _MOST_LAYERS = 12
@@ -224,7 +228,7 @@ class FormulaSearch:
     def __init__(
         self,
         splitting: Splitting,
-        estimate: Estimate,
+        estimate: PatchEstimator,
         times: np.ndarray,
         tol: float,
         report: Callable[[int, str], None],
@@ -261,13 +265,13 @@ class FormulaSearch:
         if self._design is not None:
             return self._training.fitted(self._unfitted(index, steps, self._design))[0]
 
-        fits: dict[tuple[Slot, ...], tuple[Formula, float]] = {}
+        fits: dict[tuple[Substep, ...], tuple[Formula, float]] = {}
 
         def fit_of(design: _Design) -> tuple[Formula, float]:
             formula = self._unfitted(index, steps, design)
-            if formula.slots not in fits:
-                fits[formula.slots] = self._training.fitted(formula)
-            return fits[formula.slots]
+            if formula.substeps not in fits:
+                fits[formula.substeps] = self._training.fitted(formula)
+            return fits[formula.substeps]
 
         def price(design: _Design) -> float:
             """The CNOTs at a given error, up to a factor, if the error falls as 1 / CNOTs²."""
@@ -310,8 +314,8 @@ class FormulaSearch:
     def shortest(self, index: int, goal: float, plain: np.ndarray) -> Fitted | None:
         """A formula that meets the goal, or None if Strang's steps on the grid `plain` win."""
         of_group = self._splitting.cnots_of_groups
-        plain_slots = itertools.chain(*strang_slots(len(of_group), plain))
-        plain_cnots = sum(of_group[slot.group] for slot in plain_slots)
+        plain_substeps = itertools.chain(*strang_substeps(len(of_group), plain))
+        plain_cnots = sum(of_group[substep.group] for substep in plain_substeps)
         # The search starts from 60% of Strang's steps. Each fit predicts the next number to try.
         steps = math.ceil(0.6 * (len(plain) - 1))
         most_that_failed = 0

@@ -19,7 +19,7 @@ from pennylane_lindblad.measuring.batch import Readings, Sampled, combined
 from pennylane_lindblad.measuring.result import Judged
 from pennylane_lindblad.model.algebra.pauli import PauliSum
 from pennylane_lindblad.model.local.terms import Sites
-from pennylane_lindblad.trotterization.planning import Plan
+from pennylane_lindblad.trotterization.planning import TrotterCircuits
 
 CLUSTER_SPINS = 8
 """The most spins in a cluster. A model of this size is not cut."""
@@ -56,7 +56,7 @@ class CutCircuit:
         self, blocks: Sequence[Block], clusters: Sequence[Sequence[int]], is_tilted: bool
     ) -> None:
         if is_tilted:
-            spins = sorted(spin for own in clusters for spin in own)
+            spins = sorted(spin for cluster in clusters for spin in cluster)
             blocks = [*(Block("XYZ", (spin,), (0.0, 1.0, 2.4 * spin)) for spin in spins), *blocks]
         self.gates: list[Gate] = []
         self._clusters = clusters
@@ -135,7 +135,7 @@ class StepMeasurement:
 
     def __init__(
         self,
-        plans: Sequence[Plan],
+        plans: Sequence[TrotterCircuits],
         observables: Sequence[PauliSum],
         supports: Sequence[Sites],
         is_noiseless: bool,
@@ -146,7 +146,7 @@ class StepMeasurement:
         self._supports = supports
         self._num_spins = num_spins
         self._num_wires = observables[0].num_spins
-        circuits = [list(gates_of(own.blocks)) for plan in plans for own in plan.circuits]
+        circuits = [list(gates_of(circuit.blocks)) for plan in plans for circuit in plan.circuits]
         self.readings = [Readings(circuits, observables)]
         self.gain = max((np.abs(plan.weights).sum() for plan in plans), default=1.0)
         self._cuts: list[list[CutCircuit]] = []
@@ -157,21 +157,24 @@ class StepMeasurement:
             nx.add_path(graph, sites)
         if self._num_wires > num_spins:
             # A wire that holds a bit is joined to the spins that it was read from.
-            blocks = (block for plan in plans for own in plan.circuits for block in own.blocks)
+            blocks = (
+                block for plan in plans for circuit in plan.circuits for block in circuit.blocks
+            )
             links = {block.sites for block in blocks if block.kind == "link"}
             graph.add_edges_from(sorted(sites for sites in links if max(sites) >= num_spins))
         read = sorted({k for op in observables for k in np.nonzero(op.codes)[1].tolist()})
         clusters = clusters_around(graph, read)
         if len(clusters) == 1:
             self._cuts = [
-                [CutCircuit(own.blocks, clusters, False) for own in plan.circuits] for plan in plans
+                [CutCircuit(circuit.blocks, clusters, False) for circuit in plan.circuits]
+                for plan in plans
             ]
             return
         for plan in plans:
             # A cut circuit must be run, so there are some only for those that enter the values.
             used = plan.circuits[: np.count_nonzero(plan.weights)]
             self._cuts += [
-                [CutCircuit(own.blocks, clusters, is_tilted) for own in used]
+                [CutCircuit(circuit.blocks, clusters, is_tilted) for circuit in used]
                 for is_tilted in (False, True)
             ]
         cut_gates = [cut.gates for cuts in self._cuts for cut in cuts]
@@ -190,9 +193,9 @@ class StepMeasurement:
         error_factors = np.array([self._error_factor(op) for op in self._observables])
         judged = []
         for plan in self._plans:
-            own = list(itertools.islice(of_circuits, len(plan.circuits)))
-            expect, stderr = combined(own, plan.weights)
-            difference, noise = combined(own, plan.check)
+            of_plan = list(itertools.islice(of_circuits, len(plan.circuits)))
+            expect, stderr = combined(of_plan, plan.weights)
+            difference, noise = combined(of_plan, plan.check)
             # Within three standard errors, the difference may be noise.
             measured = _CHECK_MARGIN * (np.abs(difference) - 3 * noise)
             of_steps = error_factors * plan.error
@@ -209,8 +212,8 @@ class StepMeasurement:
                 # the planned error is put down to the device.
                 of_device = np.maximum(measured - of_steps, 0)
                 for cuts in itertools.islice(all_cuts, 2):
-                    own = list(itertools.islice(of_cuts, len(cuts)))
-                    of_device = np.maximum(of_device, self._cut_bias(cuts, own, plan))
+                    of_plan = list(itertools.islice(of_cuts, len(cuts)))
+                    of_device = np.maximum(of_device, self._cut_bias(cuts, of_plan, plan))
             judged.append(Judged(expect, stderr, of_steps, of_device))
         return judged
 
@@ -219,24 +222,28 @@ class StepMeasurement:
         total = 0.0
         for codes, coeff in zip(observable.codes, observable.coeffs, strict=True):
             spins = set(np.flatnonzero(codes[: self._num_spins]).tolist())
-            is_planned = len(spins) > 1 and any(spins.issubset(own) for own in self._supports)
+            is_planned = len(spins) > 1 and any(
+                spins.issubset(support) for support in self._supports
+            )
             # A word on the recorded bit alone counts as one letter, and the identity as none.
             letters = max(len(spins), int(codes.any()))
             total += abs(coeff) * (1 if is_planned else letters)
         return total
 
-    def _cut_bias(self, cuts: list[CutCircuit], samples: list[Sampled], plan: Plan) -> np.ndarray:
+    def _cut_bias(
+        self, cuts: list[CutCircuit], samples: list[Sampled], plan: TrotterCircuits
+    ) -> np.ndarray:
         """The larger of an observable's own bias, and the sum of those that reach its spins."""
         count = len(self._observables)
         weights = plan.weights[: len(cuts)]
         values, stderr = combined(samples, weights)
         misses = np.abs(values - weights @ _known_values(cuts, self.readings[-1].observables))
-        own = bias.beyond_sampling(misses[:count], stderr[:count])
+        of_observables = bias.beyond_sampling(misses[:count], stderr[:count])
         lengths = (np.linalg.norm(part[count:].reshape(-1, 3), axis=1) for part in (misses, stderr))
         of_spin = _largest_in_light_cone(bias.beyond_sampling(*lengths), plan.circuits[0].blocks)
         summed = [np.abs(op.coeffs) @ ((op.codes > 0) @ of_spin) for op in self._observables]
         # In the real circuit, the noise of several clusters adds up.
-        return 2.0 * np.maximum(own, summed)
+        return 2.0 * np.maximum(of_observables, summed)
 
 
 def _largest_in_light_cone(values: np.ndarray, blocks: Sequence[Block]) -> np.ndarray:

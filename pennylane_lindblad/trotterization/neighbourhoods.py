@@ -31,7 +31,7 @@ import scipy.sparse.csgraph
 from pennylane_lindblad.circuits.steps.splitting import Splitting, single_words
 from pennylane_lindblad.io.digest import digest
 from pennylane_lindblad.model.algebra import pauli
-from pennylane_lindblad.model.local.terms import Local, Sites, Terms, split_by_sites
+from pennylane_lindblad.model.local.terms import LocalTerm, Sites, Terms, split_by_sites
 from pennylane_lindblad.trotterization.patches import Patch
 from pennylane_lindblad.trotterization.starts import Start
 
@@ -55,8 +55,8 @@ def _on_spare_spins(tails: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarra
 
 
 def _on_patch(
-    part: Local, codes: np.ndarray, table: np.ndarray, has_tail: np.ndarray
-) -> list[Local]:
+    part: LocalTerm, codes: np.ndarray, table: np.ndarray, has_tail: np.ndarray
+) -> list[LocalTerm]:
     """The terms that a part becomes, from its words on all spins of the patch."""
     if not part.is_jump:
         # The tails' signs are unknown. They are chosen so that words which become equal add up.
@@ -67,13 +67,13 @@ def _on_patch(
     table = table @ (inverse[:, None] == np.arange(len(first)))
     if not part.is_jump:
         parts = split_by_sites(codes, part.columns, table)
-        kept = [word for own in parts for word in single_words(own)]
-        return [part._replace(**own._asdict()) for own in kept]
+        kept = [word for term in parts for word in single_words(term)]
+        return [part._replace(**word_term._asdict()) for word_term in kept]
     sites = tuple(np.flatnonzero(codes.any(axis=0)).tolist())
     return [part._replace(sites=sites, codes=codes[:, sites], table=table)] if sites else []
 
 
-def truncated(parts: Sequence[Local], spins: Sites, spares: int) -> list[list[Local]]:
+def truncated(parts: Sequence[LocalTerm], spins: Sites, spares: int) -> list[list[LocalTerm]]:
     """What each part becomes on these spins, numbered anew, and on the spare ones after them.
 
     Where the spare spins are too few for all tails, the later parts become nothing.
@@ -93,19 +93,19 @@ def truncated(parts: Sequence[Local], spins: Sites, spares: int) -> list[list[Lo
     letters, is_wrong = _on_spare_spins(tails, spares)
     codes = np.hstack([heads, letters])
 
-    found: list[list[Local]] = []
+    by_part: list[list[LocalTerm]] = []
     is_taken = np.zeros(len(codes), bool)
     stops = np.cumsum(list(map(len, words)))
     for part, table, stop in zip(parts, tables, stops, strict=True):
-        own = slice(stop - table.shape[1], stop)
-        is_taken[own] = True
-        if is_wrong[own][:, is_taken].any():
-            is_taken[own] = False
-            found.append([])
+        columns = slice(stop - table.shape[1], stop)
+        is_taken[columns] = True
+        if is_wrong[columns][:, is_taken].any():
+            is_taken[columns] = False
+            by_part.append([])
         else:
-            has_tail = np.count_nonzero(tails[own], axis=1) > 0
-            found.append(_on_patch(part, codes[own], table, has_tail))
-    return found
+            has_tail = np.count_nonzero(tails[columns], axis=1) > 0
+            by_part.append(_on_patch(part, codes[columns], table, has_tail))
+    return by_part
 
 
 MOST_SPINS = 8
@@ -129,7 +129,7 @@ def _incidence(rows: Sequence[Sequence[int]], width: int) -> scipy.sparse.csr_ar
     return scipy.sparse.csr_array((np.ones(len(columns)), columns, bounds), (len(rows), width))
 
 
-def _noncommuting(parts: Sequence[Local], num_spins: int) -> scipy.sparse.csr_array:
+def _noncommuting(parts: Sequence[LocalTerm], num_spins: int) -> scipy.sparse.csr_array:
     """For each two parts, whether a word of one anticommutes with a word of the other."""
     words = [(np.array(part.sites), codes) for part in parts for codes in part.codes]
     x, z = (
@@ -139,7 +139,7 @@ def _noncommuting(parts: Sequence[Local], num_spins: int) -> scipy.sparse.csr_ar
     anticommute = x @ z.T + z @ x.T
     anticommute.data %= 2
     stops = np.cumsum([0, *(len(part.codes) for part in parts)])
-    owners = _incidence([range(*own) for own in itertools.pairwise(stops)], len(words))
+    owners = _incidence([range(*bounds) for bounds in itertools.pairwise(stops)], len(words))
     return scipy.sparse.csr_array(owners @ anticommute @ owners.T > 0)
 
 
@@ -167,7 +167,7 @@ def _cut(places: list[tuple[int, int]], spins: Sites, spares: int, whole: Splitt
     """What a patch keeps of the terms at these places, each a group and a rank within it."""
     kept = truncated([whole.order[group][rank] for group, rank in places], spins, spares)
     parts_at = dict(zip(places, kept, strict=True))
-    order: list[list[Local]] = [[] for _ in whole.order]
+    order: list[list[LocalTerm]] = [[] for _ in whole.order]
     for group, rank in sorted(places):
         order[group] += parts_at[group, rank]
     parts = [part for group_parts in order for part in group_parts]
@@ -185,15 +185,15 @@ class _Neighbourhoods:
         self._fewest_spins, self._most_spins = sizes
         self._splitting = splitting
         self._span = span
-        found = [
+        rated = [
             (part.strength(terms.timeline, *span), (number, rank), part)
             for number, group in enumerate(splitting.order)
             for rank, part in enumerate(group)
         ]
-        found = sorted((own for own in found if own[0] > 0), key=lambda own: -own[0])
-        self._strengths = np.array([strength for strength, _, _ in found])
-        self._places = [place for _, place, _ in found]
-        self._parts = [part for _, _, part in found]
+        rated = sorted((term for term in rated if term[0] > 0), key=lambda term: -term[0])
+        self._strengths = np.array([strength for strength, _, _ in rated])
+        self._places = [place for _, place, _ in rated]
+        self._parts = [part for _, _, part in rated]
         self._on_spin = _incidence([part.sites for part in self._parts], terms.num_spins).T.tocsr()
         self._noncommuting = _noncommuting(self._parts, terms.num_spins)
         self._graph = Terms(terms.timeline, terms.num_spins, self._parts).graph
@@ -238,7 +238,9 @@ class _Neighbourhoods:
             if len(spins) < self._fewest_spins:
                 add(self._touching(spins), self._fewest_spins)
         supports = [self._parts[k].sites for k in (*first, *second)]
-        has_long_tails = any(len(own) > 2 and not set(own) <= set(spins) for own in supports)
+        has_long_tails = any(
+            len(support) > 2 and not set(support) <= set(spins) for support in supports
+        )
         spares = min(2, self._most_spins - len(core)) if has_long_tails else 0
         return tuple(sorted(spins[: self._most_spins - spares])), spares
 

@@ -19,7 +19,7 @@ import numpy as np
 from pennylane_lindblad.circuits.blocks import Circuit, Repeated
 from pennylane_lindblad.circuits.rewriting import shorten_repeated
 from pennylane_lindblad.circuits.steps.splitting import Splitting
-from pennylane_lindblad.trotterization.estimate import Combination, Estimate
+from pennylane_lindblad.trotterization.estimate import Combination, PatchEstimator
 from pennylane_lindblad.trotterization.fitted_steps import FormulaSearch, can_fit
 from pennylane_lindblad.trotterization.patches import StrangCircuit
 from pennylane_lindblad.trotterization.schemes import Scheme, StepGrids, richardson_weights
@@ -44,7 +44,7 @@ def without_circuit(num_spins: int) -> str:
     return " To simulate the model with no circuit, run qlb.evolve on lindblad.exact."
 
 
-class Plan(NamedTuple):
+class TrotterCircuits(NamedTuple):
     """The circuits for one output time.
 
     Attributes:
@@ -75,7 +75,7 @@ class Planner:
 
     With `start=None`, the error estimate must hold for every input state.
     `report` is told the share of the times that are done, and the steps that are being tried.
-    `variations` are as for an `Estimate`.
+    `variations` are as for an `PatchEstimator`.
     """
 
     def __init__(
@@ -97,7 +97,7 @@ class Planner:
         self._asked = np.searchsorted(self._times, times)
         # At least one step is needed per 2π of rotation. If even that is too many, refuse at once.
         self._check_size(splitting.terms.rotation_angle(times[0], times[-1]) / (2 * np.pi))
-        self._estimate = Estimate(splitting, start, self._times, tol, variations)
+        self._estimate = PatchEstimator(splitting, start, self._times, tol, variations)
         self._patches = collections.deque(self._estimate.patches)
 
     def _check_size(self, steps: float) -> None:
@@ -172,12 +172,12 @@ class Planner:
         other, goal = self._other_errors(index)
         if given is not None:
             circuits = self._combination(grids, given)
-            errors = [self._estimate.of_patch(own, index, circuits)[0] for own in self._patches]
+            errors = [self._estimate.of_patch(patch, index, circuits)[0] for patch in self._patches]
             return Steps(grids, given, other + max(errors, default=0.0))
         steps, error = self._fewest_steps(index, grids, goal)
         return Steps(grids, steps, other + error)
 
-    def plans(self, given_steps: Sequence[int] | None, fit: bool) -> list[Plan]:
+    def plans(self, given_steps: Sequence[int] | None, fit: bool) -> list[TrotterCircuits]:
         """One plan per output time.
 
         `given_steps` has a number for each time. If it is None, they are chosen to meet `tol`.
@@ -187,24 +187,29 @@ class Planner:
             zip(self._asked.tolist(), given_steps or itertools.repeat(None), strict=False)
         )
         # The last time is the likeliest to be refused, so it comes first.
-        found = {key: self.steps(*key) for key in dict.fromkeys(reversed(wanted))}
-        total = self._splitting.cnots * sum(steps.number for steps in found.values())
+        steps_by_key = {key: self.steps(*key) for key in dict.fromkeys(reversed(wanted))}
+        total = self._splitting.cnots * sum(steps.number for steps in steps_by_key.values())
         advice = "Ask for fewer times, or raise tol."
         limits.check_limit(total, limits.PLANNED_GATES, "All times take about {} CNOTs", advice)
-        plans = {key: self._build(steps) for key, steps in found.items()}
+        plans = {key: self._build(steps) for key, steps in steps_by_key.items()}
         if fit and self._patches and can_fit(self._splitting):
             search = FormulaSearch(
                 self._splitting, self._estimate, self._times, self._tol, self._report
             )
-            for (index, given), steps in found.items():
+            for (index, given), steps in steps_by_key.items():
                 unfitted = plans[index, given]
                 fitted = self._fitted(search, index, given, steps, unfitted)
                 plans[index, given] = fitted or unfitted
         return [plans[key] for key in wanted]
 
     def _fitted(
-        self, search: FormulaSearch, index: int, given: int | None, steps: Steps, unfitted: Plan
-    ) -> Plan | None:
+        self,
+        search: FormulaSearch,
+        index: int,
+        given: int | None,
+        steps: Steps,
+        unfitted: TrotterCircuits,
+    ) -> TrotterCircuits | None:
         """A plan whose angles are fitted on the patches, if it beats the `unfitted` plan."""
         # A fit repeats one step of fixed length, so it cannot stop at the edge of a pulse. There is
         # such an edge if the fewest possible steps are more than one.
@@ -229,19 +234,21 @@ class Planner:
         weights = np.append(1.0, np.zeros_like(limit))
         counts = fitted.formula.steps, *unfitted.steps
         check = np.append(1.0, -limit)
-        return Plan((circuit, *unfitted.circuits), counts, weights, check, other + fitted.error)
+        return TrotterCircuits(
+            (circuit, *unfitted.circuits), counts, weights, check, other + fitted.error
+        )
 
     def _circuit(self, stepped: Iterable[Repeated]) -> Circuit:
         first = Repeated(self._start.blocks if self._start else ())
         from_zero = self._start is not None and self._start.factors is not None
         return Circuit((), tuple(shorten_repeated([first, *stepped], from_zero)))
 
-    def _build(self, steps: Steps) -> Plan:
+    def _build(self, steps: Steps) -> TrotterCircuits:
         if steps.grids is None:
             first = Circuit((), self._start.blocks if self._start else ())
-            return Plan((first,), (0,), np.ones(1), np.zeros(1), steps.error)
+            return TrotterCircuits((first,), (0,), np.ones(1), np.zeros(1), steps.error)
         unit, multiples = steps.grids.layout(steps.number)
         grids = [steps.grids.grid(unit * multiple) for multiple in multiples]
         circuits = tuple(self._circuit(self._splitting.strang(grid)) for grid in grids)
         counts = tuple(len(grid) - 1 for grid in grids)
-        return Plan(circuits, counts, *self._scheme.weights(multiples), steps.error)
+        return TrotterCircuits(circuits, counts, *self._scheme.weights(multiples), steps.error)

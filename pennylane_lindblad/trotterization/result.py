@@ -21,7 +21,7 @@ from pennylane_lindblad.execution.runner import is_noiseless, read_sampling
 from pennylane_lindblad.io import accuracy, archive
 from pennylane_lindblad.io.archive import Arrays, require
 from pennylane_lindblad.io.spaces import describe_space, rebuild_space
-from pennylane_lindblad.measuring.circuit_result import CircuitResult, Measurement, Sampling
+from pennylane_lindblad.measuring.circuit_result import CircuitResult, Measurement, MeasureOptions
 from pennylane_lindblad.measuring.result import MeasuredResult
 from pennylane_lindblad.model.algebra.pauli import PauliSum
 from pennylane_lindblad.model.algebra.space import Space
@@ -35,7 +35,7 @@ from pennylane_lindblad.model.reading.inputs import (
 )
 from pennylane_lindblad.trotterization import correlations
 from pennylane_lindblad.trotterization.measurement import StepMeasurement
-from pennylane_lindblad.trotterization.planning import Plan
+from pennylane_lindblad.trotterization.planning import TrotterCircuits
 from pennylane_lindblad.utils.arrays import concrete_double_precision, to_host
 
 KIND = "trotter result"
@@ -54,7 +54,7 @@ class TrotterResult(CircuitResult):
     times: np.ndarray
     tol: float
     message: str | None
-    _plans: tuple[Plan, ...]
+    _plans: tuple[TrotterCircuits, ...]
     _space: Space
     _supports: tuple[Sites, ...]
     _unfinished: dict[str, str] = dataclasses.field(default_factory=dict)
@@ -92,7 +92,7 @@ class TrotterResult(CircuitResult):
         return StepMeasurement(self._plans, observables, self._supports, is_noiseless, spins)
 
     @functools.cached_property
-    def _plans_after_any_word(self) -> list[Plan]:
+    def _plans_after_any_word(self) -> list[TrotterCircuits]:
         if self._recipe is None:
             raise ValueError(
                 "correlation plans steps for the state bρ, which takes the model, and a saved plan "
@@ -154,10 +154,12 @@ class TrotterResult(CircuitResult):
                 plans, recorded_late, self._supports, is_noiseless(device), spins
             )
             record = next(f"record {k}" for k in itertools.count() if f"record {k}" not in wires)
-            sampling = Sampling(with_spare_wire(device, spins), shots, seed, execution, checkpoint)
+            sampling = MeasureOptions(
+                with_spare_wire(device, spins), shots, seed, execution, checkpoint
+            )
             weighted = [PauliSum.from_codes(op.codes, weight * op.coeffs) for op in recorded_late]
-            found = self._measured(measurement, (*wires, record), sampling, weighted, labels)
-        return dataclasses.replace(found, expect=found.expect.astype(complex))
+            measured = self._measured(measurement, (*wires, record), sampling, weighted, labels)
+        return dataclasses.replace(measured, expect=measured.expect.astype(complex))
 
     def _write(self, path: pathlib.Path) -> None:
         """Each circuit is stored as an entry of `compress` would be, with its steps as depth."""
@@ -203,7 +205,9 @@ def rebuild(header: dict[str, Any], arrays: Arrays) -> TrotterResult:
         require(mismatch < 1e-9, "the sum of the weights")
         circuits = tuple(entry.circuit for entry in entries[first:stop])
         steps = tuple(entry.depth for entry in entries[first:stop])
-        plans.append(Plan(circuits, steps, value_weights, check_weights, entries[first].error))
+        plans.append(
+            TrotterCircuits(circuits, steps, value_weights, check_weights, entries[first].error)
+        )
     is_for_any_state = header.get("any state", False)
     require(type(is_for_any_state) is bool, "the flag for any state")
     tol = float(header["tol"])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_lindblad.model.local.terms import Local, Terms
+from pennylane_lindblad.model.local.terms import LocalTerm, Terms
 from pennylane_lindblad.utils.arrays import TINY
 
 
@@ -44,7 +44,7 @@ class Sensitivity:
         # The mean rate at which the fastest spin turns, and at least a radian in the run.
         self.speed = max(terms.rotation_angle(times[0], times[-1]) / 2, 1) / self._duration
 
-    def _responses(self, part: Local) -> tuple[np.ndarray, np.ndarray]:
+    def _responses(self, part: LocalTerm) -> tuple[np.ndarray, np.ndarray]:
         """‖∂𝓛‖ at each time, for a unit change of a term's operator, and of its rate."""
         if not part.is_jump:
             return np.ones(len(self._times)), np.zeros(len(self._times))
@@ -54,7 +54,7 @@ class Sensitivity:
         by_operator = np.maximum(2 * rate * norm, _inverse(self._weights @ norm))
         return by_operator, norm**2
 
-    def of_numbers(self, places: list[Local], count: int) -> np.ndarray:
+    def of_numbers(self, places: list[LocalTerm], count: int) -> np.ndarray:
         """The unit of each number of some `VariableTerms`, which have these `places`."""
         sizes = np.zeros(count)
         for part, place in zip(self._terms.parts, places, strict=True):

@@ -69,11 +69,11 @@ class Start(NamedTuple):
         """The expectation values of all words on these spins, which ascend."""
         assert self.factors is not None
         tensor, order = np.ones(()), []
-        for own, values in self.factors(spins):
+        for factor_spins, values in self.factors(spins):
             # Tracing out a spin keeps the words that have the identity there.
-            kept = tuple(slice(None) if spin in spins else 0 for spin in own)
-            tensor = np.multiply.outer(tensor, values.reshape((4,) * len(own))[kept])
-            order += [spin for spin in own if spin in spins]
+            kept = tuple(slice(None) if spin in spins else 0 for spin in factor_spins)
+            tensor = np.multiply.outer(tensor, values.reshape((4,) * len(factor_spins))[kept])
+            order += [spin for spin in factor_spins if spin in spins]
         return tensor.transpose(np.argsort(order)).ravel()
 
 

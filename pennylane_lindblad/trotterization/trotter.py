@@ -121,7 +121,7 @@ def _read_steps(steps: Any, count: int) -> list[int] | None:
     if not checks.is_collection(steps):
         return [checks.whole_number(steps, "steps")] * count
     # A result's own `steps` will do, and those begin with 0.
-    listed = [checks.whole_number(own, "each entry of steps", 0) for own in steps]
+    listed = [checks.whole_number(entry, "each entry of steps", 0) for entry in steps]
     if len(listed) != count:
         raise ValueError(f"steps has {len(listed)} entries, but times has {count}.")
     return listed

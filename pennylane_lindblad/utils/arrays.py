@@ -92,8 +92,8 @@ def count_up_to(ascending: Array, values: Array) -> Array:
     values = jnp.asarray(values)[..., None]
     first = stride * (ascending[stride::stride] <= values).sum(axis=-1, keepdims=True)
     index = first + np.arange(stride)
-    found = (ascending.at[index].get(mode="clip") <= values) & (index < len(ascending))
-    return first[..., 0] + found.sum(axis=-1)
+    is_counted = (ascending.at[index].get(mode="clip") <= values) & (index < len(ascending))
+    return first[..., 0] + is_counted.sum(axis=-1)
 
 
 def nearest_distribution(weights: np.ndarray) -> np.ndarray:

@@ -201,7 +201,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], call: _Call) -> Any:
             changed.append(arguments._replace(directions=[*others, change]))
     if not _is_zero(changes.weights):
         changed.append(arguments._replace(weights=changes.weights))
-    summands = [_bind(call, own, call.names) for own in changed]
+    summands = [_bind(call, arguments, call.names) for arguments in changed]
     totals = [functools.reduce(jnp.add, parts) for parts in zip(*summands, strict=True)]
     return _call_p.bind(*primals, call=dataclasses.replace(call, is_differentiated=True)), totals
 
@@ -211,19 +211,25 @@ def _transpose(cotangents: Sequence[Any], *leaves: Any, call: _Call) -> list[Arr
     inputs, directions, weights = call.arguments(leaves)
     if all(map(_is_zero, cotangents)):
         return [None] * len(leaves)
-    known = [own for own in directions if not any(map(ad.is_undefined_primal, own.values()))]
+    known = [
+        direction
+        for direction in directions
+        if not any(map(ad.is_undefined_primal, direction.values()))
+    ]
     if call.names:
         known.append(_nonzero(dict(zip(call.names, cotangents, strict=True))))
     else:
         (weights,) = cotangents
     if ad.is_undefined_primal(weights):
-        found = _bind(call, _Arguments(inputs, known, None))
+        outputs = _bind(call, _Arguments(inputs, known, None))
     else:
         # A dictionary's leaves are in the order of its sorted keys.
-        unknown = [own.items() for own in directions]
-        names = [name for own in unknown for name, x in sorted(own) if ad.is_undefined_primal(x)]
-        found = _bind(call, _Arguments(inputs, known, weights), names)
-    remaining = iter(found)
+        unknown = [direction.items() for direction in directions]
+        names = [
+            name for items in unknown for name, x in sorted(items) if ad.is_undefined_primal(x)
+        ]
+        outputs = _bind(call, _Arguments(inputs, known, weights), names)
+    remaining = iter(outputs)
     return [next(remaining) if ad.is_undefined_primal(leaf) else None for leaf in leaves]
 
 

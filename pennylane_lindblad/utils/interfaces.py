@@ -276,9 +276,9 @@ def call_jax(function: Callable[..., Any], *args: Any) -> Any:
     layouts: list[tuple[Constants, _Forms]] = []
 
     def on_vector(x: Array) -> Array:
-        found = function(*inputs.filled(_unflattened(x, input_forms)))
+        returned = function(*inputs.filled(_unflattened(x, input_forms)))
         # An array of JAX that depends on nothing would not mix with the other library's.
-        outputs, results = Constants.of(jax.tree.map(_plain_if_constant, found))
+        outputs, results = Constants.of(jax.tree.map(_plain_if_constant, returned))
         y, forms = _flattened(results or [jnp.zeros(0)])
         layouts.append((outputs, forms))
         return y

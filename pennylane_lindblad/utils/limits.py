@@ -108,7 +108,7 @@ ARRAY_BYTES = 2**31
 """Size of any one array: the simulator's tables, `Result.states`, or an array in a file."""
 
 
-def check_limit(found: int, limit: int, what: str, advice: str) -> None:
-    """Refuse `found` above `limit`. `what` has a `{}` where the number goes."""
-    if found > limit:
-        raise ValueError(f"{what.format(f'{found:,}')}, above the limit of {limit:,}. {advice}")
+def check_limit(count: int, limit: int, what: str, advice: str) -> None:
+    """Refuse a `count` above `limit`. `what` has a `{}` where the number goes."""
+    if count > limit:
+        raise ValueError(f"{what.format(f'{count:,}')}, above the limit of {limit:,}. {advice}")

@@ -78,7 +78,7 @@ def _of_some(function: Callable[..., Any], args: Sequence[Any], places: Sequence
 
     def call(*values: Array) -> list[Array]:
         given = dict(zip(places, values, strict=True))
-        return jax.tree.leaves(function(*(given.get(k, own) for k, own in enumerate(args))))
+        return jax.tree.leaves(function(*(given.get(k, arg) for k, arg in enumerate(args))))
 
     return call
 
@@ -114,14 +114,16 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], function: Callable[.
 
 
 def _transpose(cotangents: Sequence[Any], *args: Any, function: Callable[..., Any]) -> Any:
-    places = tuple(k for k, own in enumerate(args) if ad.is_undefined_primal(own))
+    places = tuple(k for k, arg in enumerate(args) if ad.is_undefined_primal(arg))
     filled = [
-        jnp.zeros(own.aval.shape, own.aval.dtype) if k in places else own
-        for k, own in enumerate(args)
+        jnp.zeros(arg.aval.shape, arg.aval.dtype) if k in places else arg
+        for k, arg in enumerate(args)
     ]
     weights = map(ad.instantiate_zeros, cotangents)
-    found = iter(_call_p.bind(*filled, *weights, function=_pullback(function, places, len(args))))
-    return [next(found) if k in places else None for k in range(len(args))]
+    pulled_back = iter(
+        _call_p.bind(*filled, *weights, function=_pullback(function, places, len(args)))
+    )
+    return [next(pulled_back) if k in places else None for k in range(len(args))]
 
 
 _call_p.def_impl(_run_now)

@@ -20,7 +20,7 @@ def _libraries() -> threadpoolctl.ThreadpoolController:
 
 def allowed_threads(most: int) -> int:
     """The user's limit, whether `OMP_NUM_THREADS` or threadpoolctl has set it, up to `most`."""
-    return min(max((own["num_threads"] for own in _libraries().info()), default=most), most)
+    return min(max((library["num_threads"] for library in _libraries().info()), default=most), most)
 
 
 @contextlib.contextmanager

@@ -28,7 +28,7 @@ from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array
 from pennylane_lindblad.variational.ansatz.embedded import Encoding
 from pennylane_lindblad.variational.driver import Driver
-from pennylane_lindblad.variational.plan import Plan, choose_encoding
+from pennylane_lindblad.variational.plan import SolvePlan, choose_encoding
 from pennylane_lindblad.variational.reduction.reduced import ReducedProblem
 from pennylane_lindblad.variational.request import Request
 from pennylane_lindblad.variational.simulator import tables
@@ -67,10 +67,10 @@ def nearby(build: Build, params: Any, request: Request, seed: int = 0) -> Reques
 
     def checked(point: Array) -> Request:
         model = build(jax.tree.map(np.asarray, unravel(point)))
-        found = dataclasses.replace(request, model=model).covered()
-        if found.model.is_time_dependent:
-            found.model.check_drives(found.scan_times)
-        return found
+        at_point = dataclasses.replace(request, model=model).covered()
+        if at_point.model.is_time_dependent:
+            at_point.model.check_drives(at_point.scan_times)
+        return at_point
 
     try:
         return checked(point + perturbation)
@@ -85,8 +85,8 @@ def stops_nearby(build: Build, params: Any, request: Request) -> np.ndarray:
     other = nearby(build, params, request)
     amplitudes = amplitudes_along(other.model.liouvillian(), *request.times[[0, -1]])
     grid = other.scan_grid
-    found = find_stops(grid, shapes(grid, amplitudes(grid)), 1e-4)
-    return found[np.isfinite(found)]
+    stops = find_stops(grid, shapes(grid, amplitudes(grid)), 1e-4)
+    return stops[np.isfinite(stops)]
 
 
 def amplitudes_of(model: Lindbladian, request: Request, elapsed: np.ndarray) -> Array:
@@ -155,10 +155,10 @@ class Trajectories(NamedTuple):
 
         def interpolated(rows: np.ndarray) -> np.ndarray:
             at_nodes = rows[3 * piece[:, None] + np.arange(3)]
-            found = np.einsum("tn,tnk->tk", shares, at_nodes)
+            interpolants = np.einsum("tn,tnk->tk", shares, at_nodes)
             if self.encoding is None:
-                return found
-            return np.array(list(map(self.encoding.embed, found, points)))
+                return interpolants
+            return np.array(list(map(self.encoding.embed, interpolants, points)))
 
         return interpolated(self.states), interpolated(self.observables)
 
@@ -249,7 +249,7 @@ def solve_both_ways(
     backward = backward_problem(
         problem, Superstate.from_pauli_sum(observable), np.r_[0, duration - nodes[::-1]]
     )
-    driver = Driver(Plan(options).within(encoding))
+    driver = Driver(SolvePlan(options).within(encoding))
     states = _records(driver, forward, time_grid, start + forward.elapsed).values / root
     moved = _records(driver, backward, time_grid.backwards_from(duration), start + backward.elapsed)
     observables = backward.state.norm * moved.norm[:, None] * moved.values
@@ -283,10 +283,11 @@ def _records(driver: Driver, problem: Problem, time_grid: TimeGrid, times: np.nd
     """Run one way, and warn if that misses the tolerance."""
     progress = finished(driver, problem, time_grid)
     records = progress.stacked()
-    repair = float(problem.state.repair)
+    input_error = float(problem.state.input_error)
     options = driver.plan.options
-    if message := diagnosis.explain(
-        times, records.error, [progress], options, problem.state, repair
-    ):
+    message = diagnosis.explain(
+        times, records.error, [progress], options, problem.state, input_error
+    )
+    if message:
         accuracy.warn(message)
     return records

@@ -183,7 +183,9 @@ def _fingerprint_of(
     stops = first.times[0] + time_grid.stops
     return {
         **fingerprint.of_model(first.model, first.times, stops, options.tol),
-        "initial state or observable": fingerprint.of_operators(own.initial for own in requests),
+        "initial state or observable": fingerprint.of_operators(
+            request.initial for request in requests
+        ),
         "expectation values": fingerprint.of_operators(first.targets),
         **{name: digest(value) for name, value in plain.items()},
     }

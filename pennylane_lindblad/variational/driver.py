@@ -8,7 +8,7 @@ from pennylane_lindblad.model.time_dependence.time_grid import TimeGrid
 from pennylane_lindblad.variational.ansatz.circuit import Ansatz
 from pennylane_lindblad.variational.estimator import Estimator
 from pennylane_lindblad.variational.methods.growth import Growth
-from pennylane_lindblad.variational.plan import Plan
+from pennylane_lindblad.variational.plan import SolvePlan
 from pennylane_lindblad.variational.stepping.problem import Problem, Progress, Trial
 from pennylane_lindblad.variational.stepping.stepper import Stepper
 
@@ -22,7 +22,7 @@ class Driver:
         on_record: Called after each returned time. If it returns True, the solve ends there.
     """
 
-    def __init__(self, plan: Plan, usage: Usage | None = None) -> None:
+    def __init__(self, plan: SolvePlan, usage: Usage | None = None) -> None:
         """`usage` is what earlier solves have spent of the same budgets."""
         self.plan = plan
         self._first_usage = usage or Usage()

@@ -16,7 +16,7 @@ from pennylane_lindblad.utils.arrays import concrete_double_precision, to_host
 from pennylane_lindblad.variational.ansatz.circuit import Ansatz
 from pennylane_lindblad.variational.checkpoint import Checkpoint
 from pennylane_lindblad.variational.driver import Driver
-from pennylane_lindblad.variational.plan import Plan, choose_encoding
+from pennylane_lindblad.variational.plan import SolvePlan, choose_encoding
 from pennylane_lindblad.variational.reduction.reduced import ReducedProblem, rounding
 from pennylane_lindblad.variational.request import Request, join_parts
 from pennylane_lindblad.variational.result import Result
@@ -45,7 +45,7 @@ def runs_of(request: Request, time_grid: TimeGrid) -> list[tuple[Problem, TimeGr
     ]
 
 
-def execute(requests: Sequence[Request], plan: Plan) -> Result:
+def execute(requests: Sequence[Request], plan: SolvePlan) -> Result:
     """Solve one request, or two that are the real and the imaginary part of one.
 
     Whatever interrupts the solve is raised again, with the finished times as its `result`.
@@ -170,7 +170,7 @@ def _collect(
             runs,
             driver.plan.options,
             reduction.starts[index] if reduction else request.initial,
-            repair=float(request.problem().repair),
+            input_error=float(request.problem().input_error),
             rounding=rounding(request) if reduction else 0.0,
         )
         details = {"message": message, "planned": whole.planned, "_usage": whole.usage}

@@ -125,7 +125,7 @@ def _upgraded_run(run: dict[str, Any]) -> dict[str, Any]:
 
 def upgraded(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
     """The contents as format 4 holds them, without a fingerprint."""
-    renamed = {}
+    renamed: Arrays = {}
     for k, run in enumerate(header["legs"]):
         items = {"params": run["params"], "trend": run["trend"]}
         items |= _named("all_params, norms, errors, values, stderr", run["records"])

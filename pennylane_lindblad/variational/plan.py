@@ -1,13 +1,13 @@
 """The one place that decides how a solve is carried out. `Result.route` reports the outcome.
 
-| What | Decided by | From |
+| What | Decided by this function, or method of `SolvePlan` | From |
 |---|---|---|
 | A subspace and a rotating frame | `choose_encoding` | the model and the initial state |
-| The first circuit, and its growth | `Plan.first_trial`, `Plan.growth` | the model and the device |
-| The simulator or the device | `Plan.estimator`, `Plan.rehearsal` | the options |
-| The method and its step | `Plan.method_for`, `Plan.integrator` | the circuit and the shots |
-| The budgets of steps and errors | `Plan.integrator` | the length of the run |
-| Whether to start again | `Plan.retry` | the trials so far |
+| The first circuit, and its growth | `first_trial`, `growth` | the model and the device |
+| The simulator or the device | `estimator`, `rehearsal` | the options |
+| The method and its step | `method_for`, `integrator` | the circuit and the shots |
+| The budgets of steps and errors | `integrator` | the length of the run |
+| Whether to start again | `retry` | the trials so far |
 
 A *run* evolves one superstate. A *trial* is an attempt at it with one circuit. A *rehearsal* is a
 run on the simulator that chooses the circuit for a device. The circuit is one of three:
@@ -107,7 +107,8 @@ def choose_encoding(
     encoding = whole
     restriction = None
     for subspace in sorted(worthwhile, key=lambda subspace: (len(subspace.active), subspace.cnots)):
-        if restriction := Restriction.of(subspace, widened, options.tol):
+        restriction = Restriction.of(subspace, widened, options.tol)
+        if restriction:
             encoding = subspace
             break
     # A frame is sought if the constant one-spin terms turn the state by more than 30 radians.
@@ -148,7 +149,7 @@ def prefers_vtc(ansatz: Ansatz) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class SolvePlan:
     """The decisions for the runs of one solve.
 
     Attributes:
@@ -159,7 +160,7 @@ class Plan:
     options: Options
     planned_shots: int | None = None
 
-    def within(self, encoding: Encoding | None) -> "Plan":
+    def within(self, encoding: Encoding | None) -> "SolvePlan":
         """The plan for a problem in this encoding, whose own gates count towards `max_cnots`."""
         options = self.options
         if encoding is not None and isinstance(options.ansatz, EmbeddedAnsatz):
@@ -198,11 +199,12 @@ class Plan:
         """Whether the simulator's numbers choose the circuit, and not the device's."""
         if self.options.device is None:
             return True
-        if growth := (self.options.execution or Execution()).growth:
+        growth = (self.options.execution or Execution()).growth
+        if growth:
             return growth == "simulator"
         return problem.state.num_spins <= PLANNED_SPINS
 
-    def rehearsal(self, problem: Problem) -> "Plan | None":
+    def rehearsal(self, problem: Problem) -> "SolvePlan | None":
         """The run on the simulator that chooses the circuit for the device, if one does."""
         options = self.options
         if options.device is None or options.ansatz is not None or not self.may_simulate(problem):
@@ -212,11 +214,13 @@ class Plan:
         shots = self.estimator(problem.liouvillian, problem.state, empty).shots
         simulated = dataclasses.replace(options, device=None, shots=None, execution=None)
         if not shots or options.method.overlap_circuit:
-            return Plan(simulated)
+            return SolvePlan(simulated)
         # The rehearsal's tolerance is 0.6 · max(tol, the error from shot noise). A tighter one
         # would add gates, and with them more noise.
         noise_error = min(_NOISE_MULTIPLE / shots**0.5, 0.3)
-        return Plan(dataclasses.replace(simulated, tol=0.6 * max(options.tol, noise_error)), shots)
+        return SolvePlan(
+            dataclasses.replace(simulated, tol=0.6 * max(options.tol, noise_error)), shots
+        )
 
     # The circuit.
 
@@ -340,7 +344,7 @@ class Plan:
         # A second try cannot mend a spent budget, the user's fixed step, or an initial state that
         # was further than `tol` from a density matrix.
         is_held_back = (
-            is_size_limit(last.obstacle) or self.options.method.dt or problem.repair > tol
+            is_size_limit(last.obstacle) or self.options.method.dt or problem.input_error > tol
         )
         may_improve = not last.stopped and not is_held_back
         is_first_of_kind = (

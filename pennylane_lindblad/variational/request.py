@@ -63,7 +63,7 @@ class Request:
 
     def covered(self) -> "Request":
         """The request, with terms for all that the model's functions return on the scan."""
-        if not self.model.has_bundles or is_traced(self.times):
+        if not self.model.has_joint_drives or is_traced(self.times):
             return self
         model = self.model.covering(self.scan_times)
         return self if model is self.model else dataclasses.replace(self, model=model)

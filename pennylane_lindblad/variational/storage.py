@@ -54,10 +54,10 @@ def format_for(ansatz: Ansatz) -> int:
 
 def _describe(result: Any, arrays: Arrays, prefix: str) -> dict[str, Any]:
     """The header of a result. Its arrays are added to `arrays`."""
-    own = {name: getattr(result, name) for name in _PUBLIC_ARRAYS}
-    own |= {"sensitivities": result._sensitivities, "initial_norm": result._initial.norm}
-    own |= {f"initial_{k}": factor for k, factor in enumerate(result._initial.factors)}
-    arrays.update({prefix + name: np.asarray(array) for name, array in own.items()})
+    members = {name: getattr(result, name) for name in _PUBLIC_ARRAYS}
+    members |= {"sensitivities": result._sensitivities, "initial_norm": result._initial.norm}
+    members |= {f"initial_{k}": factor for k, factor in enumerate(result._initial.factors)}
+    arrays.update({prefix + name: np.asarray(array) for name, array in members.items()})
     return {
         **describe_space(result._space),
         "factors": len(result._initial.factors),

@@ -14,7 +14,7 @@ import networkx as nx
 import numpy as np
 
 from pennylane_lindblad.errors import brief
-from pennylane_lindblad.model.local.terms import Local, Terms
+from pennylane_lindblad.model.local.terms import LocalTerm, Terms
 
 MOST_PARTNERS = 4
 """In such an order, a spin can be coupled to two spins on either side."""
@@ -90,10 +90,10 @@ def open_order(graph: nx.Graph) -> list[int] | None:
         nearby = _nearby_in(part)
         tried: set[Hashable] = set()
         searches = (_completions(part, [first], nearby, tried) for first in _outermost_first(part))
-        found = next(itertools.chain.from_iterable(searches), None)
-        if found is None:
+        piece = next(itertools.chain.from_iterable(searches), None)
+        if piece is None:
             return None
-        order += found
+        order += piece
     return order
 
 
@@ -197,13 +197,14 @@ def _candidates(graph: nx.Graph) -> Iterator[Chain]:
         return
     yield Chain(tuple(graph), is_ring=False)
     yield Chain(tuple(graph), is_ring=True)
-    if order := open_order(graph):
+    order = open_order(graph)
+    if order:
         yield Chain(tuple(order), is_ring=False)
     for order in ring_orders(graph):
         yield Chain(tuple(order), is_ring=True)
 
 
-def _describe(part: Local, wires: Sequence[Hashable]) -> str:
+def _describe(part: LocalTerm, wires: Sequence[Hashable]) -> str:
     if part.is_jump:
         return f"the jump on wires {brief([wires[site] for site in part.sites])}"
     letters = zip(part.codes[0], part.sites, strict=True)

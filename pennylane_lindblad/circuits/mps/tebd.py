@@ -9,7 +9,7 @@ import scipy.linalg
 
 from pennylane_lindblad.circuits.mps.line import WIDEST_TERM, Chain
 from pennylane_lindblad.circuits.tensors import commutator, dissipator, embedded
-from pennylane_lindblad.model.local.terms import Local, Terms
+from pennylane_lindblad.model.local.terms import LocalTerm, Terms
 from pennylane_lindblad.utils.arrays import TINY
 
 
@@ -57,17 +57,17 @@ class BondLiouvillians:
                 self._add(self._constant, part, dissipator(part.dense(part.table[0])))
         self._cache: dict[tuple[int, float], np.ndarray] = {}
 
-    def _on_bond(self, k: int, part: Local, generator: np.ndarray) -> np.ndarray:
+    def _on_bond(self, k: int, part: LocalTerm, generator: np.ndarray) -> np.ndarray:
         sites = self._bonds[k]
         return embedded(generator, [sites.index(site) for site in part.sites], len(sites))
 
-    def _add(self, by_bond: np.ndarray, part: Local, generator: np.ndarray) -> None:
+    def _add(self, by_bond: np.ndarray, part: LocalTerm, generator: np.ndarray) -> None:
         """Share a term's generator equally between the bonds that hold its sites."""
         bonds = self._bonds_with[part.sites]
         for k in bonds:
             by_bond[k] += self._on_bond(k, part, generator / len(bonds))
 
-    def _add_hamiltonian(self, parts: list[Local]) -> None:
+    def _add_hamiltonian(self, parts: list[LocalTerm]) -> None:
         """Share each word as those with one more letter are, or equally if H has none of them.
 
         A kinetic constraint such as (1 + Z₀) X₁ then stays whole within a bond. If its words were

@@ -11,7 +11,7 @@ from pennylane_lindblad.circuits import conversion
 from pennylane_lindblad.circuits.blocks import Block
 from pennylane_lindblad.circuits.synthesis.builder import Builder
 from pennylane_lindblad.model.algebra import pauli
-from pennylane_lindblad.model.local.terms import Local
+from pennylane_lindblad.model.local.terms import LocalTerm
 from pennylane_lindblad.utils.arrays import ROUNDING, TINY, Array, is_traced, namespace
 
 WIDEST_SCALED_JUMP = 4
@@ -114,7 +114,7 @@ def dilation_row(coeffs: np.ndarray) -> np.ndarray:
     return row * (np.abs(row) > ROUNDING * abs(peak))
 
 
-def dilation_weight(jump: Local, coeffs: Array, weight: Array) -> Array:
+def dilation_weight(jump: LocalTerm, coeffs: Array, weight: Array) -> Array:
     """The s² for which the dilation of s L stands for the channel exp(`weight` · 𝒟[L]).
 
     It is exact for pair decay and for a Pauli word. If L†L has the one nonzero eigenvalue γ, the

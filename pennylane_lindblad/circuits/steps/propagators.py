@@ -19,7 +19,7 @@ from pennylane_lindblad.circuits.synthesis.builder import TO_Z
 from pennylane_lindblad.circuits.tensors import ZERO, commutator, transfer_matrix
 from pennylane_lindblad.model.algebra import pauli
 from pennylane_lindblad.model.local.exponents import Exponent
-from pennylane_lindblad.model.local.terms import Local, Sites
+from pennylane_lindblad.model.local.terms import LocalTerm, Sites
 from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
 
 _SQUARINGS = 48
@@ -131,7 +131,7 @@ def site_channel(vector: Array, weight: Array) -> Array:
     return xp.concatenate([first_row, lower_rows], axis=-2)
 
 
-def _site_jump(jump: Local, exponent: Exponent) -> Array:
+def _site_jump(jump: LocalTerm, exponent: Exponent) -> Array:
     weight, coeffs = exponent
     coeffs = coeffs @ np.eye(4)[jump.codes[:, 0]]
     channel = site_channel(coeffs[..., 1:], weight)
@@ -142,7 +142,7 @@ def _site_jump(jump: Local, exponent: Exponent) -> Array:
     return half_turn @ channel @ half_turn
 
 
-def dilation_row(jump: Local, coeffs: Array) -> tuple[Array, np.ndarray]:
+def dilation_row(jump: LocalTerm, coeffs: Array) -> tuple[Array, np.ndarray]:
     """The `factors.dilation_row`, and which of its entries are not known to be zero."""
     if jump.has_known_shape:
         row = factors.dilation_row(coeffs)
@@ -160,7 +160,7 @@ def _transfer_matrices(operators: Array) -> Array:
     return (words.conj() @ on_entries @ words.T).real / size
 
 
-def _scaled_unitaries(words: list[tuple[Local, float]], row: Array, weight: Array) -> Array:
+def _scaled_unitaries(words: list[tuple[LocalTerm, float]], row: Array, weight: Array) -> Array:
     """The factors of a dilation, with the ancilla's |1⟩ in units of s = √`weight`.
 
     A factor is exp(−i s (B ⊗ |1⟩⟨0| + B† ⊗ |0⟩⟨1|)). In these units it becomes
@@ -183,7 +183,7 @@ def _scaled_unitaries(words: list[tuple[Local, float]], row: Array, weight: Arra
     return exponential(-1j * scales * generators)
 
 
-def _on_sites(word: Local, sites: Sites) -> Local:
+def _on_sites(word: LocalTerm, sites: Sites) -> LocalTerm:
     """A term written on more sites, with the identity on the new ones."""
     codes = np.zeros((len(word.codes), len(sites)), np.uint8)
     codes[:, list(map(sites.index, word.sites))] = word.codes
@@ -191,7 +191,7 @@ def _on_sites(word: Local, sites: Sites) -> Local:
 
 
 def dilation(
-    jump: Local, row: Array, used: np.ndarray, weight: Array, widest: int = 2
+    jump: LocalTerm, row: Array, used: np.ndarray, weight: Array, widest: int = 2
 ) -> list[Propagator]:
     """The channel of the `dilation_factors` of √`weight` · L, where L has this `dilation_row`.
 
@@ -202,7 +202,7 @@ def dilation(
         return [_whole_dilation(jump, words, row, weight)]
     # Between Clifford gates, each factor acts on the ancilla and on one spin.
     cliffords: list[list[Propagator]] = []
-    narrow: list[tuple[Local, float]] = []
+    narrow: list[tuple[LocalTerm, float]] = []
     for word, share in words:
         spins = word.sites[:-1] or jump.sites[:1]
         if len(spins) == 1:
@@ -222,7 +222,7 @@ def dilation(
 
 
 def _whole_dilation(
-    jump: Local, words: list[tuple[Local, float]], row: Array, weight: Array
+    jump: LocalTerm, words: list[tuple[LocalTerm, float]], row: Array, weight: Array
 ) -> Propagator:
     """The channel is K₀ ρ K₀† + s² K₁ ρ K₁†, with K_a = ⟨a| U |0⟩."""
     widened = [(_on_sites(word, (*jump.sites, ANCILLA)), share) for word, share in words]
@@ -234,7 +234,7 @@ def _whole_dilation(
     return Propagator(jump.sites, no_jump + weight[..., None, None] * jumped)
 
 
-def propagators_of(part: Local, exponent: Exponent, widest: int = 2) -> list[Propagator]:
+def propagators_of(part: LocalTerm, exponent: Exponent, widest: int = 2) -> list[Propagator]:
     """What a field, a bond, a longer word or a jump does, in the order in which it acts."""
     weight, coeffs = exponent
     if part.is_jump and len(part.sites) == 1:

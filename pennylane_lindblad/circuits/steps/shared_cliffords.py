@@ -16,7 +16,7 @@ from pennylane_lindblad.circuits import conversion
 from pennylane_lindblad.circuits.blocks import Block
 from pennylane_lindblad.circuits.synthesis.cliffords import pauli_images
 from pennylane_lindblad.model.algebra.pauli import LETTERS, PauliSum, coeffs_to_matrix
-from pennylane_lindblad.model.local.terms import Local
+from pennylane_lindblad.model.local.terms import LocalTerm
 
 _Pair = tuple[int, int]
 
@@ -32,7 +32,7 @@ def _blocks_of(gate: tuple[str, str]) -> list[Block]:
     return conversion.pair_gate(coeffs_to_matrix(coeffs), (0, 1))
 
 
-def _letters_on(word: Local, pair: _Pair) -> tuple[str, str]:
+def _letters_on(word: LocalTerm, pair: _Pair) -> tuple[str, str]:
     codes = dict(zip(word.sites, word.codes[0], strict=True))
     return LETTERS[codes.get(pair[0], 0)], LETTERS[codes.get(pair[1], 0)]
 
@@ -45,7 +45,7 @@ def _gain(gate: tuple[str, str], all_letters: list[tuple[str, str]]) -> int:
     return sum(gains) if min(gains) >= 0 else 0
 
 
-def _conjugated(word: Local, gate: tuple[str, str], pair: _Pair) -> Local:
+def _conjugated(word: LocalTerm, gate: tuple[str, str], pair: _Pair) -> LocalTerm:
     first, second, sign = pauli_images(*gate)[_letters_on(word, pair)]
     letters = dict(zip(word.sites, word.codes[0].tolist(), strict=True))
     letters |= {pair[0]: LETTERS.index(first), pair[1]: LETTERS.index(second)}
@@ -54,7 +54,9 @@ def _conjugated(word: Local, gate: tuple[str, str], pair: _Pair) -> Local:
     return word._replace(sites=sites, codes=codes, table=sign * word.table)
 
 
-def _pairs_within(words: Sequence[Local], rank: Mapping[int, int], num_spins: int) -> list[_Pair]:
+def _pairs_within(
+    words: Sequence[LocalTerm], rank: Mapping[int, int], num_spins: int
+) -> list[_Pair]:
     """Neighbours come first, and of those the even pairs, which keeps the circuit shallow."""
     places_of: dict[_Pair, tuple[int, int, int]] = {}
     for word in words:
@@ -66,8 +68,8 @@ def _pairs_within(words: Sequence[Local], rank: Mapping[int, int], num_spins: in
 
 
 def shortened(
-    words: Sequence[Local], rank: Mapping[int, int], num_spins: int
-) -> list[Block | Local]:
+    words: Sequence[LocalTerm], rank: Mapping[int, int], num_spins: int
+) -> list[Block | LocalTerm]:
     """The blocks of C, the terms C P C†, and the blocks of C†. `rank` is each spin's place."""
     parts = list(words)
     words_on = collections.defaultdict(list)

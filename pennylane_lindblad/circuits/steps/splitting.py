@@ -12,14 +12,14 @@ from pennylane_lindblad.circuits.blocks import ANCILLA, RESET, Block, Repeated
 from pennylane_lindblad.circuits.steps import factors, shared_cliffords
 from pennylane_lindblad.circuits.tensors import dissipator
 from pennylane_lindblad.model.algebra import pauli
-from pennylane_lindblad.model.local.terms import Local, Terms, split_by_sites
+from pennylane_lindblad.model.local.terms import LocalTerm, Terms, split_by_sites
 from pennylane_lindblad.utils.arrays import ROUNDING, Array
 
-Group = list[Local]
+Group = list[LocalTerm]
 """Terms that commute."""
 
 
-class Slot(NamedTuple):
+class Substep(NamedTuple):
     """A group's number in the order of a step, its interval of time, and a factor on its terms."""
 
     group: int
@@ -33,30 +33,30 @@ class Slot(NamedTuple):
         return f"{self.scale * (self.end - self.start):.10e}"
 
 
-def strang_slots(num_groups: int, grid: np.ndarray) -> Iterator[list[Slot]]:
-    """The slots of Strang's splitting, step by step.
+def strang_substeps(num_groups: int, grid: np.ndarray) -> Iterator[list[Substep]]:
+    """The substeps of Strang's splitting, step by step.
 
     Where a group's two halves meet they are joined, so the outermost and the innermost group act
     once in each step. The outermost group's first half comes before all steps.
     """
     times = grid.tolist()
     if num_groups < 2:
-        yield from ([Slot(0, *step)] * num_groups for step in itertools.pairwise(times))
+        yield from ([Substep(0, *step)] * num_groups for step in itertools.pairwise(times))
         return
     middles = [(now + then) / 2 for now, then in itertools.pairwise(times)]
     between = range(1, num_groups - 1)
-    yield [Slot(0, times[0], middles[0])]
+    yield [Substep(0, times[0], middles[0])]
     next_middles = [*middles[1:], times[-1]]
     for now, middle, then, following in zip(times, middles, times[1:], next_middles, strict=False):
         yield [
-            *(Slot(group, now, middle) for group in between),
-            Slot(num_groups - 1, now, then),
-            *(Slot(group, middle, then) for group in reversed(between)),
-            Slot(0, middle, following),
+            *(Substep(group, now, middle) for group in between),
+            Substep(num_groups - 1, now, then),
+            *(Substep(group, middle, then) for group in reversed(between)),
+            Substep(0, middle, following),
         ]
 
 
-def _commute(first: Local, second: Local) -> bool:
+def _commute(first: LocalTerm, second: LocalTerm) -> bool:
     """Whether two terms that share a spin are known to commute."""
     if first.is_jump:
         if not all(part.has_known_shape and len(part.sites) == 1 for part in (first, second)):
@@ -72,10 +72,10 @@ class _GrowingGroup:
     """Terms that commute, each in the first layer where its spins are free."""
 
     def __init__(self) -> None:
-        self._layered: list[tuple[int, Local]] = []
-        self._on_site: dict[int, list[tuple[int, Local]]] = collections.defaultdict(list)
+        self._layered: list[tuple[int, LocalTerm]] = []
+        self._on_site: dict[int, list[tuple[int, LocalTerm]]] = collections.defaultdict(list)
 
-    def take(self, part: Local) -> bool:
+    def take(self, part: LocalTerm) -> bool:
         """Add the term, if it commutes with all others."""
         met = [member for site in part.sites for member in self._on_site[site]]
         if not all(_commute(part, other) for _, other in met):
@@ -92,7 +92,7 @@ class _GrowingGroup:
         return [part for _, part in sorted(self._layered, key=lambda member: member[0])]
 
 
-def _grouped(parts: Sequence[Local]) -> list[Group]:
+def _grouped(parts: Sequence[LocalTerm]) -> list[Group]:
     """Each term joins the first group that it commutes with."""
     groups: list[_GrowingGroup] = []
     for part in parts:
@@ -105,7 +105,7 @@ def _grouped(parts: Sequence[Local]) -> list[Group]:
     return [group.parts() for group in groups]
 
 
-def single_words(part: Local) -> Iterator[Local]:
+def single_words(part: LocalTerm) -> Iterator[LocalTerm]:
     """A part of H as terms that each have an exact circuit: a field, a bond or one word."""
     if len(part.sites) < 3:
         yield part
@@ -114,7 +114,7 @@ def single_words(part: Local) -> Iterator[Local]:
             yield part._replace(codes=part.codes[k : k + 1], table=part.table[:, k : k + 1])
 
 
-def dilation_factors(jump: Local, used: np.ndarray) -> list[tuple[Local, float]]:
+def dilation_factors(jump: LocalTerm, used: np.ndarray) -> list[tuple[LocalTerm, float]]:
     """The terms whose product stands for exp(−i (L ⊗ |1⟩⟨0| + h.c.)), and the share of each.
 
     This is the jump's Stinespring dilation. L holds the root of the step δ, so a plain product of
@@ -131,7 +131,7 @@ def dilation_factors(jump: Local, used: np.ndarray) -> list[tuple[Local, float]]
     # L ⊗ |1⟩⟨0| + h.c. = Σ (Re c_P) P ⊗ X + (Im c_P) P ⊗ Y.
     codes = np.vstack([np.insert(jump.codes, len(jump.sites), k, axis=1) for k in (1, 2)])
     sites = (*jump.sites, ANCILLA)
-    words: list[Local] = []
+    words: list[LocalTerm] = []
     # The places are counted from 1 here, since a coefficient of zero would be dropped.
     for part in split_by_sites(codes[used], np.zeros(1, int), 1 + np.argwhere(used).T):
         part_sites = tuple(sites[k] for k in part.sites)
@@ -143,11 +143,11 @@ def dilation_factors(jump: Local, used: np.ndarray) -> list[tuple[Local, float]]
     return [*halves, *wholes, *reversed(halves)]
 
 
-def _is_three_spin_word(part: Local) -> bool:
+def _is_three_spin_word(part: LocalTerm) -> bool:
     return len(part.sites) == 3 and not part.is_jump
 
 
-def rough_cnots(part: Local) -> int:
+def rough_cnots(part: LocalTerm) -> int:
     """About the CNOTs that one use of a term takes."""
     if part.is_jump:
         return 2 if len(part.sites) == 1 else 4 * int(np.count_nonzero(part.codes))
@@ -169,7 +169,7 @@ class Splitting:
         self.terms = terms
         self._given_order = order
         self._constant_blocks: dict[tuple[int, int, str], list[Block]] = {}
-        self._sequences: dict[int, list[Block | Local]] = {}
+        self._sequences: dict[int, list[Block | LocalTerm]] = {}
         self._rank = {site: k for k, site in enumerate(terms.order)} | {ANCILLA: terms.num_spins}
         self.cnots = sum(map(rough_cnots, terms.parts))
         self._members = [
@@ -184,10 +184,10 @@ class Splitting:
         members = dict(zip(map(id, self._members), Splitting(terms)._members, strict=True))
         return Splitting(terms, [[members[id(part)] for part in group] for group in self.order])
 
-    def _in_order(self, parts: Sequence[Local]) -> list[Group]:
+    def _in_order(self, parts: Sequence[LocalTerm]) -> list[Group]:
         """Groups of these terms. Sorted by `Terms.order`, the bonds of a chain fall into two."""
 
-        def size_span_and_place(part: Local) -> tuple[int, int, int]:
+        def size_span_and_place(part: LocalTerm) -> tuple[int, int, int]:
             ranks = sorted(map(self._rank.__getitem__, part.sites))
             return len(ranks), ranks[-1] - ranks[0], ranks[0]
 
@@ -229,32 +229,36 @@ class Splitting:
 
     def strang(self, grid: np.ndarray) -> Iterator[Repeated]:
         """A step between each two times of `grid`: the groups in order, and then in reverse."""
-        return self.product(strang_slots(len(self.order), grid))
+        return self.product(strang_substeps(len(self.order), grid))
 
-    def product(self, steps: Iterable[list[Slot]]) -> Iterator[Repeated]:
+    def product(self, steps: Iterable[list[Substep]]) -> Iterator[Repeated]:
         """The blocks of these steps. Equal steps of a constant model come as one item."""
         is_constant = all(part.is_constant for part in self.terms.parts)
 
-        def durations(slots: list[Slot]) -> list[tuple[int, str]] | list[Slot]:
-            return [(slot.group, slot.duration) for slot in slots] if is_constant else slots
+        def durations(substeps: list[Substep]) -> list[tuple[int, str]] | list[Substep]:
+            return (
+                [(substep.group, substep.duration) for substep in substeps]
+                if is_constant
+                else substeps
+            )
 
         for _, equal in itertools.groupby(steps, durations):
-            blocks = [block for slot in next(equal) for block in self._slot_blocks(slot)]
+            blocks = [block for substep in next(equal) for block in self._substep_blocks(substep)]
             yield Repeated(blocks, 1 + sum(1 for _ in equal))
 
-    def _slot_blocks(self, slot: Slot) -> list[Block]:
+    def _substep_blocks(self, substep: Substep) -> list[Block]:
         """The blocks of a constant term depend on the duration alone, and are kept."""
         blocks: list[Block] = []
-        for rank, item in enumerate(self.sequence(slot.group)):
+        for rank, item in enumerate(self.sequence(substep.group)):
             if isinstance(item, Block):
                 blocks.append(item)
             elif item.is_constant:
-                key = slot.group, rank, slot.duration
+                key = substep.group, rank, substep.duration
                 if key not in self._constant_blocks:
-                    self._constant_blocks[key] = self._term_blocks(item, *slot[1:])
+                    self._constant_blocks[key] = self._term_blocks(item, *substep[1:])
                 blocks += self._constant_blocks[key]
             else:
-                blocks += self._term_blocks(item, *slot[1:])
+                blocks += self._term_blocks(item, *substep[1:])
         return blocks
 
     def layers(self, start: float, end: float, numbers: Sequence[int], scale: float) -> list[Block]:
@@ -287,13 +291,13 @@ class Splitting:
         groups = [self.groups[place % len(self.groups)] for place in places]
         return [block for group in groups for block in self._blocks(group, start, end, scale)]
 
-    def sequence(self, group: int) -> list[Block | Local]:
+    def sequence(self, group: int) -> list[Block | LocalTerm]:
         """The terms of a group in `order`, with the Clifford gates that they share."""
         if group not in self._sequences:
             self._sequences[group] = self._sequence(self.order[group])
         return self._sequences[group]
 
-    def _sequence(self, group: Group) -> list[Block | Local]:
+    def _sequence(self, group: Group) -> list[Block | LocalTerm]:
         """A group's terms, with the Clifford gates that its words on three spins share."""
         words = [part for part in group if _is_three_spin_word(part)]
         others = [part for part in group if not _is_three_spin_word(part)]
@@ -308,13 +312,13 @@ class Splitting:
                 blocks += self._term_blocks(item, start, end, scale)
         return blocks
 
-    def _term_blocks(self, part: Local, start: float, end: float, scale: float) -> list[Block]:
+    def _term_blocks(self, part: LocalTerm, start: float, end: float, scale: float) -> list[Block]:
         timeline = self.terms.timeline
         if not part.is_jump:
             return self.unitary_blocks(part, scale * part.hamiltonian(timeline, start, end))
         return self.jump_blocks(part, np.sqrt(scale) * part.jumps(timeline, start, end)[0])
 
-    def jump_blocks(self, jump: Local, coeffs: np.ndarray) -> list[Block]:
+    def jump_blocks(self, jump: LocalTerm, coeffs: np.ndarray) -> list[Block]:
         """The jump with these plain coefficients of its words, for a unit of time."""
         if len(jump.sites) == 1:
             return factors.site_jump(jump.dense(coeffs), jump.sites[0])
@@ -324,7 +328,7 @@ class Splitting:
             blocks += self.unitary_blocks(word, share * row[word.table[0]])
         return [*blocks, RESET]
 
-    def unitary_blocks(self, part: Local, coeffs: Array) -> list[Block]:
+    def unitary_blocks(self, part: LocalTerm, coeffs: Array) -> list[Block]:
         """exp(−i Σ c P) for the words of a term. On three spins or more, c may be traced."""
         if len(part.sites) == 1:
             return factors.field(part.dense(coeffs)[1:], part.sites[0])

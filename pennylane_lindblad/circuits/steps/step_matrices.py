@@ -12,18 +12,18 @@ import numpy as np
 
 from pennylane_lindblad.circuits.blocks import Block
 from pennylane_lindblad.circuits.steps.propagators import Propagator, propagators_of
-from pennylane_lindblad.circuits.steps.splitting import Slot, Splitting, strang_slots
+from pennylane_lindblad.circuits.steps.splitting import Splitting, Substep, strang_substeps
 from pennylane_lindblad.circuits.transfer import ABSENT, Step, fuse, stacked_kron
 from pennylane_lindblad.io.digest import digest
 from pennylane_lindblad.model.local.exponents import exponent_of, products_of
-from pennylane_lindblad.model.local.terms import Local, Sites
+from pennylane_lindblad.model.local.terms import LocalTerm, Sites
 from pennylane_lindblad.model.local.timeline import Product
 from pennylane_lindblad.utils.arrays import Array, namespace
 
 
-def slots_of_window(splitting: Splitting) -> list[Slot]:
-    """The slots of one step. Their times count the window's half steps."""
-    return list(strang_slots(len(splitting.order), np.array([0, 2, 4])))[-2]
+def substeps_of_window(splitting: Splitting) -> list[Substep]:
+    """The substeps of one step. Their times count the window's half steps."""
+    return list(strang_substeps(len(splitting.order), np.array([0, 2, 4])))[-2]
 
 
 def windows_of(integrals: Array, numbers: np.ndarray) -> Array:
@@ -38,13 +38,13 @@ def windows_of(integrals: Array, numbers: np.ndarray) -> Array:
     return padded[2 * numbers[:, None] + np.arange(3)]
 
 
-def _kind_of(part: Local) -> str:
+def _kind_of(part: LocalTerm) -> str:
     """The same for terms whose matrices can be computed together."""
     known_table = part.table if part.is_jump and not part.has_traced_shape else None
     return digest((part.codes, len(part.columns), part.is_jump, known_table))
 
 
-def _stacked(parts: Sequence[Local], numbers: Array | None) -> Local:
+def _stacked(parts: Sequence[LocalTerm], numbers: Array | None) -> LocalTerm:
     """The first of some terms of one kind, with a leading axis for the numbers of all."""
 
     def stack(entries: list[np.ndarray]) -> Array:
@@ -102,22 +102,26 @@ def step_gates(
         The sites of each gate, with the place of its matrix. Then, for each number n of sites, the
         matrices, of shape (windows, places, 4ⁿ, 4ⁿ).
     """
-    slots = slots_of_window(splitting)
-    is_within = np.array([[slot.start <= k < slot.end for k in range(3)] for slot in slots])
-    by_slot = (1.0 * is_within) @ windows
+    substeps = substeps_of_window(splitting)
+    is_within = np.array(
+        [[substep.start <= k < substep.end for k in range(3)] for substep in substeps]
+    )
+    by_substep = (1.0 * is_within) @ windows
     column_of = {product: k for k, product in enumerate(products)}
 
-    # A use is one term in one slot. All uses of a kind are computed together.
-    uses = [(k, part) for k, slot in enumerate(slots) for part in splitting.order[slot.group]]
+    # A use is one term in one substep. All uses of a kind are computed together.
+    uses = [
+        (k, part) for k, substep in enumerate(substeps) for part in splitting.order[substep.group]
+    ]
     uses_of_kind = collections.defaultdict(list)
     for use, (_, part) in enumerate(uses):
         uses_of_kind[_kind_of(part)].append(use)
     pools = {width: _Pool(len(windows), 4**width) for width in range(1, widest + 1)}
     gates_of_use: list[list[tuple[Sites, int]]] = [[] for _ in uses]
     for alike in uses_of_kind.values():
-        slot_numbers, parts = zip(*(uses[use] for use in alike), strict=True)
+        substep_numbers, parts = zip(*(uses[use] for use in alike), strict=True)
         columns = [[column_of[product] for product in products_of(part)] for part in parts]
-        integrals = by_slot[:, np.array(slot_numbers)[:, None], np.array(columns, int)]
+        integrals = by_substep[:, np.array(substep_numbers)[:, None], np.array(columns, int)]
         stacked = _stacked(parts, numbers)
         for propagator in propagators_of(stacked, exponent_of(stacked, integrals), widest):
             places = pools[len(propagator.sites)].add(propagator.matrix, len(parts))
@@ -127,7 +131,7 @@ def step_gates(
     return gates, {width: pool.stacked() for width, pool in pools.items()}
 
 
-def _sites_in(part: Local, propagator: Propagator, like: Local) -> Sites:
+def _sites_in(part: LocalTerm, propagator: Propagator, like: LocalTerm) -> Sites:
     """The sites of a propagator of the term `like`, moved to another term. The ancilla stays."""
     moved = dict(zip(like.sites, part.sites, strict=True))
     return tuple(moved.get(site, site) for site in propagator.sites)

@@ -17,7 +17,7 @@ from pennylane_lindblad.circuits.blocks import RESET, Block
 from pennylane_lindblad.circuits.steps import factors, propagators
 from pennylane_lindblad.circuits.steps.splitting import Splitting, dilation_factors
 from pennylane_lindblad.model.local.exponents import Exponent
-from pennylane_lindblad.model.local.terms import Local
+from pennylane_lindblad.model.local.terms import LocalTerm
 from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
 from pennylane_lindblad.utils.derivatives import first_order_only, frozen
 
@@ -100,12 +100,12 @@ def _rank(codes: np.ndarray) -> int:
     return min(len(set(letters)) for letters in codes.T.tolist())
 
 
-def has_traced_axes(part: Local, coeffs: Array) -> bool:
+def has_traced_axes(part: LocalTerm, coeffs: Array) -> bool:
     """Whether a term of H is a bond whose axes depend on traced coefficients."""
     return len(part.sites) == 2 and is_traced(coeffs) and _rank(part.codes) < len(part.codes)
 
 
-def _bond(part: Local, exponent: Exponent, side: int) -> list[Block]:
+def _bond(part: LocalTerm, exponent: Exponent, side: int) -> list[Block]:
     """exp(−i w Σ J_ab σ_a ⊗ σ_b). A rotation of each spin makes J diagonal."""
     weight, coeffs = exponent
     first, second = np.eye(3)[part.codes.T - 1]
@@ -137,7 +137,7 @@ def _bond(part: Local, exponent: Exponent, side: int) -> list[Block]:
     return [*before, middle, *_undone(before)]
 
 
-def unitary(splitting: Splitting, part: Local, exponent: Exponent, side: int) -> list[Block]:
+def unitary(splitting: Splitting, part: LocalTerm, exponent: Exponent, side: int) -> list[Block]:
     """A field, a bond or a longer word."""
     weight, coeffs = exponent
     if len(part.sites) > 2 or not is_traced(exponent):
@@ -180,7 +180,7 @@ def site_channel(vector: Array, weight: Array, site: int, side: int) -> list[Blo
 
 
 def dilation(
-    splitting: Splitting, jump: Local, row: Array, used: np.ndarray, weight: Array, side: int
+    splitting: Splitting, jump: LocalTerm, row: Array, used: np.ndarray, weight: Array, side: int
 ) -> list[Block]:
     """The gates of `propagators.dilation`."""
     root = namespace(weight).sqrt(above_zero(weight))

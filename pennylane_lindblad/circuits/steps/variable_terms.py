@@ -15,12 +15,12 @@ from pennylane_lindblad.circuits.steps.splitting import Splitting
 from pennylane_lindblad.io.digest import digest
 from pennylane_lindblad.model.algebra.liouvillian import Term
 from pennylane_lindblad.model.lindbladian import Lindbladian
-from pennylane_lindblad.model.local.terms import Local, Terms, hamiltonian_parts, jump_parts
+from pennylane_lindblad.model.local.terms import LocalTerm, Terms, hamiltonian_parts, jump_parts
 from pennylane_lindblad.model.local.timeline import Timeline, column_finder
 from pennylane_lindblad.utils.arrays import Array, namespace, sum_by
 
 
-def _has_variable_table(part: Local) -> bool:
+def _has_variable_table(part: LocalTerm) -> bool:
     return not part.is_jump or part.has_traced_shape
 
 
@@ -104,7 +104,7 @@ class VariableTerms:
         return self.splitting.with_terms(self.terms_with(numbers, timeline, keep_known))
 
     @functools.cached_property
-    def places(self) -> list[Local]:
+    def places(self) -> list[LocalTerm]:
         """The terms, with each number replaced by its place in the vector."""
         return self.terms_with(np.arange(len(self.numbers))).parts
 
@@ -136,7 +136,7 @@ class VariableTerms:
         sums = sum_by(xp.concatenate(summands) + 0j, np.array(places), len(is_missing) + 1)
         return xp.where(is_missing, sums[:-1], np.nan_to_num(self.numbers))
 
-    def _places_of(self, terms: Sequence[Term], parts: Sequence[Local]) -> list[int]:
+    def _places_of(self, terms: Sequence[Term], parts: Sequence[LocalTerm]) -> list[int]:
         """The place of each coefficient of some terms. One that no part holds is past the end."""
         place_of = {}
         for part in parts:

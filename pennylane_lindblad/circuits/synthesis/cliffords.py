@@ -63,7 +63,8 @@ def _next_gate(columns: list[str], depths: list[int]) -> ControlledPauli:
     used = [k for k, column in enumerate(columns) if _weight(column) > 0]
     candidates = []
     for i, j in itertools.combinations(used, 2):
-        if choice := _best_choice(columns[i], columns[j]):
+        choice = _best_choice(columns[i], columns[j])
+        if choice:
             cost, test, flip = choice
             candidates.append((cost, max(depths[i], depths[j]), i, j, test, flip))
     _, _, control, target, test, flip = min(candidates)

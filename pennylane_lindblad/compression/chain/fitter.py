@@ -26,7 +26,7 @@ from pennylane_lindblad.compression.chain.uniform import ShortenedChain
 from pennylane_lindblad.compression.fitting.engine import Fit
 from pennylane_lindblad.compression.fitting.search import Search
 from pennylane_lindblad.compression.fitting.starts import product_start, product_state
-from pennylane_lindblad.compression.request import Entry, Request, Tools
+from pennylane_lindblad.compression.request import CompressRequest, Entry, Tools
 from pennylane_lindblad.model.algebra import pauli
 from pennylane_lindblad.model.algebra.superstate import Superstate
 from pennylane_lindblad.utils import limits
@@ -78,7 +78,7 @@ def _has_long_correlations(blocks: Sequence[Block], chain: Chain) -> bool:
 class ChainFitter:
     """See `request.Fitter`."""
 
-    def __init__(self, request: Request, chain: Chain, start: Circuit) -> None:
+    def __init__(self, request: CompressRequest, chain: Chain, start: Circuit) -> None:
         self._request = request
         terms = request.terms
         request.check_rotation_angle(limits.CHAIN_ROTATION_ANGLE)

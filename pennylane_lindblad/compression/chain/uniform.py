@@ -8,7 +8,7 @@ import numpy as np
 from pennylane_lindblad.circuits.blocks import Block, Circuit
 from pennylane_lindblad.circuits.mps.line import WIDEST_TERM, WINDOW, Chain
 from pennylane_lindblad.compression.fitting.ties import rounded_angles
-from pennylane_lindblad.model.local.terms import Local, Terms
+from pennylane_lindblad.model.local.terms import LocalTerm, Terms
 
 _EDGE = 4
 """Spins at each end that may differ from the bulk, and that keep angles of their own."""
@@ -120,11 +120,11 @@ class ShortenedChain:
         return Circuit(tuple(block.moved(site_at) for block in copied))
 
 
-def _terms_by_first_place(terms: Terms, chain: Chain) -> list[list[Local]]:
+def _terms_by_first_place(terms: Terms, chain: Chain) -> list[list[LocalTerm]]:
     """For each place, the terms that begin there, with their sites counted from it."""
     length = len(chain.order)
     place_of = chain.places()
-    by_place: list[list[Local]] = [[] for _ in range(length)]
+    by_place: list[list[LocalTerm]] = [[] for _ in range(length)]
     for part in terms.parts:
         first, _ = chain.run_of(place_of[site] for site in part.sites)
         offsets = {site: (place_of[site] - first) % length for site in part.sites}
@@ -143,7 +143,7 @@ def _signatures(terms: Terms, chain: Chain, start: Circuit) -> list[Hashable]:
             offsets = tuple((other - place) % length for other in places)
             gates[place].append((block.kind, offsets, rounded_angles(block)))
 
-    def form_of(part: Local) -> Hashable:
+    def form_of(part: LocalTerm) -> Hashable:
         # Adding zero turns −0.0 into 0.0.
         table = np.array([part.dense(row) for row in part.table]) + 0.0
         return part.sites, part.rate, part.columns.tobytes(), table.tobytes()

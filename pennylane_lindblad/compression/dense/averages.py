@@ -21,13 +21,13 @@ from pennylane_lindblad.compression.dense.target import MasterEquation
 from pennylane_lindblad.exact.generic_model import flipped_spins, operators_of, words_and_coeffs
 from pennylane_lindblad.model.algebra import pauli
 from pennylane_lindblad.model.algebra.pauli import coeffs_to_matrix
-from pennylane_lindblad.model.local.terms import Local, Terms
+from pennylane_lindblad.model.local.terms import LocalTerm, Terms
 from pennylane_lindblad.model.reach import Sparse, cleaned
 from pennylane_lindblad.utils.arrays import TINY, sum_by
 from pennylane_lindblad.utils.limits import LARGEST_ERROR
 
 
-def _matrix(parts: Sequence[Local], num_spins: int) -> Sparse:
+def _matrix(parts: Sequence[LocalTerm], num_spins: int) -> Sparse:
     """An operator's matrix, with an exact zero wherever its words cancel."""
     codes, coeffs = words_and_coeffs(parts, num_spins)
     matrix = pauli.coeffs_to_matrix(sum_by(coeffs, pauli.to_index(codes), 4**num_spins))

@@ -25,7 +25,7 @@ from pennylane_lindblad.compression.fitting.engine import Effort, Fit, GaussNewt
 from pennylane_lindblad.compression.fitting.search import Search
 from pennylane_lindblad.compression.fitting.starts import product_start, product_state
 from pennylane_lindblad.compression.fitting.ties import Tie, symmetric_ties
-from pennylane_lindblad.compression.request import Entry, Request, Tools
+from pennylane_lindblad.compression.request import CompressRequest, Entry, Tools
 from pennylane_lindblad.model.algebra import pauli
 from pennylane_lindblad.model.algebra.superstate import Superstate
 from pennylane_lindblad.model.algebra.symmetry import site_orbits, symmetries
@@ -143,7 +143,7 @@ class DenseFitter:
 
     chain = None
 
-    def __init__(self, request: Request, state: Superstate) -> None:
+    def __init__(self, request: CompressRequest, state: Superstate) -> None:
         self._request = request
         self._state = state
         limit = limits.RESOLVED_ANGLE if can_exponentiate(request.terms) else limits.ROTATION_ANGLE

@@ -173,7 +173,7 @@ class CircuitWriter:
                     pieces.append([placed(shortened)] * len(numbers))
                 else:
                     pieces += [map(gates_of_key, keys) for keys in run]
-            joined = (list(itertools.chain(*own)) for own in zip(*pieces, strict=True))
+            joined = (list(itertools.chain(*column)) for column in zip(*pieces, strict=True))
             all_gates |= zip(numbers, joined, strict=True)
         return [all_gates[number] for number in range(len(circuits))]
 

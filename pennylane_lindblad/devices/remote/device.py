@@ -16,7 +16,7 @@ from pennylane_lindblad.devices import sampling
 from pennylane_lindblad.devices.front import LindbladDevice, with_decomposed_evolutions
 from pennylane_lindblad.devices.remote import shifts
 from pennylane_lindblad.devices.remote.circuits import CircuitWriter
-from pennylane_lindblad.devices.remote.readings import Readout
+from pennylane_lindblad.devices.remote.readings import TapeReadout
 from pennylane_lindblad.devices.remote.results import MeasuredCircuit, Report
 from pennylane_lindblad.devices.remote.shifts import Note, is_shifted, operations_of
 from pennylane_lindblad.devices.state import IDLE
@@ -28,7 +28,7 @@ from pennylane_lindblad.execution.options import Execution
 from pennylane_lindblad.execution.outcome import Usage
 from pennylane_lindblad.execution.runner import Runner, is_noiseless, read_execution, read_sampling
 from pennylane_lindblad.io import accuracy
-from pennylane_lindblad.measuring.batch import MOST_TABULATED_WIRES, Batch, Readings, Sampled
+from pennylane_lindblad.measuring.batch import MOST_TABULATED_WIRES, CircuitBatch, Readings, Sampled
 from pennylane_lindblad.measuring.jobs import keeping_jobs
 from pennylane_lindblad.measuring.result import MeasuredResult
 from pennylane_lindblad.model.reading.inputs import DeviceLike, PathLike
@@ -138,23 +138,23 @@ class RemoteDevice(LindbladDevice):
             what = "shot vector, and no batch whose circuits differ in their shots"
             raise self._refuse(what, "Give one number of shots.")
 
-    def _readouts(self, circuits: Sequence[Tape]) -> tuple[Wires, list[Readout]]:
+    def _readouts(self, circuits: Sequence[Tape]) -> tuple[Wires, list[TapeReadout]]:
         """The wires of all circuits, and the readout of each. Those of a gradient share one."""
         own_wires = list(map(self._wires_of, circuits))
         wires = Wires.all_wires(own_wires) or Wires(0)
         keys = [
-            (own, *map(id, tape.measurements))
-            for own, tape in zip(own_wires, circuits, strict=True)
+            (tape_wires, *map(id, tape.measurements))
+            for tape_wires, tape in zip(own_wires, circuits, strict=True)
         ]
         distinct = dict(zip(keys, circuits, strict=True))
         readout_of = {
-            key: Readout(tape.measurements, wires, key[0]) for key, tape in distinct.items()
+            key: TapeReadout(tape.measurements, wires, key[0]) for key, tape in distinct.items()
         }
         return wires, [readout_of[key] for key in keys]
 
     def _batch(
-        self, circuits: Sequence[Tape], readouts: Sequence[Readout], writer: CircuitWriter
-    ) -> Batch:
+        self, circuits: Sequence[Tape], readouts: Sequence[TapeReadout], writer: CircuitWriter
+    ) -> CircuitBatch:
         """It has a reading for each setting that has observables."""
         bodies = writer.gates(list(map(operations_of, circuits)), self.device)
         readings = []
@@ -165,13 +165,15 @@ class RemoteDevice(LindbladDevice):
                 if observables:
                     all_gates = [*body, *gates_of(writer.blocks(gates))]
                     readings.append(Readings([all_gates], writer.padded(observables)))
-        batch = Batch(readings, writer.labels, None, self.device, circuits[0].shots.total_shots)
+        batch = CircuitBatch(
+            readings, writer.labels, None, self.device, circuits[0].shots.total_shots
+        )
         if keeps_bits and batch.is_wide and self.execution.mitigation:
             what = f"mitigation of samples where more than {MOST_TABULATED_WIRES} wires are read"
             raise self._refuse(what, "Read fewer, or leave out the mitigation.")
         return batch
 
-    def _send(self, batch: Batch, first: Tape) -> tuple[Iterator[Sampled], Report]:
+    def _send(self, batch: CircuitBatch, first: Tape) -> tuple[Iterator[Sampled], Report]:
         """What each reading gave. `first` is the first circuit of the batch."""
         needs = batch.needs._replace(shares_angles=True)
         seed = int(self._rng.integers(2**63))
@@ -205,7 +207,9 @@ class RemoteDevice(LindbladDevice):
             remaining, report = self._send(self._batch(circuits, readouts, writer), circuits[0])
         results = []
         for tape, readout in zip(circuits, readouts, strict=True):
-            samples = [next(remaining) if own.observables else _NOTHING for own in readout.settings]
+            samples = [
+                next(remaining) if setting.observables else _NOTHING for setting in readout.settings
+            ]
             measured = MeasuredCircuit(operations_of(tape), readout, writer, samples, report)
             self._memory.circuits.append(measured)
             shots = tape.shots.total_shots
@@ -213,7 +217,7 @@ class RemoteDevice(LindbladDevice):
         # The many circuits of a gradient are judged only if the user asks for their results.
         pairs = zip(circuits, self._memory.circuits, strict=True)
         warning = next(
-            filter(None, (own.warning for tape, own in pairs if not is_shifted(tape))), None
+            filter(None, (errors.warning for tape, errors in pairs if not is_shifted(tape))), None
         )
         if warning:
             accuracy.warn(warning)

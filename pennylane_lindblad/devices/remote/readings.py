@@ -63,7 +63,7 @@ def _projectors(letters: np.ndarray, sites: Sequence[int]) -> list[PauliSum]:
     return [PauliSum(words, signs / size, len(letters)) for signs in scipy.linalg.hadamard(size)]
 
 
-class Readout:
+class TapeReadout:
     """The measurements of one circuit.
 
     Args:
@@ -145,10 +145,12 @@ class Readout:
         sampled: Any = ()
         if self._sampling.bases:
             assert shots is not None
-            bits = [_bits(own, shots, rng) for own in samples[1 : 1 + len(self._sampling.bases)]]
+            bits = [
+                _bits(sampled, shots, rng) for sampled in samples[1 : 1 + len(self._sampling.bases)]
+            ]
             sampled = self._sampling.results_of(bits)
         remaining = iter(sampled)
-        stops = np.cumsum([len(own.labels) for own in self._rows])
+        stops = np.cumsum([len(rows.labels) for rows in self._rows])
         results = []
         for mp, values in zip(self._measurements, np.split(rows, stops), strict=False):
             if isinstance(mp, AVERAGES):

@@ -17,7 +17,7 @@ from pennylane_lindblad.circuits.blocks import Block, Circuit
 from pennylane_lindblad.circuits.mps.spin_channels import SpinChannels
 from pennylane_lindblad.circuits.tensors import NOISELESS
 from pennylane_lindblad.devices.remote.circuits import CircuitWriter
-from pennylane_lindblad.devices.remote.readings import Readout, Setting
+from pennylane_lindblad.devices.remote.readings import Setting, TapeReadout
 from pennylane_lindblad.devices.remote.shifts import EndOfSteps
 from pennylane_lindblad.measuring import bias
 from pennylane_lindblad.measuring.batch import Sampled, combined
@@ -58,25 +58,31 @@ class LaterGates:
     def _of_word(self, word: np.ndarray) -> float:
         sites = np.flatnonzero(word).tolist()
         channels = self._channels
-        if channels is None or not any(set(own) & set(sites) for own in channels.sites):
+        if channels is None or not any(
+            set(channel_sites) & set(sites) for channel_sites in channels.sites
+        ):
             return self._of_support(sites)
         if len(sites) > _WIDEST_LIGHT_CONE:
             return np.inf
         # It has an axis for each of the sites, with the coefficient of each letter.
         operator = np.zeros((4,) * len(sites))
         operator[tuple(word[sites])] = 1
-        for own, matrix in zip(channels.sites[::-1], channels.matrices[::-1], strict=True):
-            added = [site for site in own if site not in sites]
-            if len(added) == len(own):
+        for channel_sites, matrix in zip(
+            channels.sites[::-1], channels.matrices[::-1], strict=True
+        ):
+            added = [site for site in channel_sites if site not in sites]
+            if len(added) == len(channel_sites):
                 continue
             if len(sites) + len(added) > _WIDEST_LIGHT_CONE:
                 return np.inf
             for site in added:
                 operator = np.multiply.outer(operator, np.eye(4)[0])
                 sites.append(site)
-            moved = np.moveaxis(operator, list(map(sites.index, own)), range(len(own)))
+            moved = np.moveaxis(
+                operator, list(map(sites.index, channel_sites)), range(len(channel_sites))
+            )
             operator = (matrix.T @ moved.reshape(len(matrix), -1)).reshape(moved.shape)
-            sites = [*own, *(site for site in sites if site not in own)]
+            sites = [*channel_sites, *(site for site in sites if site not in channel_sites)]
         # Σ |c| over the words that have a letter on just these sites.
         sizes = np.abs(operator)
         for _ in sites:
@@ -93,7 +99,7 @@ class LaterGates:
         """
         inside = set(sites).intersection(self._spins)
         is_within_a_term = len(inside) == len(sites) and any(
-            inside <= own for own in self._supports
+            inside <= support for support in self._supports
         )
         return min(len(inside), 1) if is_within_a_term else len(inside)
 
@@ -124,7 +130,7 @@ class MeasuredCircuit:
     def __init__(
         self,
         operations: Sequence[Operator],
-        readout: Readout,
+        readout: TapeReadout,
         writer: CircuitWriter,
         samples: Sequence[Sampled],
         report: Report,
@@ -148,7 +154,7 @@ class MeasuredCircuit:
         """`errors` gives those of the steps and of the device, for a setting with its values."""
         pairs = zip(self._readout.settings, self._values, strict=True)
         return self._readout.judged(
-            [Judged(*own, *errors(setting, *own)) for setting, own in pairs]
+            [Judged(*values, *errors(setting, *values)) for setting, values in pairs]
         )
 
     def _of_steps(self, setting: Setting) -> np.ndarray:
@@ -179,7 +185,10 @@ class MeasuredCircuit:
     def _judged(self) -> Judged:
         with concrete_double_precision(), qp.QueuingManager.stop_recording():
             return self._rows(
-                lambda setting, *own: (self._of_steps(setting), self._of_device(setting, *own))
+                lambda setting, *values: (
+                    self._of_steps(setting),
+                    self._of_device(setting, *values),
+                )
             )
 
     @functools.cached_property
@@ -215,15 +224,15 @@ class MeasuredCircuit:
     @functools.cached_property
     def result(self) -> MeasuredResult:
         """It has one column, whose time is given as zero."""
-        found, message = self._judged, self._message()
+        judged, message = self._judged, self._message()
         return MeasuredResult(
             times=np.zeros(1),
             labels=self._readout.labels,
-            expect=found.expect[:, None],
-            stderr=found.stderr[:, None],
+            expect=judged.expect[:, None],
+            stderr=judged.stderr[:, None],
             resources=self._report.resources,
             converged=message is None,
-            expect_error=(found.of_circuits + found.of_device)[:, None],
+            expect_error=(judged.of_circuits + judged.of_device)[:, None],
             job_ids=self._report.job_ids,
             message=message,
         )

@@ -175,7 +175,8 @@ def _shifted_and_hidden(tape: Tape, *args: Any, **options: Any) -> Any:
     shifted, combine = _shifted(tape, *args, **options)
     wires = Tape(tape.operations).wires
     hidden = [
-        Tape([Shifted(wires, own.operations)], own.measurements, own.shots) for own in shifted
+        Tape([Shifted(wires, shift.operations)], shift.measurements, shift.shots)
+        for shift in shifted
     ]
     return hidden, combine
 

@@ -92,10 +92,12 @@ class FusedCircuit:
     @functools.cached_property
     def uses(self) -> collections.Counter[int]:
         """How often each matrix acts on the way to one entry, at most."""
-        own: collections.Counter[int] = collections.Counter()
+        most_in_an_entry: collections.Counter[int] = collections.Counter()
         for updates in self.own:
-            own |= collections.Counter(update.step for update in updates)
-        return own + collections.Counter(u.step for updates in self.shared for u in updates)
+            most_in_an_entry |= collections.Counter(update.step for update in updates)
+        return most_in_an_entry + collections.Counter(
+            u.step for updates in self.shared for u in updates
+        )
 
     def count_of(self, stacks: Collection[str]) -> int:
         """The channels on the way to one entry whose matrices are in these stacks."""

@@ -25,7 +25,7 @@ from pennylane_lindblad.devices.sampling import Basis, Sampling
 from pennylane_lindblad.devices.state import IDLE
 from pennylane_lindblad.devices.tensor.circuit import FusedCircuit
 from pennylane_lindblad.devices.tensor.operations import TensorCircuit
-from pennylane_lindblad.devices.tensor.readout import Readout
+from pennylane_lindblad.devices.tensor.readout import SumReadout
 from pennylane_lindblad.devices.tensor.solvers import Samples, Settings, Values
 from pennylane_lindblad.devices.word_sums import Reading, WordSum, single_words
 from pennylane_lindblad.evolution.operation import Evolution
@@ -85,11 +85,13 @@ def _with_fixed_order(tape: Tape) -> tuple[list[Tape], Any]:
     return [fixed], qp.devices.preprocess.null_postprocessing
 
 
-def _readout_of(readings: Sequence[Reading], wires: Wires) -> tuple[Readout, Array]:
+def _readout_of(readings: Sequence[Reading], wires: Wires) -> tuple[SumReadout, Array]:
     """And its coefficients. The sums of the readings come first, in their order."""
     sums = [total for reading in readings for total in reading.sums]
     firsts = word_sums.first_sums(readings)
-    variances = [first for first, own in zip(firsts, readings, strict=True) if own.is_variance]
+    variances = [
+        first for first, reading in zip(firsts, readings, strict=True) if reading.is_variance
+    ]
     # The derivative by a coefficient is the value of its word, however small the coefficient is.
     traced = [total for total in sums if is_varying(total.coeffs)]
     sums += [word for total in traced for word in single_words(total.codes)]
@@ -100,7 +102,7 @@ def _readout_of(readings: Sequence[Reading], wires: Wires) -> tuple[Readout, Arr
         return namespace(*parts).concatenate([namespace(*run).concatenate(run) for run in runs])
 
     coeffs = call_jax(joined, [total.coeffs for total in sums])
-    return Readout([total.codes for total in sums], variances), coeffs
+    return SumReadout([total.codes for total in sums], variances), coeffs
 
 
 def _marginals(basis: Basis) -> list[WordSum]:
@@ -195,7 +197,9 @@ class TensorDevice(LindbladDevice):
         circuit = TensorCircuit(tape.operations, wires, tape.batch_size or 1)
         inputs = circuit.stacks | {"coeffs": coeffs}
         function = Values(FusedCircuit(len(wires), circuit.stages), readout, self._settings(inputs))
-        values = call_jax(lambda own: call_with_derivatives(function, own, function.shape), inputs)
+        values = call_jax(
+            lambda numbers: call_with_derivatives(function, numbers, function.shape), inputs
+        )
         is_batched = tape.batch_size is not None
         results = word_sums.results_of(readings, in_library_of(config, values), is_batched)
         return results[0] if len(results) == 1 else tuple(results)
@@ -239,7 +243,7 @@ class TensorDevice(LindbladDevice):
             for basis in plan.bases
         ]
         return plan.results(
-            [own[0] for own in bits] if tape.batch_size is None else bits, tape.shots
+            [batch[0] for batch in bits] if tape.batch_size is None else bits, tape.shots
         )
 
     def _settings(self, inputs: dict[str, Array]) -> Settings:

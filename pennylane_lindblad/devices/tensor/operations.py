@@ -148,7 +148,7 @@ class TensorCircuit:
 
         first_batched = next((k for k, op in enumerate(operations) if op.batch_size), None)
         shared: list[list[Channel]] = [[] for _ in range(batch_size)]
-        own: list[list[Channel]] = [[] for _ in range(batch_size)]
+        by_entry: list[list[Channel]] = [[] for _ in range(batch_size)]
         for k, op in enumerate(operations):
             if first_batched is None or k < first_batched:
                 shared[0] += self._entries(k, op)[0]
@@ -156,9 +156,9 @@ class TensorCircuit:
                 for channels, later in zip(shared[1:], self._evolution(op), strict=True):
                     channels += later
             else:
-                for channels, later in zip(own, itertools.cycle(self._entries(k, op))):
+                for channels, later in zip(by_entry, itertools.cycle(self._entries(k, op))):
                     channels += later
-        self.stages = list(map(Stage, shared, own))
+        self.stages = list(map(Stage, shared, by_entry))
 
     def _add_stack(self, matrices: Array) -> str:
         name = f"matrices {len(self.stacks)}"
@@ -201,22 +201,22 @@ class TensorCircuit:
         is_curve = schedule.is_curve
         if not schedule.terms.splitting.order:
             return [[]] * (schedule.stored.batch_size - 1 if is_curve else 1)
-        found = _Steps(schedule, op.data)
-        names = {width: self._add_stack(stack) for width, stack in found.matrices.items()}
+        steps = _Steps(schedule, op.data)
+        names = {width: self._add_stack(stack) for width, stack in steps.matrices.items()}
         site_of = self._wires.indices(op.wires)
-        num_entries, num_windows, *_ = next(iter(found.matrices.values())).shape
+        num_entries, num_windows, *_ = next(iter(steps.matrices.values())).shape
 
         def channels(entry: int, rows: np.ndarray) -> list[Channel]:
             return [
                 Channel(
                     tuple(site_of[spin] for spin in spins),
                     names[len(spins)],
-                    (entry * num_windows + row) * found.matrices[len(spins)].shape[2] + int(place),
+                    (entry * num_windows + row) * steps.matrices[len(spins)].shape[2] + int(place),
                 )
                 for row in rows.tolist()
-                for spins, place in found.gates
+                for spins, place in steps.gates
             ]
 
         if is_curve:
-            return [channels(0, rows) for rows in np.split(found.rows, found.stops[:-1] + 1)]
-        return [channels(entry, found.rows) for entry in range(num_entries)]
+            return [channels(0, rows) for rows in np.split(steps.rows, steps.stops[:-1] + 1)]
+        return [channels(entry, steps.rows) for entry in range(num_entries)]

@@ -90,7 +90,7 @@ class Words:
         return Mps(tensors[::-1], accuracy.cutoff, accuracy.bond, is_rough=True)
 
 
-class Readout:
+class SumReadout:
     """Sums of words, whose coefficients come later as one vector.
 
     Args:

@@ -209,21 +209,21 @@ class Simulation:
 
     def pulled_back(self, coeffs: np.ndarray, accuracy: Accuracy) -> PulledBack:
         """The sweep back of Σ coeffs · words over all entries, whose largest coefficient is 1."""
-        found = PulledBack(self._circuit.num_sites, self._matrices)
+        sweep_back = PulledBack(self._circuit.num_sites, self._matrices)
         operator, support = None, range(0)
         for stretch in self._history.backwards():
             if stretch.stage is not None and coeffs[stretch.stage].any():
-                added, reach = self._of_entry(stretch, coeffs[stretch.stage], accuracy, found)
+                added, reach = self._of_entry(stretch, coeffs[stretch.stage], accuracy, sweep_back)
                 if operator is not None:
                     added.add(operator)
                     reach = range(min(reach.start, support.start), max(reach.stop, support.stop))
                 operator, support = added, reach
             if operator is not None:
-                support = found.through(stretch, operator, support, accuracy.cutoff)
-        return found
+                support = sweep_back.through(stretch, operator, support, accuracy.cutoff)
+        return sweep_back
 
     def _of_entry(
-        self, stretch: Stretch, coeffs: np.ndarray, accuracy: Accuracy, found: PulledBack
+        self, stretch: Stretch, coeffs: np.ndarray, accuracy: Accuracy, sweep_back: PulledBack
     ) -> tuple[Mps, range]:
         """One entry's operator and its support, taken back through the entry's own updates."""
         assert stretch.end is not None and stretch.stage is not None
@@ -233,5 +233,5 @@ class Simulation:
             history = History(stretch.end, self._matrices)
             history.advance(own_updates)
             for own_stretch in history.backwards():
-                support = found.through(own_stretch, operator, support, accuracy.cutoff)
+                support = sweep_back.through(own_stretch, operator, support, accuracy.cutoff)
         return operator, support

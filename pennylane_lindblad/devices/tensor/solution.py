@@ -19,7 +19,7 @@ import numpy as np
 from pennylane_lindblad.circuits.mps.line import WINDOW
 from pennylane_lindblad.circuits.mps.sweeps import Accuracy
 from pennylane_lindblad.devices.tensor.circuit import FusedCircuit, Stacks
-from pennylane_lindblad.devices.tensor.readout import Readout
+from pennylane_lindblad.devices.tensor.readout import SumReadout
 from pennylane_lindblad.devices.tensor.simulation import PulledBack, Simulation
 from pennylane_lindblad.utils.arrays import TINY
 
@@ -87,7 +87,7 @@ class Solution:
         self,
         circuit: FusedCircuit,
         stacks: Stacks,
-        readout: Readout,
+        readout: SumReadout,
         coeffs: np.ndarray,
         tol: float,
         max_bond: int,
@@ -132,11 +132,11 @@ class Solution:
         """What is found at the first level that meets `tol`, or past which nothing is gained."""
         earlier_error = np.inf
         while True:
-            found, judgement = judged(level)
+            outcome, judgement = judged(level)
             error = judgement.error
             is_stuck = judgement.reached_max_bond and not error < 0.7 * earlier_error
             if error <= self._tol or is_stuck or self._accuracy(level).cutoff <= _LEAST_CUTOFF:
-                return found, judgement
+                return outcome, judgement
             # The error is about proportional to the cutoff.
             level += math.ceil(min(math.log(error / self._tol, _CUTOFF_RATIO), 3))
             earlier_error = error
@@ -163,13 +163,13 @@ class Solution:
         scale = np.abs(coeffs).max(initial=0)
         if not scale > 0:
             return scale
-        found = simulation.pulled_back(coeffs / scale, Accuracy(_LEAST_CUTOFF, _CHECK_BOND))
-        jumps = scale * found.state_jumps
+        sweep_back = simulation.pulled_back(coeffs / scale, Accuracy(_LEAST_CUTOFF, _CHECK_BOND))
+        jumps = scale * sweep_back.state_jumps
         # The errors of distant values add up in the sum, as the root of their number.
         of_one_value = max(
             _locally(jumps) / min(weights.size, 9) ** 0.5, abs(jumps.sum()) / weights.size**0.5
         )
-        return _largest(1.5 * of_one_value, 3 * self.size * np.abs(found.trace_jumps).max())
+        return _largest(1.5 * of_one_value, 3 * self.size * np.abs(sweep_back.trace_jumps).max())
 
     def gradient(
         self, weights: np.ndarray, varied: Collection[str]
@@ -212,8 +212,8 @@ class Solution:
                 )
             return fine, Judgement(level, error, is_limited)
 
-        found, judgement = self._converged(judged, self.judgement.level)
-        by_matrix = [scale * gradient for gradient in found.gradients]
+        sweep_back, judgement = self._converged(judged, self.judgement.level)
+        by_matrix = [scale * gradient for gradient in sweep_back.gradients]
         return self._circuit.vjp(self._stacks, by_matrix), by_coeff, judgement
 
     def _unseen_response(

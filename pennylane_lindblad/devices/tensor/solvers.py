@@ -1,6 +1,6 @@
 """The values and the samples of a circuit as functions that JAX can call, with their warnings.
 
-Their inputs are the stacks of transfer matrices, and "coeffs", which are those of the `Readout`.
+Their inputs are the stacks of transfer matrices, and "coeffs", which are those of the `SumReadout`.
 """
 
 import contextlib
@@ -12,7 +12,7 @@ import numpy as np
 from pennylane_lindblad.circuits.mps import mps
 from pennylane_lindblad.circuits.mps.mps import Mps
 from pennylane_lindblad.devices.tensor.circuit import FusedCircuit
-from pennylane_lindblad.devices.tensor.readout import Readout
+from pennylane_lindblad.devices.tensor.readout import SumReadout
 from pennylane_lindblad.devices.tensor.solution import Judgement, Solution
 from pennylane_lindblad.io import accuracy
 from pennylane_lindblad.io.digest import digest
@@ -98,7 +98,7 @@ class Values(HostFunction):
     name = "lindblad.tensor"
     highest_order = 1
 
-    def __init__(self, circuit: FusedCircuit, readout: Readout, settings: Settings) -> None:
+    def __init__(self, circuit: FusedCircuit, readout: SumReadout, settings: Settings) -> None:
         self._circuit = circuit
         self._readout = readout
         self._settings = settings
@@ -214,7 +214,7 @@ class Samples(Values):
     def __init__(
         self,
         circuit: FusedCircuit,
-        readout: Readout,
+        readout: SumReadout,
         settings: Settings,
         bases: Sequence[np.ndarray],
         shots: int,
@@ -233,7 +233,7 @@ class Samples(Values):
         largest_bias = 0.0
         for state in solution.simulation.final_states():
             bits, biases = zip(
-                *(sampled(state, own, shots, rng) for own in self._bases), strict=True
+                *(sampled(state, basis, shots, rng) for basis in self._bases), strict=True
             )
             entries.append(np.hstack(bits))
             largest_bias = max(largest_bias, *biases)

@@ -192,7 +192,7 @@ class Compiler:
         circuits = alike.compiled(segments, empty, self._transpile)
         for circuit in circuits:
             _measure(circuit, ends, read)
-        longest = max(circuits, key=lambda own: (own.num_nonlocal_gates(), len(own)))
+        longest = max(circuits, key=lambda circuit: (circuit.num_nonlocal_gates(), len(circuit)))
         described = self._described(longest)
         return [described._replace(circuit=circuit) for circuit in circuits]
 

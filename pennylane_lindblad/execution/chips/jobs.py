@@ -164,15 +164,15 @@ class ChipRunner:
     def _compile(self, job: Sequence[Tape], receipt: Receipt) -> list[Any]:
         """The job's circuits, with those of the calibration. The receipt gets their sizes."""
         compiled = self._compiler.compile(job)
-        circuits = [own.circuit for own in compiled]
-        qubits = [own.qubits for own in compiled]
+        circuits = [each.circuit for each in compiled]
+        qubits = [each.qubits for each in compiled]
         if self._num_calibrations:
             all_measured = sorted(set().union(*qubits))
             qubits += [all_measured] * self._num_calibrations
             circuits += self._compiler.calibrations(all_measured)
         receipt.qubits = qubits
-        receipt.size = tuple(np.max([own.size for own in compiled], axis=0).tolist())
-        receipt.usage = receipt.usage._replace(duration=max(own.duration for own in compiled))
+        receipt.size = tuple(np.max([each.size for each in compiled], axis=0).tolist())
+        receipt.usage = receipt.usage._replace(duration=max(each.duration for each in compiled))
         return circuits
 
     def read(self, job: Sequence[Tape], receipts: Sequence[Receipt]) -> list[Run]:

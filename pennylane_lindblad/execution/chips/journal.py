@@ -92,7 +92,8 @@ class Journal:
 
     def settle(self) -> None:
         """A step or a time is done, so its jobs will not be asked for again, unless they last."""
-        if lasting := [receipt for receipt in self._current if receipt.lasts]:
+        lasting = [receipt for receipt in self._current if receipt.lasts]
+        if lasting:
             self._earlier = lasting
             self._unused_earlier = []
         self._current = []
@@ -111,7 +112,9 @@ class Journal:
         if not (self._earlier or self._current):
             return ""
         both = {"earlier": self._earlier, "current": self._current}
-        return json.dumps({name: list(map(_described, own)) for name, own in both.items()})
+        return json.dumps(
+            {name: list(map(_described, receipts)) for name, receipts in both.items()}
+        )
 
     def load(self, text: str) -> None:
         """Read the text of `dump`."""

@@ -25,7 +25,7 @@ def groups_of(programs: Sequence[Program], reads: Sequence[Sequence[int]]) -> li
     """The numbers of those that differ at most in their rotations, and read the same qubits."""
     groups = collections.defaultdict(list)
     for k, (program, read) in enumerate(zip(programs, reads, strict=True)):
-        groups[tuple(own for own in program if own.name not in ROTATIONS), tuple(read)].append(k)
+        groups[tuple(gate for gate in program if gate.name not in ROTATIONS), tuple(read)].append(k)
     return list(groups.values())
 
 
@@ -52,7 +52,7 @@ class LikeCircuits:
     """
 
     def __init__(self, programs: Sequence[Program]) -> None:
-        qubits = sorted({qubit for own in set().union(*programs) for qubit in own.qubits})
+        qubits = sorted({qubit for gate in set().union(*programs) for qubit in gate.qubits})
         self._count = len(programs)
         self.template: list[Instruction] = []
         # For each placeholder, the run of rotations that each circuit has there.
@@ -75,9 +75,9 @@ class LikeCircuits:
         for runs in numbers or [()]:
             run_of = dict(zip(labels, runs, strict=True))
             gates = [
-                own._replace(qubits=gate.qubits)
+                rotation._replace(qubits=gate.qubits)
                 for gate in segment.gates
-                for own in run_of.get(gate.label, [gate])
+                for rotation in run_of.get(gate.label, [gate])
             ]
             variants.append(dataclasses.replace(segment, gates=gates))
         return variants, choices or [0] * self._count
@@ -93,7 +93,9 @@ class LikeCircuits:
             transpile: It must keep each wire on its qubit.
         """
         variants, choices = zip(*map(self._variants, segments), strict=True)
-        qubits = sorted({qubit for own in segments for gate in own.gates for qubit in gate.qubits})
+        qubits = sorted(
+            {qubit for segment in segments for gate in segment.gates for qubit in gate.qubits}
+        )
         together = empty.copy()
         for variant in itertools.chain(*variants):
             together.barrier(*qubits, label=_BORDER)
@@ -106,8 +108,10 @@ class LikeCircuits:
                 pieces.append([])
             else:
                 pieces[-1].append(instruction)
-        remaining = (type(empty).from_instructions(own, qubits=transpiled.qubits) for own in pieces)
-        by_segment = [list(itertools.islice(remaining, len(own))) for own in variants]
+        remaining = (
+            type(empty).from_instructions(piece, qubits=transpiled.qubits) for piece in pieces
+        )
+        by_segment = [list(itertools.islice(remaining, len(versions))) for versions in variants]
         return _joined(by_segment, np.transpose(choices), empty)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from pennylane.tape import QuantumScript as Tape
 
 _FIELDS = "key", "usage", "counts", "qubits", "size", "lasts", "job ids", "pending", "tag"
-_LATER_FIELDS = [], False, None
+_LATER_FIELDS: tuple[Any, ...] = [], False, None
 """The values of the last three, which format 2 lacks."""
 
 

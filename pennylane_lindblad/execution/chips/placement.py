@@ -130,7 +130,7 @@ class _BeamSearch:
         most_per_ending = max(8, beam_width // len(self._topology.graph))
         endings: collections.Counter[int] = collections.Counter()
         kept = []
-        for partial in sorted(partials, key=lambda own: (own.cost, own.qubits)):
+        for partial in sorted(partials, key=lambda placed: (placed.cost, placed.qubits)):
             endings[partial.last] += 1
             if endings[partial.last] <= most_per_ending:
                 kept.append(partial)

@@ -213,9 +213,9 @@ class Submission(NamedTuple):
         """A request may have arrived although its reply was lost. Its tag then finds the job."""
         receipt = self.receipt
         find = getattr(self.access.service, "jobs", None)
-        found = find(job_tags=[receipt.tag]) if find and receipt.tag else []
-        if found:
-            return found[0]
+        tagged_jobs = find(job_tags=[receipt.tag]) if find and receipt.tag else []
+        if tagged_jobs:
+            return tagged_jobs[0]
         self.account.check_budget(self.cost)
         if find and not receipt.tag:
             receipt.tag = f"pennylane-lindblad-{uuid.uuid4().hex}"

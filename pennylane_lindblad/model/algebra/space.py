@@ -75,7 +75,8 @@ class Space:
 
     def spins_of(self, wires: Sequence[Hashable], name: str) -> list[int]:
         """The place of each wire. `name` says what acts on them, in case one is unknown."""
-        if unknown := [wire for wire in wires if wire not in self._places]:
+        unknown = [wire for wire in wires if wire not in self._places]
+        if unknown:
             raise ValueError(
                 f"{name} acts on wire {brief(unknown[0])}, which is not among the model's wires "
                 f"{brief(list(self.wires))}. To add an idle spin, use Lindbladian(wires=...)."

@@ -18,13 +18,13 @@ class Superstate:
     """The operator `norm` · Σ_P ψ_P P / 2^(N/2), where ψ is the Kronecker product of `factors`.
 
     Each factor is a real unit vector on one or more consecutive spins, so a product state of any
-    size stays small. `norm` is the operator's Frobenius norm. `repair` bounds the error from
+    size stays small. `norm` is the operator's Frobenius norm. `input_error` bounds the error from
     replacing a matrix with slightly negative eigenvalues by the nearest density matrix.
     """
 
     factors: tuple[Array, ...]
     norm: Array
-    repair: Array = dataclasses.field(default=0.0, compare=False)
+    input_error: Array = dataclasses.field(default=0.0, compare=False)
     _digest_tag = "Superstate"
 
     @classmethod
@@ -66,7 +66,7 @@ class Superstate:
         """The tensor product of operators on consecutive spins."""
         factors = tuple(factor for part in parts for factor in part.factors)
         norm = functools.reduce(lambda x, y: x * y, (part.norm for part in parts))
-        return cls(factors, norm, sum(part.repair for part in parts))
+        return cls(factors, norm, sum(part.input_error for part in parts))
 
     @property
     def sizes(self) -> tuple[int, ...]:

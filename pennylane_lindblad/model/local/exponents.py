@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_lindblad.model.local.terms import Local, Terms
+from pennylane_lindblad.model.local.terms import LocalTerm, Terms
 from pennylane_lindblad.model.local.timeline import Product
 from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
 from pennylane_lindblad.utils.derivatives import first_order_only, frozen
@@ -26,7 +26,7 @@ class Exponent(NamedTuple):
     coeffs: Array
 
 
-def products_of(part: Local) -> list[Product]:
+def products_of(part: LocalTerm) -> list[Product]:
     """The integrals that `exponent_of` needs for a term."""
     columns = part.columns.tolist()
     if part.rate is None:
@@ -44,7 +44,7 @@ def all_products(terms: Terms) -> list[Product]:
     return list(dict.fromkeys(itertools.chain(alone, *map(products_of, terms.parts))))
 
 
-def exponent_of(part: Local, integrals: Array) -> Exponent:
+def exponent_of(part: LocalTerm, integrals: Array) -> Exponent:
     """`integrals` are those of `products_of(part)`, of shape (..., products)."""
     if not part.is_jump:
         table = part.table

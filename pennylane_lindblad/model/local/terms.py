@@ -30,7 +30,7 @@ from pennylane_lindblad.utils.graphs import walk_from_an_end
 Sites = tuple[int, ...]
 
 
-class Local(NamedTuple):
+class LocalTerm(NamedTuple):
     """The words of H that act on exactly these sites, or one jump.
 
     Attributes:
@@ -66,7 +66,7 @@ class Local(NamedTuple):
         """Whether a jump is one known operator, times a number or a function of time."""
         return len(self.columns) == 1 and not self.has_traced_shape
 
-    def moved(self, places: Mapping[int, int]) -> "Local":
+    def moved(self, places: Mapping[int, int]) -> "LocalTerm":
         sites = [places[site] for site in self.sites]
         return self._replace(sites=tuple(sorted(sites)), codes=self.codes[:, np.argsort(sites)])
 
@@ -124,7 +124,7 @@ def _table(
     return codes[distinct[used]], columns, table[:, used]
 
 
-def split_by_sites(codes: np.ndarray, columns: np.ndarray, table: np.ndarray) -> list[Local]:
+def split_by_sites(codes: np.ndarray, columns: np.ndarray, table: np.ndarray) -> list[LocalTerm]:
     """The parts of a Hamiltonian, by the sites that their words act on."""
     rows: dict[Sites, list[int]] = {}
     for row, word in enumerate(codes):
@@ -134,17 +134,17 @@ def split_by_sites(codes: np.ndarray, columns: np.ndarray, table: np.ndarray) ->
         used = table[:, words].any(axis=1)
         if sites:
             on_sites = codes[np.ix_(words, sites)]
-            parts.append(Local(sites, on_sites, columns[used], table[used][:, words]))
+            parts.append(LocalTerm(sites, on_sites, columns[used], table[used][:, words]))
     return parts
 
 
-def hamiltonian_parts(model: Lindbladian) -> list[Local]:
+def hamiltonian_parts(model: Lindbladian) -> list[LocalTerm]:
     """The terms of H. An offset of the energy is left out."""
     terms = [term for term in model.hamiltonian_terms if term.operator.words]
     return split_by_sites(*_table(terms, column_finder(model))) if terms else []
 
 
-def jump_parts(model: Lindbladian) -> dict[int, Local]:
+def jump_parts(model: Lindbladian) -> dict[int, LocalTerm]:
     """By its number, each jump that is not zero or a multiple of the identity."""
     column_of = column_finder(model)
     parts = {}
@@ -156,7 +156,9 @@ def jump_parts(model: Lindbladian) -> dict[int, Local]:
         sites = tuple(np.flatnonzero(codes.any(axis=0)).tolist())
         if sites:
             rate = column_of(jump.drive)
-            parts[number] = Local(sites, codes[:, sites], columns, table, rate, float(jump.rate))
+            parts[number] = LocalTerm(
+                sites, codes[:, sites], columns, table, rate, float(jump.rate)
+            )
     return parts
 
 
@@ -166,7 +168,7 @@ class Terms:
 
     timeline: Timeline
     num_spins: int
-    parts: list[Local]
+    parts: list[LocalTerm]
     line: Sites | None = None
 
     @classmethod

@@ -32,8 +32,8 @@ class JumpList(list[Any]):
         return JumpList([*other, *self]) if isinstance(other, list) else NotImplemented
 
     def __getitem__(self, index: Any) -> Any:
-        found = super().__getitem__(index)
-        return JumpList(found) if isinstance(index, slice) else found
+        chosen = super().__getitem__(index)
+        return JumpList(chosen) if isinstance(index, slice) else chosen
 
     def copy(self) -> "JumpList":
         return JumpList(self)
@@ -120,7 +120,7 @@ def _read(
     listed_rates = rates.read_rates(given_rates, [len(entry) for entry in entries], args)
     rate_of = dict(zip(jump_terms, listed_rates, strict=True))
 
-    super_jumps = [name for name, own in jump_terms.items() if _is_superoperator(own, name)]
+    super_jumps = [name for name, terms in jump_terms.items() if _is_superoperator(terms, name)]
     if super_jumps and rate_factor is not None:
         raise ValueError(
             f"rates is a matrix, which needs operators, but {min(super_jumps)} is not one."

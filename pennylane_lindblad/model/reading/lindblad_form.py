@@ -18,7 +18,7 @@ from pennylane_lindblad.model.kinds import is_qutip
 from pennylane_lindblad.model.reading import rates
 from pennylane_lindblad.model.reading.terms import RawTerm
 from pennylane_lindblad.model.time_dependence import drives
-from pennylane_lindblad.model.time_dependence.drives import Bundle
+from pennylane_lindblad.model.time_dependence.drives import JointDrives
 from pennylane_lindblad.utils import checks, limits
 from pennylane_lindblad.utils.arrays import ROUNDING
 
@@ -231,9 +231,9 @@ class _TimeDependentRates:
 
     def terms(self) -> tuple[list[RawTerm], list[list[RawTerm]]]:
         """The driven terms of H, and the jumps. Calling their drives checks the form."""
-        bundle = Bundle(self._values, self._drives)
+        joint_drives = JointDrives(self._values, self._drives)
         hamiltonian: list[RawTerm] = [
-            (parts.hamiltonian, bundle.drive(k)) for k, parts in enumerate(self._parts[1:])
+            (parts.hamiltonian, joint_drives.drive(k)) for k, parts in enumerate(self._parts[1:])
         ]
         jumps: list[list[RawTerm]] = []
         first = len(self._drives)
@@ -241,7 +241,10 @@ class _TimeDependentRates:
             # A block has as many jumps as rows, and each jump has a term for every row.
             for _ in block:
                 jumps.append(
-                    [(self._basis[:, row], bundle.drive(k)) for k, row in enumerate(block, first)]
+                    [
+                        (self._basis[:, row], joint_drives.drive(k))
+                        for k, row in enumerate(block, first)
+                    ]
                 )
                 first += len(block)
         return hamiltonian, jumps

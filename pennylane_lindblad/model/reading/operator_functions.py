@@ -26,7 +26,7 @@ from pennylane_lindblad.model.kinds import (
 )
 from pennylane_lindblad.model.reading import operators, particles
 from pennylane_lindblad.model.time_dependence import drives
-from pennylane_lindblad.model.time_dependence.drives import Bundle
+from pennylane_lindblad.model.time_dependence.drives import JointDrives
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import double_precision, is_traced
 
@@ -181,7 +181,7 @@ class _Span:
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """The coefficients at these times."""
-        found = []
+        chunks = []
         for part, rows in self.sampled(times):
             # The threshold is above that of `extend`, so that rounding raises no error.
             is_outside = (np.abs(self._outside(rows)) > 1e-10).any(axis=1)
@@ -191,8 +191,8 @@ class _Span:
                     f"At t = {t:g}, the function in {self._source.name} returns an "
                     f"operator unlike all that it returned before the run. {_ADVICE}"
                 )
-            found.append(rows[:, self._pivots] if self._pivots else np.zeros((len(rows), 1)))
-        return np.concatenate(found)
+            chunks.append(rows[:, self._pivots] if self._pivots else np.zeros((len(rows), 1)))
+        return np.concatenate(chunks)
 
     def terms(self) -> tuple[Term, ...]:
         """A term for each operator of the basis. A function that was always zero keeps one."""
@@ -207,8 +207,8 @@ class _Span:
                 sums.append(PauliSum.from_matrix(space.embed(row.reshape(space.dimension, -1))))
         if not sums:
             sums.append(self._sum(0))
-        bundle = Bundle(self, [self._source.function])
-        return tuple(Term(op, bundle.drive(k)) for k, op in enumerate(sums))
+        joint_drives = JointDrives(self, [self._source.function])
+        return tuple(Term(op, joint_drives.drive(k)) for k, op in enumerate(sums))
 
 
 class _Outside(ValueError):  # noqa: N818 (users see a ValueError)
@@ -222,15 +222,17 @@ def _snapshot(value: Any) -> Any:
 
 def cover(terms: tuple[Term, ...], times: np.ndarray) -> tuple[Term, ...]:
     """The same terms if they span their functions' values at `times`, and else more of them."""
-    for bundle in dict.fromkeys(drives.bundle_of(term.drive) for term in terms):
-        if bundle is None or not isinstance(bundle.compute, _Span):
+    for joint_drives in dict.fromkeys(drives.joint_drives_of(term.drive) for term in terms):
+        if joint_drives is None or not isinstance(joint_drives.compute, _Span):
             continue
         try:
-            bundle.values(times)
+            joint_drives.values(times)
         except _Outside:
-            span = bundle.compute.copy()
+            span = joint_drives.compute.copy()
             for _, rows in span.sampled(times):
                 span.extend(rows)
-            others = [term for term in terms if drives.bundle_of(term.drive) is not bundle]
+            others = [
+                term for term in terms if drives.joint_drives_of(term.drive) is not joint_drives
+            ]
             terms = (*others, *span.terms())
     return terms

@@ -233,20 +233,20 @@ def _warn_of_subsystems(position: dict[Hashable, int], space: Space, name: str) 
 
 def common_batch(shapes: Iterable[tuple[int, ...]], name: str) -> tuple[int, ...]:
     """The shape of the batch that some coefficients have, or () if they are all numbers."""
-    found = set(shapes) - {()}
-    if len(found) > 1 or any(len(shape) > 1 or not shape[0] for shape in found):
+    batch_shapes = set(shapes) - {()}
+    if len(batch_shapes) > 1 or any(len(shape) > 1 or not shape[0] for shape in batch_shapes):
         raise ValueError(
-            f"{name} has coefficients of the shapes {brief(sorted(found))}. Each must be a number, "
-            "or a flat batch of the same length as all others."
+            f"{name} has coefficients of the shapes {brief(sorted(batch_shapes))}. Each must be "
+            "a number, or a flat batch of the same length as all others."
         )
-    return found.pop() if found else ()
+    return batch_shapes.pop() if batch_shapes else ()
 
 
 def _is_traced_combination(op: Any) -> bool:
     """Whether it has one traced vector of coefficients, for operators that are plain."""
     if not isinstance(op, qp.ops.LinearCombination) or not isinstance(op.coeffs, jax.core.Tracer):
         return False
-    return op.coeffs.ndim == 1 and not any(own.num_params for own in op.ops)
+    return op.coeffs.ndim == 1 and not any(term.num_params for term in op.ops)
 
 
 def _codes_of(
@@ -263,8 +263,8 @@ def _codes_of(
 def _from_combination(op: Any, position: dict[Hashable, int], space: Space, name: str) -> PauliSum:
     """The vector is kept whole. Its entries one by one would be slow to compile on a long chain."""
     with qp.QueuingManager.stop_recording():
-        by_operator = [_pennylane_terms(own, name) for own in op.ops]
-    terms = [term for own in by_operator for term in own]
+        by_operator = [_pennylane_terms(summand, name) for summand in op.ops]
+    terms = [term for summands in by_operator for term in summands]
     owners = np.repeat(np.arange(len(by_operator)), list(map(len, by_operator)))
     factors = np.real_if_close(to_coeffs([coeff for _, coeff in terms], name))
     return PauliSum.from_codes(_codes_of(terms, position, space, name), op.coeffs[owners] * factors)

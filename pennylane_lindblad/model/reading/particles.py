@@ -52,7 +52,8 @@ def boson_space(operators: Sequence[tuple[str, Any]], levels: Any, wires: Any) -
             f"{bosonic[0]} is bosonic, so its modes must be cut off. Give the number of levels, "
             "as Lindbladian(..., levels=4)."
         )
-    if others := [name for name, op in operators if not is_bosonic(op)]:
+    others = [name for name, op in operators if not is_bosonic(op)]
+    if others:
         raise ValueError(
             f"levels is for a model whose operators are all bosonic, but {others[0]} is not. "
             "Write a spin as a mode of two levels, or the whole model with matrices."

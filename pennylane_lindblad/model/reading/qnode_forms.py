@@ -40,7 +40,8 @@ def _queue_factor(matrix: Array, wires: Sequence[Hashable]) -> None:
         return
     if abs(ket[1]) > pauli.ROUNDING:
         qp.RY(2 * np.arctan2(abs(ket[1]), abs(ket[0])), wires)
-    if abs(phase := np.angle(matrix[1, 0])) * abs(matrix[1, 0]) > pauli.ROUNDING:
+    phase = np.angle(matrix[1, 0])
+    if abs(phase) * abs(matrix[1, 0]) > pauli.ROUNDING:
         qp.RZ(phase, wires)
 
 

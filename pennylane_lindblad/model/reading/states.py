@@ -149,8 +149,8 @@ def _from_small(array: Array, levels: int, name: str) -> Superstate:
 
 
 def _from_array(array: Array, space: Space, name: str) -> Superstate:
-    matrix, repair = _repaired(_density_matrix(array, space.dimension, name), name)
-    return dataclasses.replace(Superstate.from_matrix(space.embed(matrix)), repair=repair)
+    matrix, input_error = _nearest_state(_density_matrix(array, space.dimension, name), name)
+    return dataclasses.replace(Superstate.from_matrix(space.embed(matrix)), input_error=input_error)
 
 
 def _from_parts(parts: list[Any], space: Space, name: str) -> Superstate:
@@ -200,7 +200,7 @@ def _nan_unless_a_state(matrix: Array) -> Array:
     return jnp.where(is_hermitian & (jnp.linalg.eigvalsh(held)[0] >= -_TOO_FAR), matrix, np.nan)
 
 
-def _repaired(matrix: Array, name: str) -> tuple[Array, float]:
+def _nearest_state(matrix: Array, name: str) -> tuple[Array, float]:
     """The nearest density matrix, and a bound on the distance between the two at all later times.
 
     Their difference Δ is traceless, so ‖Δ(t)‖₂ ≤ ‖Δ(t)‖₁ / √2 ≤ ‖Δ(0)‖₁ / √2.

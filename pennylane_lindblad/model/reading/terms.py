@@ -49,8 +49,8 @@ def is_two_operators(value: Any, name: str, args: Args) -> bool:
     if isinstance(value, list) and is_driven_pair(value) and callable(value[1]):
         with contextlib.suppress(Exception):  # It need not be defined at 0.
             with qp.QueuingManager.stop_recording():
-                found = as_drive(value[1], name, args)(0.0)
-            return is_operator(found) and getattr(found, "size", None) != 1
+                returned = as_drive(value[1], name, args)(0.0)
+            return is_operator(returned) and getattr(returned, "size", None) != 1
     return False
 
 
@@ -110,7 +110,9 @@ def _split_qobjevo(value: Any, name: str, args: Args) -> list[RawTerm]:
     if args:
         value = type(value)(value, args=dict(args))
     tables = "_feedback_functions", "_solver_only_feedback"
-    refuse_feedback({key for own in tables for key in private_attribute(value, own, "QuTiP")}, name)
+    refuse_feedback(
+        {key for table in tables for key in private_attribute(value, table, "QuTiP")}, name
+    )
     parts = value.to_list()
     # Each part is a Qobj, a Qobj with its coefficient, or a function that returns a Qobj.
     if all(is_qutip(part) or is_qutip(part[0]) for part in parts):

@@ -18,7 +18,7 @@ import pennylane as qp
 
 from pennylane_lindblad.errors import warn_user
 from pennylane_lindblad.model.algebra.liouvillian import Drive
-from pennylane_lindblad.model.time_dependence.drives import bundle_of
+from pennylane_lindblad.model.time_dependence.drives import joint_drives_of
 from pennylane_lindblad.model.time_dependence.sample_tables import contents_of
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, is_traced
@@ -163,21 +163,21 @@ def _slope(ufunc: Any, values: list[Array], slopes: list[float]) -> Array | None
 def _trace_call(drive: Drive, now: float) -> _Trace:
     """Call a function with a stand-in for the time `now`."""
     trace = _Trace([], [])
-    for stand_in in (_LinearInTime, _JaxLinearInTime):
+    for time_type in (_LinearInTime, _JaxLinearInTime):
         # A function may refuse the stand-in at any point. What it showed until then still holds.
         with contextlib.suppress(Exception), qp.QueuingManager.stop_recording():
-            drive(stand_in(np.float64(now), 1.0, trace))
+            drive(time_type(np.float64(now), 1.0, trace))
             break
     return trace
 
 
 def _traced_breakpoints(trace: _Trace, now: float) -> list[Array]:
     """The breakpoints that depend on a value that JAX is tracing."""
-    found = []
+    times = []
     for delay in filter(is_traced, trace.delays):
         with contextlib.suppress(jax.errors.UnexpectedTracerError):  # From the function's own vmap.
-            found.append(jnp.ravel(jax.lax.stop_gradient(now + delay)))
-    return found
+            times.append(jnp.ravel(jax.lax.stop_gradient(now + delay)))
+    return times
 
 
 def _walk(drive: Drive, span: _SearchSpan, tables: list[np.ndarray] | None) -> list[Array]:
@@ -185,7 +185,7 @@ def _walk(drive: Drive, span: _SearchSpan, tables: list[np.ndarray] | None) -> l
 
     `tables` has the sample times of the function's tables, or is None if they are not looked at.
     """
-    found: list[Array] = []
+    breakpoints: list[Array] = []
     num_found = 0
     visited = []
     known_lines: set[tuple[float, float]] = set()
@@ -193,10 +193,10 @@ def _walk(drive: Drive, span: _SearchSpan, tables: list[np.ndarray] | None) -> l
     for call in range(span.max_calls):
         trace = _trace_call(drive, now)
         known = [now + np.ravel(delay) for delay in trace.delays if not is_traced(delay)]
-        found += known
+        breakpoints += known
         num_found += sum(map(len, known))
         if call == 0:
-            found += _traced_breakpoints(trace, now)
+            breakpoints += _traced_breakpoints(trace, now)
 
         # A stand-in that became a plain number may have gone into any table. So each time at which
         # it passes a sample time is a breakpoint.
@@ -206,7 +206,7 @@ def _walk(drive: Drive, span: _SearchSpan, tables: list[np.ndarray] | None) -> l
             zero_crossing = float(f"{now - value / slope:.12g}")
             if (zero_crossing, slope) not in known_lines:
                 known_lines.add((zero_crossing, slope))
-                found += [now + (knots - value) / slope for knots in tables]
+                breakpoints += [now + (knots - value) / slope for knots in tables]
                 num_found += sum(map(len, tables))
 
         # A long array of times is a table, whose entries are not expected to open an `if`.
@@ -214,12 +214,12 @@ def _walk(drive: Drive, span: _SearchSpan, tables: list[np.ndarray] | None) -> l
         candidates = np.concatenate([[np.inf], *to_visit])
         now = candidates[candidates > now].min()
         if not now < span.end or num_found > 2**20:
-            return found
+            return breakpoints
         visited.append(now)
         now += 1e-13 * max(abs(now), now - span.start)  # Safely past it, despite rounding.
     if tables is not None:
-        found.append(_continued(visited, span.end))
-    return found
+        breakpoints.append(_continued(visited, span.end))
+    return breakpoints
 
 
 def _continued(visited: list[float], end: float) -> np.ndarray:
@@ -239,19 +239,21 @@ def _check_count(count: int) -> None:
 def _search(drive: Drive, span: _SearchSpan, deep: bool) -> list[Array]:
     if deep:
         tables, wrapped, _ = contents_of(drive)
-        return tables + [times for own in (drive, *wrapped) for times in _walk(own, span, tables)]
+        return tables + [
+            times for function in (drive, *wrapped) for times in _walk(function, span, tables)
+        ]
     # Only an interpolator of SciPy that is the drive itself gives its sample times.
     knots = getattr(getattr(drive, "func", drive), "x", None)
-    found = [knots] if isinstance(knots, np.ndarray) and knots.ndim == 1 else []
-    return found + _walk(drive, span, None)
+    at_knots = [knots] if isinstance(knots, np.ndarray) and knots.ndim == 1 else []
+    return at_knots + _walk(drive, span, None)
 
 
 def _user_functions(drives: Iterable[Drive]) -> list[Drive]:
     """The distinct functions behind some drives."""
     functions: list[Drive] = []
     for drive in drives:
-        bundle = bundle_of(drive)
-        functions += [drive] if bundle is None else bundle.sources
+        joint_drives = joint_drives_of(drive)
+        functions += [drive] if joint_drives is None else joint_drives.sources
     return list({id(function): function for function in functions}.values())
 
 
@@ -288,16 +290,16 @@ def find_breakpoints(drives: Iterable[Drive], start: Array, end: Array, deep: bo
     else:
         # A train of more pulses than this would take more steps than a run may.
         span = _SearchSpan(float(start), float(end), max_calls=10_000)
-    found = []
+    breakpoints = []
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval(), jax.disable_jit():
         for function in _user_functions(drives):
-            found += _search(function, span, deep)
+            breakpoints += _search(function, span, deep)
 
-    concrete = [times for times in found if not is_traced(times)]
+    concrete = [times for times in breakpoints if not is_traced(times)]
     times = np.unique(np.concatenate([[], *concrete]))
     times = times[np.isfinite(times) & (times >= span.start) & (times <= span.end)]
     # Different calls find the same breakpoint with different rounding.
     times = times[np.diff(times, prepend=-np.inf) > 1e-14 * np.abs(times)]
     _check_count(len(times))
-    traced = list(filter(is_traced, found))
+    traced = list(filter(is_traced, breakpoints))
     return jnp.concatenate([times, *traced]) if traced else times

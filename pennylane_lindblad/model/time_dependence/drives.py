@@ -35,7 +35,11 @@ def as_drive(function: Any, name: str, args: Args = None) -> Drive:
     if is_qutip(function, "Coefficient"):
         return jax.tree_util.Partial(function.replace_arguments(dict(args)) if args else function)
     parameters = _later_parameters(function, name)
-    named = [own for own in parameters if own.kind not in (own.VAR_POSITIONAL, own.VAR_KEYWORD)]
+    named = [
+        parameter
+        for parameter in parameters
+        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    ]
     required = [parameter.name for parameter in named if parameter.default is parameter.empty]
 
     if len(parameters) == 1 and [parameter.name for parameter in named] == ["args"]:
@@ -85,7 +89,7 @@ def _bound(function: Any, call: Callable[[Any, Any], Any]) -> Drive:
     return jax.tree_util.Partial(lambda t: call(function, t))
 
 
-class Bundle:
+class JointDrives:
     """Several drives that are computed together.
 
     Args:
@@ -105,7 +109,7 @@ class Bundle:
 
     def drive(self, index: int) -> Drive:
         """The drive for one column of the values."""
-        return jax.tree_util.Partial(_BundleColumn(self, index))
+        return jax.tree_util.Partial(_JointColumn(self, index))
 
     def values(self, times: np.ndarray) -> np.ndarray:
         """`compute`, remembered, since each of the drives asks for the same times in turn."""
@@ -126,18 +130,18 @@ class Bundle:
 
 
 @dataclasses.dataclass(eq=False)
-class _BundleColumn:
-    bundle: Bundle
+class _JointColumn:
+    joint_drives: JointDrives
     index: int
 
     def __call__(self, t: Any) -> np.ndarray:
         times = np.asarray(t, dtype=float)
-        return self.bundle.values(times.ravel())[:, self.index].reshape(times.shape)
+        return self.joint_drives.values(times.ravel())[:, self.index].reshape(times.shape)
 
 
-def bundle_of(drive: Drive | None) -> Bundle | None:
+def joint_drives_of(drive: Drive | None) -> JointDrives | None:
     function = getattr(drive, "func", None)
-    return function.bundle if isinstance(function, _BundleColumn) else None
+    return function.joint_drives if isinstance(function, _JointColumn) else None
 
 
 def call(function: Drive, t: Any, name: str) -> Any:
@@ -179,7 +183,7 @@ def evaluate(drive: Drive, t: Any, name: str) -> Array:
 
 def sample(drive: Drive, times: np.ndarray, name: str) -> np.ndarray:
     """The values of a drive at many times, in one call if the function allows it."""
-    is_at_once = len(times) > (_FEW if bundle_of(drive) is None else 1)
+    is_at_once = len(times) > (_FEW if joint_drives_of(drive) is None else 1)
     values = _sample_at_once(drive, times, name) if is_at_once else None
     if values is None:
         values = np.array([complex(evaluate(drive, t, name)) for t in times.tolist()])
@@ -213,8 +217,8 @@ def check_finite(rows: np.ndarray, times: np.ndarray, name: str) -> None:
 
 def _sample_at_once(drive: Drive, times: np.ndarray, name: str) -> np.ndarray | None:
     """The values from one call with all times, or None if the function does not allow that."""
-    # A bundle is made for arrays, though its rounding may differ from that at a single time.
-    if bundle_of(drive) is not None:
+    # Joint drives take arrays, though their rounding may differ from that at a single time.
+    if joint_drives_of(drive) is not None:
         return np.asarray(drive(times), dtype=complex)
     # Otherwise the values are trusted if they agree with single calls at a few of the times.
     spots = np.linspace(0, len(times) - 1, 7).astype(int)
@@ -257,7 +261,7 @@ def compiled(function: Callable[..., Array]) -> Callable[..., np.ndarray]:
 
 def vectorised(drive: Drive, start: float, end: float) -> Drive:
     """The same drive, which is always called with many times at once if it allows that."""
-    if bundle_of(drive) is not None:
+    if joint_drives_of(drive) is not None:
         return drive
     times = start + np.random.default_rng(0).uniform(size=7) * (end - start)
     expected = sample(drive, times, "the model")
@@ -266,7 +270,7 @@ def vectorised(drive: Drive, start: float, end: float) -> Drive:
     candidates = [compiled(drive), drive] if is_jax else [drive, compiled(drive)]
     for candidate in candidates:
         if _agreeing_values(candidate, times, np.arange(len(times)), expected) is not None:
-            return Bundle(functools.partial(_as_column, candidate, drive), [drive]).drive(0)
+            return JointDrives(functools.partial(_as_column, candidate, drive), [drive]).drive(0)
     return drive
 
 

@@ -44,9 +44,10 @@ def lifted(drive: Drive) -> Drive | None:
 
 def lifted_if_traced(drive: Drive, _: str) -> Drive:
     """A drive without tracers stays as it is, so that its breakpoints can still be found."""
-    if drives.bundle_of(drive) is None and (found := lifted(drive)) and is_traced(found):
-        return found
-    return drive
+    if drives.joint_drives_of(drive) is not None:
+        return drive
+    as_pytree = lifted(drive)
+    return as_pytree if as_pytree and is_traced(as_pytree) else drive
 
 
 def untraceable_drive() -> TypeError:
@@ -61,15 +62,15 @@ def map_drives(
     function: Callable[[Drive, str], Drive], hamiltonian: Sequence[Term], jumps: Sequence[Jump]
 ) -> tuple[tuple[Term, ...], tuple[Jump, ...]]:
     """Replace each distinct drive of a model. `function` is also told where it stands."""
-    found: dict[tuple[int, ...], Drive] = {}
+    by_identity: dict[tuple[int, ...], Drive] = {}
 
     def mapped(part: Any, name: str) -> Any:
         if part.drive is None:
             return part
         key = identity_of(part.drive)
-        if key not in found:
-            found[key] = function(part.drive, name)
-        return part._replace(drive=found[key])
+        if key not in by_identity:
+            by_identity[key] = function(part.drive, name)
+        return part._replace(drive=by_identity[key])
 
     return (
         tuple(mapped(term, "hamiltonian") for term in hamiltonian),

@@ -32,7 +32,7 @@ class Contents(NamedTuple):
 
 def contents_of(function: Any) -> Contents:
     """Follow closures, globals, arguments and attributes, nearest first."""
-    found = Contents([], [], [])
+    contents = Contents([], [], [])
     seen: dict[int, Any] = {}
     level = [function]
     # A function can reach much of the program through its globals, so the search is limited.
@@ -44,15 +44,15 @@ def contents_of(function: Any) -> Contents:
             seen[id(item)] = item
             knots = _knots(item)
             if knots is not None:
-                found.knots.append(knots)
+                contents.knots.append(knots)
                 if getattr(item, "extrapolate", None) is True or getattr(item, "ext", None) == 0:
-                    found.extrapolated.append((knots.min(), knots.max()))
+                    contents.extrapolated.append((knots.min(), knots.max()))
                 continue
             if is_qutip(item, "FunctionCoefficient") or is_qutip(item, "_FuncElement"):
-                found.functions.extend(_unwrapped(item))
+                contents.functions.extend(_unwrapped(item))
             following += _members(item)
         level = following
-    return found
+    return contents
 
 
 def _knots(item: Any) -> np.ndarray | None:

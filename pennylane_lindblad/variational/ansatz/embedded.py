@@ -41,9 +41,9 @@ class Encoding(NamedTuple):
     @property
     def cnots(self) -> int:
         """The most CNOTs that E adds to a circuit, in which it acts on rows and on columns."""
-        own = 2 * sum(gate.name == "CNOT" for gate in self.gates)
+        of_gates = 2 * sum(gate.name == "CNOT" for gate in self.gates)
         # The last change to the Pauli basis takes two on each spin, or one on a spin in |0⟩.
-        return own + (2 * self.num_spins if own else self.num_spins - len(self.active))
+        return of_gates + (2 * self.num_spins if of_gates else self.num_spins - len(self.active))
 
     def isometry(self) -> np.ndarray:
         """The user's ket for each basis state of the smaller problem, as columns."""

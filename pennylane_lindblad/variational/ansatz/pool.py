@@ -100,7 +100,8 @@ class Pool:
         for term in layers.unitary_terms(self._liouvillian):
             if len(term.generator.sites) <= 1:
                 continue
-            if group := self.orbit(term.generator):
+            group = self.orbit(term.generator)
+            if group:
                 strength = abs(term.coeff or 1.0) * len(group) / cnots(group)
                 strength_per_cnot[group] = max(strength_per_cnot.get(group, 0), strength)
 
@@ -206,10 +207,10 @@ class Pool:
 
     def _coupling_layers(self, rotations: Sequence[Rotation]) -> list[slice]:
         """The stretches of a circuit that hold only commuting couplings of the model."""
-        own = {generator for group in self.couplings for generator, _ in group}
+        of_model = {generator for group in self.couplings for generator, _ in group}
         spans: list[slice] = []
         for index, gate in enumerate(rotations):
-            if gate.generator not in own:
+            if gate.generator not in of_model:
                 continue
             last = spans[-1] if spans and spans[-1].stop == index else None
             if last and all(gate.generator.commutes_with(g.generator) for g in rotations[last]):

@@ -212,7 +212,8 @@ def _damping_angles(
     rotations = []
     for unit, angle in ((k, c), (j, b), (i, a)):
         for pair in SITE_WORDS:
-            if share := float(np.vdot(site_matrix(*pair), unit)) / SITE_NORM_SQUARED:
+            share = float(np.vdot(site_matrix(*pair), unit)) / SITE_NORM_SQUARED
+            if share:
                 rotations.append((Generator((site,), *pair), share * angle))
     return rotations
 

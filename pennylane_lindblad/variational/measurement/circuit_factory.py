@@ -101,9 +101,9 @@ class PennyLaneMeasurement(GeometryMeasurement):
         results = (outcome.result for outcome in outcomes)
         of_plan, of_metric, of_phases, of_gradient = regrouped(results, self._batches)
         is_gate = self._is_gate
-        found = qp.math.toarray(self._to_metric(of_metric))
+        of_gates = qp.math.toarray(self._to_metric(of_metric))
         metric = np.zeros((len(is_gate), len(is_gate)))
-        metric[np.ix_(is_gate, is_gate)] = np.reshape(found, (is_gate.sum(), -1))
+        metric[np.ix_(is_gate, is_gate)] = np.reshape(of_gates, (is_gate.sum(), -1))
         if of_phases:
             words = np.ones(len(is_gate))
             words[is_gate] = of_phases
@@ -186,7 +186,8 @@ def _as_rotations(circuit: BoundCircuit) -> tuple[list[_PauliRotation], np.ndarr
             add(gate, angle_of(gate, params), gate.weight * unit[gate.param])
         else:
             apply_gate(fixed, gate, params)
-    if closing := fixed.finish():
+    closing = fixed.finish()
+    if closing:
         rotations.append(_PauliRotation(closing, {}, 0.0))
         jacobian.append(np.zeros(len(params)))
     return rotations, np.array(jacobian)

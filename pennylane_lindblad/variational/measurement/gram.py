@@ -156,11 +156,11 @@ class GramPlan:
             return
         # Each pair's place in the flattened matrix.
         rows = np.array(pairs) @ [self._size, 1]
-        constants, found = statistics.expectations(
+        constants, groups = statistics.expectations(
             products, self._layout.symmetries_at(cut), self._grouping
         )
         self._constants[rows] = constants
-        for group in found:
+        for group in groups:
             test = HadamardTest(cut, None, cut, None, group.setting)
             self._add(test, Contribution(group, rows[group.rows]))
 
@@ -175,11 +175,11 @@ class GramPlan:
             return
         partners = self._partners(members)
         is_grouped = self._route == "grouped"
-        found = statistics.interferences(partners, self._grouping, pair=is_grouped)
+        groups = statistics.interferences(partners, self._grouping, pair=is_grouped)
         if is_grouped and isinstance(self._layout, GateLayout) and cut == self._layout.last_cut:
             # Only 𝓛 is measured at this cut, so each site's basis can be chosen to suit it.
-            found = min(found, statistics.interferences_by_site(partners), key=len)
-        for index, group in itertools.product(earlier, found):
+            groups = min(groups, statistics.interferences_by_site(partners), key=len)
+        for index, group in itertools.product(earlier, groups):
             rows = index * self._size + np.array(members)[group.rows]
             for word, scale in self._insertions[index]:
                 test = HadamardTest(self._vectors[index].cut, word, cut, None, group.setting)

@@ -110,7 +110,7 @@ class LayerLayout(Layout):
 
     def _coupling_directions(self) -> list[tuple[int, Direction]]:
         """A coupling's generator may act at cut k or k + 1. As few cuts as possible are used."""
-        found = []
+        directions = []
         used = {cut for cut, layer in enumerate(self.layers) if layer.sites}
         for k in reversed(range(self.last_cut)):
             # Cut k + 1 follows the couplings directly only if no site gate stands between.
@@ -123,8 +123,10 @@ class LayerLayout(Layout):
             for generator, param, weight in self.layers[k].couplings:
                 terms[param].append((generator, weight))
             for param, group in terms.items():
-                found.append((param, Direction(cut, WordSum.of_generators(group, self.num_spins))))
-        return found
+                directions.append(
+                    (param, Direction(cut, WordSum.of_generators(group, self.num_spins)))
+                )
+        return directions
 
     def _keeps(self, images: Permutation) -> bool:
         """Whether a permutation of the sites leaves the circuit as it is."""
@@ -149,11 +151,11 @@ class LayerLayout(Layout):
 
 def _moved(couplings: list[Rotation], images: Permutation) -> collections.Counter:
     """The couplings after a permutation of the sites, in no order."""
-    found: collections.Counter = collections.Counter()
+    counts: collections.Counter = collections.Counter()
     for generator, param, weight in couplings:
         image, sign = Generator.ordered({images[j]: p for j, p in generator.letters().items()})
-        found[image, param, round(sign * weight, 13)] += 1
-    return found
+        counts[image, param, round(sign * weight, 13)] += 1
+    return counts
 
 
 def _some_elements(generators: Sequence[Permutation]) -> list[Permutation]:

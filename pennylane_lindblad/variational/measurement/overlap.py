@@ -242,9 +242,9 @@ def _replaced(tape: Tape, places: list[int], shifts: list[list[Operations]]) -> 
 def insertions_of(circuit: BoundCircuit) -> tuple[list[Insertion], np.ndarray]:
     """A rotation for one word from each orbit of each direction, and the circuit's Jacobian."""
     layout = circuit.layout
-    found = []
+    insertions = []
     for index, (cut, operator) in enumerate(circuit.directions()):
         for word, coeff in operator.reduced(layout.symmetries_at(cut)).on_wires():
             # A global phase has no wire, but PauliRot needs one.
-            found.append(Insertion(cut, word or {0: "I"}, index, -2 * coeff.imag))
-    return found, circuit.jacobian()
+            insertions.append(Insertion(cut, word or {0: "I"}, index, -2 * coeff.imag))
+    return insertions, circuit.jacobian()

@@ -22,21 +22,21 @@ from pennylane_lindblad.variational.measurement.statistics import LinearEstimate
 
 def plan_readout(probes: Sequence[Probe], permutations: sums.Symmetries) -> LinearEstimates:
     """The settings that read all probes."""
-    found = []
+    groups = []
     expanded = []
     for index, probe in enumerate(probes):
         if isinstance(probe, Superstate) and max(probe.sizes) == 1:
-            found.append(_product_group(probe, np.eye(len(probes))[index]))
+            groups.append(_product_group(probe, np.eye(len(probes))[index]))
         else:
             codes, coeffs = _words(probe)
             expanded.append((np.full(len(codes), index), 4 * codes, coeffs))
     if expanded:
         rows, words, coeffs = map(np.concatenate, zip(*expanded, strict=True))
         grouping = functools.partial(settings.group, by_wire=True)
-        found += statistics.symmetric_groups(
+        groups += statistics.symmetric_groups(
             len(probes), rows, words, coeffs, permutations, grouping, "X"
         )
-    return LinearEstimates.of(len(probes), found)
+    return LinearEstimates.of(len(probes), groups)
 
 
 def _words(probe: Probe) -> tuple[np.ndarray, np.ndarray]:

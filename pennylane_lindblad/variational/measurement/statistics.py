@@ -136,11 +136,11 @@ def observable_groups(
     """Estimate `weights` @ v, where v[label] is the mean of all measured terms with that label."""
     if not len(terms):
         return []
-    found = grouping(terms, labels)
-    readings = np.bincount(np.concatenate([labels[read] for _, read in found]))
+    settings = grouping(terms, labels)
+    readings = np.bincount(np.concatenate([labels[read] for _, read in settings]))
     shares = scipy.sparse.csc_array(scipy.sparse.csc_array(weights).multiply(1 / readings))
     return [
-        ObservableGroup(setting, terms[read], shares[:, labels[read]]) for setting, read in found
+        ObservableGroup(setting, terms[read], shares[:, labels[read]]) for setting, read in settings
     ]
 
 
@@ -243,7 +243,7 @@ def interferences_by_site(operators: Sequence[WordSum]) -> list[ObservableGroup]
     The Hermitian and the anti-Hermitian part on a site are each read in their own eigenbasis. For
     bricks on a decaying Ising pair, this takes 146 circuits in place of 194.
     """
-    found: list[ObservableGroup] = []
+    groups: list[ObservableGroup] = []
     couplings = []
     for row, operator in enumerate(operators):
         is_local = np.count_nonzero(operator.words, axis=1) == 1
@@ -257,7 +257,7 @@ def interferences_by_site(operators: Sequence[WordSum]) -> list[ObservableGroup]
             terms = with_ancilla(np.eye(len(bases), dtype=int), letter)
             shares = np.zeros((len(operators), len(bases)))
             shares[row] = 1
-            found.append(ObservableGroup(Setting(bases, letter), terms, shares))
+            groups.append(ObservableGroup(Setting(bases, letter), terms, shares))
     if any(len(operator.words) for operator in couplings):
-        found += interferences(couplings)
-    return found
+        groups += interferences(couplings)
+    return groups

@@ -82,8 +82,8 @@ class WordSum:
         symmetric real superstates does not change.
         """
         members, labels = orbits(self.words, permutations)
-        own = labels[find(members, self.words)]
-        _, first, sizes = np.unique(own, return_index=True, return_counts=True)
+        orbit_of_word = labels[find(members, self.words)]
+        _, first, sizes = np.unique(orbit_of_word, return_index=True, return_counts=True)
         return WordSum(self.words[first], self.coeffs[first] * sizes)
 
     def on_wires(self) -> list[tuple[Word, complex]]:

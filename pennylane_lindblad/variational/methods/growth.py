@@ -184,7 +184,8 @@ class Growth:
             best = np.argmax(np.where(is_good_enough, gains / costs, 0))
             if gains[best] < least:
                 break
-            if obstacle := self.over_budget(ansatz, [*additions, candidates[best]]):
+            obstacle = self.over_budget(ansatz, [*additions, candidates[best]])
+            if obstacle:
                 break
             additions.append(candidates[best])
             span = span.extended(columns[:, best])
@@ -211,7 +212,8 @@ class Growth:
         candidates: list[Candidate] = []
         columns = np.zeros((len(span.residual), 0))
         for subpool in self.pool.subpools:
-            if shortlist := self._shortlist(scores, ansatz, span.residual, subpool):
+            shortlist = self._shortlist(scores, ansatz, span.residual, subpool)
+            if shortlist:
                 candidates += shortlist
                 columns = np.hstack([columns, scores.tangents(shortlist)])
                 if span.gains(columns).max() >= _GOOD_GAIN:
@@ -229,7 +231,8 @@ class Growth:
         ranked = scores.best_overlaps(residual, positions, subpool.supports, count=24)
         shortlist: dict[Candidate, None] = {}
         for position, generator in ranked:
-            if group := self.pool.usable_group(generator, subpool):
+            group = self.pool.usable_group(generator, subpool)
+            if group:
                 shortlist[position, group] = None
                 if len(shortlist) == size:
                     break

@@ -44,17 +44,18 @@ class MeasuredGrowth(Growth):
         # The seed differs from one round to the next, and is the same in a resumed run.
         rng = np.random.default_rng(ansatz.num_params)
         for subpool in (None, *self.pool.subpools):
-            if obstacle := self._no_room(ansatz):
+            obstacle = self._no_room(ansatz)
+            if obstacle:
                 return GrowthResult(ansatz, obstacle)
             candidates = self._candidates(ansatz, subpool, rng)
             if not candidates:
                 continue
             trial = gate_pool.insert(ansatz, candidates, request.now)
             tangents, flow, noise_floor = _measure(request, trial)
-            own, offered = np.hsplit(tangents, [ansatz.num_params])
+            present, offered = np.hsplit(tangents, [ansatz.num_params])
             # The residual cannot be told from zero below its noise, nor a gain that is smaller.
             goal = max(request.goal, noise_floor)
-            span = TangentSpan(own, flow, request.strength)
+            span = TangentSpan(present, flow, request.strength)
             additions: list[Candidate] = []
             if span.residual_norm > goal:
                 # Another batch is costly, so gates with a small gain are taken too.
@@ -80,7 +81,7 @@ class MeasuredGrowth(Growth):
         if subpool is None:
             return [(len(ansatz.rotations), group) for group in self._cheapest]
         places = positions_in(ansatz, 8)
-        found: dict[Candidate, None] = {}
+        candidates: dict[Candidate, None] = {}
         for _ in range(25 * _BATCH):  # Under a symmetry, few of the draws can be used.
             support = subpool.supports[rng.integers(len(subpool.supports))]
             # Half of the letters are I, which makes cheap gates the likeliest.
@@ -88,11 +89,12 @@ class MeasuredGrowth(Growth):
             generator, _ = Generator.ordered(dict(zip(support, map(tuple, letters), strict=True)))
             if generator.left == generator.right:
                 continue
-            if group := self.pool.usable_group(generator, subpool):
-                found[int(rng.choice(places)), group] = None
-            if len(found) == _BATCH:
+            group = self.pool.usable_group(generator, subpool)
+            if group:
+                candidates[int(rng.choice(places)), group] = None
+            if len(candidates) == _BATCH:
                 break
-        return list(found)
+        return list(candidates)
 
     @functools.cached_property
     def _cheapest(self) -> list[gate_pool.Group]:

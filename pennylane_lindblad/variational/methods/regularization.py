@@ -222,31 +222,31 @@ class FromFunction(Regularization):
             return self._solve_traced(metric, force, active)
         velocity = np.zeros(len(force))
         if active.any():
-            found = self.function(metric[np.ix_(active, active)], force[active])
-            velocity[active] = _read_velocity(found, int(active.sum()))
+            returned = self.function(metric[np.ix_(active, active)], force[active])
+            velocity[active] = _read_velocity(returned, int(active.sum()))
         return velocity
 
     def _solve_traced(self, metric: Array, force: Array, active: Array) -> Array:
         """Shapes are fixed here, so each idle parameter stays, with the equation θ' = 0."""
         try:
-            found = self.function(metric + jnp.diag(~active), force)
+            returned = self.function(metric + jnp.diag(~active), force)
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(
                 "Under a JAX transform, the function given as regularization is traced. Write it "
                 "with jax.numpy, and with jnp.where in place of `if`."
             ) from error
-        return jnp.where(active, _read_velocity(found, len(force)), 0.0)
+        return jnp.where(active, _read_velocity(returned, len(force)), 0.0)
 
 
-def _read_velocity(found: Any, count: int) -> Array:
-    if isinstance(found, tuple) or found is None or np.shape(found) != (count,):
+def _read_velocity(returned: Any, count: int) -> Array:
+    if isinstance(returned, tuple) or returned is None or np.shape(returned) != (count,):
         raise ValueError(
             f"The function given as regularization must return θ' as one array of shape "
-            f"({count},), but it returned {brief(found)}."
+            f"({count},), but it returned {brief(returned)}."
         )
-    if np.iscomplexobj(found):
+    if np.iscomplexobj(returned):
         raise TypeError("The function given as regularization must return real numbers.")
-    return as_double(found)
+    return as_double(returned)
 
 
 def _inverse_spectrum(metric: Array, cutoff: Array) -> tuple[Array, Array, Array]:

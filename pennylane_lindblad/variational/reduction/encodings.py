@@ -94,15 +94,15 @@ def best_frame(
         return ()
     sizes = np.linalg.norm(fields, axis=1, keepdims=True)
     along_z = np.tile([0.0, 0.0, 1.0], (len(fields), 1))
-    own = np.where(sizes > 0, fields / np.maximum(sizes, 1e-300), along_z)
+    field_axes = np.where(sizes > 0, fields / np.maximum(sizes, 1e-300), along_z)
     model = restriction.matrices(request)
-    found = []
+    candidates = []
     start = pauli.coeffs_to_matrix(restriction.starts[0].vector())
     populations = np.linalg.norm(start[restriction.levels], axis=1) ** 2
     populations /= populations.sum()
     choices = [along_z]
-    if not np.allclose(np.abs(own), along_z, 0, 1e-14):
-        choices.append(own)
+    if not np.allclose(np.abs(field_axes), along_z, 0, 1e-14):
+        choices.append(field_axes)
     for axes in choices:
         # Each spin's Pauli operator along its axis: within the reached levels, and out of them.
         spins = []
@@ -116,8 +116,8 @@ def best_frame(
         if weights is not None:
             rotated = frames.rotated(model, np.tensordot(weights, spins, 1))
             assert rotated is not None
-            found.append((rotated.step_rate(), (weights[:, None] * axes).tolist()))
-    if not found:
+            candidates.append((rotated.step_rate(), (weights[:, None] * axes).tolist()))
+    if not candidates:
         return ()
-    _, slowest = min(found)
+    _, slowest = min(candidates)
     return tuple(map(tuple, slowest))

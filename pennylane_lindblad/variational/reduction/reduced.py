@@ -86,7 +86,7 @@ class Restriction(NamedTuple):
             for r, whole in zip(requests, wholes, strict=True)
         ]
         pairs = zip(starts, requests, strict=True)
-        lost = max(start.repair - request.initial.repair for start, request in pairs)
+        lost = max(start.input_error - request.initial.input_error for start, request in pairs)
         return cls(levels, basis, starts) if lost <= 0.2 * tol else None
 
     def matrices(self, request: Request) -> Matrices:
@@ -129,7 +129,7 @@ def _padded(matrix: np.ndarray, levels: np.ndarray) -> np.ndarray:
 def _restricted_start(
     request: Request, whole: np.ndarray, levels: np.ndarray, basis: np.ndarray
 ) -> Superstate:
-    """The initial superstate on the reached levels, with what that loses added to its `repair`."""
+    """The initial superstate on the reached levels. Its `input_error` includes the loss."""
     initial = request.initial
     inner = basis.conj().T @ whole @ basis
     size = np.trace if request.is_density else np.linalg.norm
@@ -142,7 +142,7 @@ def _restricted_start(
     unit = initial.norm if request.is_density else 1.0
     norm = initial.norm * np.linalg.norm(inner) / np.linalg.norm(whole)
     loss = unit * bound if bound > 1e-11 else 0.0  # Less is rounding error.
-    return Superstate(start.factors, norm, initial.repair + loss)
+    return Superstate(start.factors, norm, initial.input_error + loss)
 
 
 class ReducedProblem:
@@ -198,10 +198,10 @@ class ReducedProblem:
         whole = request.problem()
         sign = -1 if request.adjoint else 1
         first, last = request.times[[0, -1]]
-        # A given state that had to be repaired counts, even as a target.
+        # A given state that had negative eigenvalues counts, even as a target.
         start = self.starts[index]
-        more = whole.repair - whole.state.repair
-        start = dataclasses.replace(start, repair=start.repair + more + rounding(request))
+        more = whole.input_error - whole.state.input_error
+        start = dataclasses.replace(start, input_error=start.input_error + more + rounding(request))
 
         def probes_at(now: float) -> tuple[Probe, ...]:
             probes = tuple(self.probe(p, sign * now, request.is_density) for p in request.probes)
@@ -248,9 +248,9 @@ class ReducedProblem:
         inner = self._columns.conj().T @ matrix @ self._columns
         if not inner.any():
             return PauliSum.identity(self._spins).with_coeffs(np.zeros(1))
-        found = PauliSum.from_matrix(inner + 0j)
+        words = PauliSum.from_matrix(inner + 0j)
         scale = 1 if is_density else 2 ** ((self._spins - self.encoding.num_spins) / 2)
-        return found.with_coeffs(found.coeffs.real * scale)
+        return words.with_coeffs(words.coeffs.real * scale)
 
     def lift(
         self, index: int, request: Request, records: Record, ansatz: Ansatz

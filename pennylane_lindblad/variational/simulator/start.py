@@ -93,9 +93,9 @@ def _search(circuit: SimulatedCircuit, guess: Array, is_free: Array) -> StateFit
 
     def search_again(carry: tuple[Array, StateFit]) -> tuple[Array, StateFit]:
         count, best = carry
-        found = fit_state(circuit, beginnings[count], circuit.initial, is_free, _EXACT)
+        fit = fit_state(circuit, beginnings[count], circuit.initial, is_free, _EXACT)
         # A point that is further from `guess` must halve the miss.
-        return count + 1, either(found.miss < 0.5 * best.miss, found, best)
+        return count + 1, either(fit.miss < 0.5 * best.miss, fit, best)
 
     def is_unfinished(carry: tuple[Array, StateFit]) -> Array:
         count, best = carry

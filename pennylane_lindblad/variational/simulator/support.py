@@ -38,7 +38,8 @@ def may_move(ansatz: Ansatz, liouvillian: Liouvillian, state: Superstate) -> np.
 def _xor_basis(masks: np.ndarray) -> list[int]:
     """A basis of all XORs of these masks, by Gaussian elimination from the highest bit."""
     basis = []
-    while pivot := int(masks.max()):
+    while masks.any():
+        pivot = int(masks.max())
         basis.append(pivot)
         masks = np.minimum(masks, masks ^ pivot)
     return basis

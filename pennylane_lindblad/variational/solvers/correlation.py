@@ -143,9 +143,9 @@ def _given_density(
 ) -> tuple[Array, float]:
     """A given state's matrix, and the error in the correlation from having made it positive."""
     density = coeffs_to_matrix(state.vector() * state.norm / 2 ** (state.num_spins / 2))
-    if is_traced(state, late, early) or not state.repair:
+    if is_traced(state, late, early) or not state.input_error:
         return density, 0.0
-    error = state.repair * _sensitivity(late, early, density)
+    error = state.input_error * _sensitivity(late, early, density)
     if error > _STATE_SHARE * tol:
         _warn_of_state(error, tol, "It has negative eigenvalues.")
     return density, error

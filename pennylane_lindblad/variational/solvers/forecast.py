@@ -36,7 +36,7 @@ from pennylane_lindblad.variational.execute import execute
 from pennylane_lindblad.variational.measurement.circuits import Tape
 from pennylane_lindblad.variational.measurement.estimator import DeviceEstimator
 from pennylane_lindblad.variational.methods.base import Method
-from pennylane_lindblad.variational.plan import PLANNED_SPINS, Plan
+from pennylane_lindblad.variational.plan import PLANNED_SPINS, SolvePlan
 from pennylane_lindblad.variational.result import Result
 from pennylane_lindblad.variational.simulator.estimator import Simulator
 from pennylane_lindblad.variational.solvers.requests import adjoint_requests, density_request
@@ -122,9 +122,11 @@ class DryRun(Estimator):
             force = np.where(active, _PLACEHOLDER, 0.0)
             return Geometry(np.eye(self.width), force, 0.0, force @ force)
         padded = self._simulator.padded(active)
-        found = _simulate(self._simulator, "geometry", params, amplitudes, padded)
+        geometry = _simulate(self._simulator, "geometry", params, amplitudes, padded)
         count = self.width
-        return found._replace(metric=found.metric[:count, :count], force=found.force[:count])
+        return geometry._replace(
+            metric=geometry.metric[:count, :count], force=geometry.force[:count]
+        )
 
     def target(self, params: Array, series: Array, order: int) -> Target:
         on_device = self._count("target", params, series, order)
@@ -216,7 +218,7 @@ class Forecast:
 
 
 @dataclasses.dataclass(frozen=True)
-class _DryPlan(Plan):
+class _DryPlan(SolvePlan):
     """A plan whose device is only counted."""
 
     dry_runs: list[DryRun] = dataclasses.field(default_factory=list)

@@ -23,7 +23,7 @@ from pennylane_lindblad.model.time_dependence.breakpoints import warn_of_extrapo
 from pennylane_lindblad.model.time_dependence.lifting import untraceable_drive
 from pennylane_lindblad.utils.arrays import is_traced
 from pennylane_lindblad.variational.execute import execute
-from pennylane_lindblad.variational.plan import Plan
+from pennylane_lindblad.variational.plan import SolvePlan
 from pennylane_lindblad.variational.request import Request
 from pennylane_lindblad.variational.result import Result
 from pennylane_lindblad.variational.stepping.options import Options
@@ -84,6 +84,6 @@ def dispatch(requests: Sequence[Request], options: Options) -> Result:
         ]
         return execute_traced(requests, options)
     try:
-        return execute(requests, Plan(options))
+        return execute(requests, SolvePlan(options))
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise untraceable_drive() from error

@@ -116,7 +116,8 @@ class Descent:
             if self.current.residual_norm <= goal:
                 self._descend(goal / 1000)  # Near the end, steps gain digits quickly.
                 return None
-            if obstacle := self._prepare_round(idle_rounds):
+            obstacle = self._prepare_round(idle_rounds)
+            if obstacle:
                 self.ansatz = best_ansatz
                 self._circuit = best_circuit
                 self.current = best
@@ -244,7 +245,8 @@ class Descent:
 
     def _grow(self, growth: Growth) -> str | None:
         """Add gates along the part of the cost's gradient that the circuit cannot follow."""
-        if deeper := self._with_more_layers(growth):
+        deeper = self._with_more_layers(growth)
+        if deeper:
             first_new = self.ansatz.num_params
             self._extend(deeper)
             self._perturb(first_new)

@@ -23,7 +23,7 @@ from pennylane_lindblad.variational.ansatz.circuit import Ansatz
 from pennylane_lindblad.variational.driver import Driver
 from pennylane_lindblad.variational.estimator import Estimator
 from pennylane_lindblad.variational.methods import noise
-from pennylane_lindblad.variational.plan import BASE_MAX_STEPS, Plan
+from pennylane_lindblad.variational.plan import BASE_MAX_STEPS, SolvePlan
 from pennylane_lindblad.variational.request import Request
 from pennylane_lindblad.variational.result import Result
 from pennylane_lindblad.variational.simulator import tables
@@ -69,19 +69,19 @@ def study(liouvillian: Liouvillian) -> Spectrum:
         return Spectrum(0.0, size / spins, size)
     # Without the identity's row and column, it acts on traceless operators.
     matrix = sparse_matrix(liouvillian)[1:, 1:] / size
-    found = _lanczos(matrix) if spins > 5 else None
-    if found is None or (not found.least and spins <= 6):  # The dense way is still bearable.
+    spectrum = _lanczos(matrix) if spins > 5 else None
+    if spectrum is None or (not spectrum.least and spins <= 6):  # The dense way is still bearable.
         values = scipy.linalg.svdvals(matrix.toarray(), overwrite_a=True)
         floor = ROUNDING * values[0]
         nonzero = values[values > 10 * floor]
         is_singular = len(nonzero) < len(values)
         least = 0.0 if is_singular else values[-1] - floor
-        found = Spectrum(least, nonzero[-1], values[0], is_singular)
+        spectrum = Spectrum(least, nonzero[-1], values[0], is_singular)
     return Spectrum(
-        float(found.least * size),
-        float(found.slowest * size),
-        float(found.largest * size),
-        found.is_singular,
+        float(spectrum.least * size),
+        float(spectrum.slowest * size),
+        float(spectrum.largest * size),
+        spectrum.is_singular,
     )
 
 
@@ -141,7 +141,7 @@ class SteadyStateSearch:
         self._spectrum = study(problem.liouvillian)
         # The time in which the slowest mode decays to `tol`.
         self._relaxation = np.log(1 + 1 / options.tol) / self._spectrum.slowest
-        plan = Plan(options)
+        plan = SolvePlan(options)
         self._smaller = None
         if self._spectrum.least:  # Only a unique steady state is known to lie in one subspace.
             self._smaller = smaller_problem(request, options, self._relaxation)

@@ -27,16 +27,16 @@ def explain(
     runs: Sequence[Progress],
     options: Options,
     state: Superstate,
-    repair: float = 0.0,
+    input_error: float = 0.0,
     rounding: float = 0.0,
 ) -> str | None:
     """The text of the warning, or None if all `times` were reached within the tolerance."""
     text = accuracy.missed(times, error, options.tol)
     # An error that was there from the start is named as the cause if it is half of `tol`.
-    if text and repair > options.tol / 2:
+    if text and input_error > options.tol / 2:
         text += (
             f"A given state has negative eigenvalues, and making it a density matrix counts "
-            f"{repair:.2g}: raise tol, or take the state from a solve with a smaller one. "
+            f"{input_error:.2g}: raise tol, or take the state from a solve with a smaller one. "
         )
     elif text and rounding > options.tol / 2:
         text += (
@@ -118,7 +118,8 @@ def _cause(run: Progress, options: Options, state: Superstate) -> str:
         return "Much of it comes from the steps: lower dt, raise the order, or leave dt=None."
     if options.ansatz is not None:
         fixed = " Fixed steps may also have strayed: lower dt." if options.method.dt else ""
-        if deficit := _rank_deficit(options.ansatz, state):
+        deficit = _rank_deficit(options.ansatz, state)
+        if deficit:
             return f"The given ansatz cannot follow the dynamics. {deficit}{fixed}"
         return SHORT_CIRCUIT + fixed
     if is_size_limit(run.obstacle):

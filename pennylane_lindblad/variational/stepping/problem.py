@@ -52,15 +52,15 @@ class Problem:
         An observable's errors are relative to its initial norm.
         """
         norm = self.state.norm if self.is_density else 1.0
-        error = self.repair / SAFETY + norm * miss
+        error = self.input_error / SAFETY + norm * miss
         return ErrorBudget(norm, error, error / norm)
 
     @property
-    def repair(self) -> Array:
+    def input_error(self) -> Array:
         """How far the given states were from density matrices, in the norm that `tol` limits."""
         states = (probe for probe in self.probes if isinstance(probe, Superstate))
-        shares = [0.0, *(state.repair / state.norm for state in states)]
-        return self.state.repair + namespace(*shares).asarray(shares).max()
+        shares = [0.0, *(state.input_error / state.norm for state in states)]
+        return self.state.input_error + namespace(*shares).asarray(shares).max()
 
 
 class Trial(NamedTuple):

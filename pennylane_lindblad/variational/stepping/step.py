@@ -261,7 +261,8 @@ def _after(
     xp = namespace(end, step.defect)
     estimator = integrator.estimator
     dt = end - state.now
-    if level := estimator.noise_level(step.params):
+    level = estimator.noise_level(step.params)
+    if level:
         by_overlaps = integrator.method.overlap_circuit is not None
         bias = noise.device_bias(level, dt * step.speed, by_overlaps)
         step = step._replace(defect=step.defect + bias)

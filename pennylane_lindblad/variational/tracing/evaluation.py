@@ -25,7 +25,7 @@ from pennylane_lindblad.utils.precision import call_in_double
 from pennylane_lindblad.variational.ansatz.circuit import Ansatz
 from pennylane_lindblad.variational.estimator import Estimator
 from pennylane_lindblad.variational.measurement.estimator import DeviceEstimator
-from pennylane_lindblad.variational.plan import Plan
+from pennylane_lindblad.variational.plan import SolvePlan
 from pennylane_lindblad.variational.simulator.estimator import Simulator
 from pennylane_lindblad.variational.stepping.options import Options
 from pennylane_lindblad.variational.tracing import host, soundness
@@ -110,7 +110,7 @@ class Evaluator:
         self._model = model
         self._initial = initial
         self._options = options
-        self._plan = Plan(options if options.seed is None else options.unseeded())
+        self._plan = SolvePlan(options if options.seed is None else options.unseeded())
         self._ansatz = options.ansatz
         self._adjoint = adjoint
         self._wires = wires
@@ -169,7 +169,7 @@ class Evaluator:
     @property
     def _runs_on_host(self) -> bool:
         """A function that returns an operator may add terms at any time, so it needs Python too."""
-        return self._options.device is not None or self._model.has_bundles
+        return self._options.device is not None or self._model.has_joint_drives
 
     def _estimator_for(self, model: Lindbladian, initial: Superstate) -> Estimator:
         with concrete_double_precision():
@@ -206,7 +206,7 @@ class Evaluator:
         for numbers in jax.tree.leaves((inputs.params, inputs.others, inputs.times)):
             checks.finite(numbers, "A traced angle or time")
         key = digest(jax.tree.leaves((inputs.model, inputs.initial)))
-        if self._last is None or self._last[0] != key or inputs.model.has_bundles:
+        if self._last is None or self._last[0] != key or inputs.model.has_joint_drives:
             model = inputs.model.covering(inputs.times)
             soundness.check_constants(model)
             estimator = self._estimator_for(model, soundness.checked_state(inputs.initial))

@@ -19,7 +19,7 @@ from pennylane_lindblad.io import accuracy
 from pennylane_lindblad.model.time_dependence import moving_edges
 from pennylane_lindblad.utils.arrays import Array, is_traced
 from pennylane_lindblad.utils.precision import call_in_double
-from pennylane_lindblad.variational.plan import Plan
+from pennylane_lindblad.variational.plan import SolvePlan
 from pennylane_lindblad.variational.request import Request, join_parts
 from pennylane_lindblad.variational.result import Result
 from pennylane_lindblad.variational.stepping import diagnosis
@@ -41,7 +41,7 @@ def execute_traced(requests: Sequence[Request], options: Options) -> Result:
         raise ValueError("checkpoint cannot be used under a JAX transform; leave it out.")
     if options.callback is not None:
         raise ValueError("callback cannot be used under a JAX transform; leave it out.")
-    method = Plan(options).describe(options.ansatz)
+    method = SolvePlan(options).describe(options.ansatz)
     if options.device is None:
         results = [_simulate(request, options) for request in requests]
     else:
@@ -57,7 +57,8 @@ def execute_traced(requests: Sequence[Request], options: Options) -> Result:
 
 
 def _report_error(tol: float, times: Array, error: Array) -> None:
-    if text := accuracy.missed(np.asarray(times), np.asarray(error), tol):
+    text = accuracy.missed(np.asarray(times), np.asarray(error), tol)
+    if text:
         cause = diagnosis.SHORT_CIRCUIT
         if not np.all(np.isfinite(error)):
             cause = (

@@ -21,7 +21,7 @@ from pennylane_lindblad.model.reading.times import read_times
 from pennylane_lindblad.utils import checks, limits
 from pennylane_lindblad.utils.arrays import Array
 from pennylane_lindblad.variational.execute import execute
-from pennylane_lindblad.variational.plan import Plan
+from pennylane_lindblad.variational.plan import SolvePlan
 from pennylane_lindblad.variational.request import Request
 from pennylane_lindblad.variational.result import Result
 from pennylane_lindblad.variational.simulator.estimator import with_zeros
@@ -128,7 +128,7 @@ class _DeviceSolve:
     def values(self, tracers: list[Array]) -> list[_Fields]:
         def run(values: list[Array]) -> list[_Fields]:
             requests, options = self._checked(values)
-            result = execute(requests, Plan(options))
+            result = execute(requests, SolvePlan(options))
             return list(map(_fields_of, result.parts or [result], self.shapes))
 
         return host.call_on_host(run, self.shapes, tracers)

@@ -25,7 +25,7 @@ from pennylane_lindblad.utils.arrays import Array
 from pennylane_lindblad.variational import both_ways
 from pennylane_lindblad.variational.driver import Driver
 from pennylane_lindblad.variational.execute import execute, time_grid_for
-from pennylane_lindblad.variational.plan import Plan
+from pennylane_lindblad.variational.plan import SolvePlan
 from pennylane_lindblad.variational.request import Request
 from pennylane_lindblad.variational.result import Result
 from pennylane_lindblad.variational.simulator.estimator import products, with_zeros
@@ -73,7 +73,7 @@ def solve_forwards(request: Request, options: Options) -> tuple[Result, Tomograp
     labels = ("",) * len(targets)
     dense = dataclasses.replace(request, times=all_times[order], targets=targets, labels=labels)
     with accuracy.quiet():
-        result = execute([dense], Plan(options))
+        result = execute([dense], SolvePlan(options))
     if len(result.times) < len(all_times):
         raise RuntimeError(f"The gradient could not finish. {result.message}")
     if result.message:
@@ -181,7 +181,7 @@ def _solve_backwards(
         length = np.linalg.norm(current)
         # The runs share the tolerance by their durations.
         tol = max(options.tol * (end - start) / ends[-1], SMALLEST_TOL)
-        driver = Driver(Plan(dataclasses.replace(options, ansatz=None, tol=tol)), usage)
+        driver = Driver(SolvePlan(dataclasses.replace(options, ansatz=None, tol=tol)), usage)
         observable = Superstate.from_coeffs(current)
         backward = both_ways.backward_problem(
             problem, observable, end - np.r_[nodes[inside], start]

@@ -18,7 +18,7 @@ from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array
 from pennylane_lindblad.variational.ansatz.circuit import Ansatz
 from pennylane_lindblad.variational.methods.base import Method
-from pennylane_lindblad.variational.plan import Plan
+from pennylane_lindblad.variational.plan import SolvePlan
 from pennylane_lindblad.variational.request import Request
 from pennylane_lindblad.variational.result import Result
 from pennylane_lindblad.variational.simulator import tables
@@ -297,11 +297,11 @@ def _snapshots(
     )
     start, miss = find_start(spec.ansatz, problem.state)
     budget = problem.first_budget(miss)
-    plan = Plan(Options(spec.tol, spec.ansatz, spec.method, max_steps=spec.max_steps))
+    plan = SolvePlan(Options(spec.tol, spec.ansatz, spec.method, max_steps=spec.max_steps))
 
     def run(time_grid: TimeGrid, elapsed: Array, linearization: Linearization | None) -> Snapshot:
-        own = dataclasses.replace(problem, elapsed=elapsed)
-        integrator = plan.integrator(own, time_grid, simulator, Trial(spec.ansatz, spec.tol))
+        at_times = dataclasses.replace(problem, elapsed=elapsed)
+        integrator = plan.integrator(at_times, time_grid, simulator, Trial(spec.ansatz, spec.tol))
         return trajectory(integrator, spec.ansatz, elapsed, start, budget, linearization)
 
     if not request.runs_backwards:

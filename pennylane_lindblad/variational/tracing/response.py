@@ -177,9 +177,9 @@ class Linearization:
         rows = jnp.vstack([wanted, self._carried(gates)]) if self.moves_state else wanted
         rest = rows - _least_squares(basis, rows) @ basis.T
         if self.moves_state:  # A change of the initial state brings a direction of its own.
-            rest, own = jnp.split(rest, 2)
-            size = (own**2).sum(axis=1) + 1e-14 * (self.initial**2).sum(axis=1) + 1e-300
-            rest -= own * ((own * rest).sum(axis=1) / size)[:, None]
+            rest, along = jnp.split(rest, 2)
+            size = (along**2).sum(axis=1) + 1e-14 * (self.initial**2).sum(axis=1) + 1e-300
+            rest -= along * ((along * rest).sum(axis=1) / size)[:, None]
         lost = response.lost + jnp.linalg.norm(rest, axis=1)
         peak = jnp.maximum(response.peak, jnp.linalg.norm(wanted, axis=1))
         return Response(wanted - rest, lost, peak)

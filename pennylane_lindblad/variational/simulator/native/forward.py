@@ -67,13 +67,14 @@ def handler(frame: int) -> int:
     tangents = width if first >= 0 else 0
     while gates[FIELDS * start + KIND] != END:
         row = moved(gates, FIELDS * start)
-        # `fed` is the first group of columns that this gate feeds, and `own` the last column.
+        # `fed` is the first group of columns that this gate feeds.
+        # `tangent_column` is the last column.
         fed = width
-        own = 0
+        tangent_column = 0
         for g in range(start, row[STOP]):
             column = gates[FIELDS * g + COLUMN] - first
             if 0 < column < tangents:
-                own = column
+                tangent_column = column
                 if column >= live:
                     live = (column + 4) & -4
                 if column < fed:
@@ -85,7 +86,9 @@ def handler(frame: int) -> int:
             if angle != previous:  # Gates that share a parameter come in a row.
                 cos = math.cos(angle)
                 sin = math.sin(angle)
-            rotate(block, size, width, live, signs, row[BITS], cos, sin, own, weights[start])
+            rotate(
+                block, size, width, live, signs, row[BITS], cos, sin, tangent_column, weights[start]
+            )
         elif row[KIND] == FLIP:
             flip(block, size, width, live, row[ROW], row[BITS])
         else:
