@@ -42,7 +42,12 @@ def _dense_pass(steps: Sequence[Step], sites: Sequence[int], num_wires: int) -> 
 
 
 def _run(terms: VariableTerms, sites: tuple[int, ...], leaves: Sequence[Array]) -> Array:
-    """`leaves` are the state, the numbers of the terms, and the arrays of the windows."""
+    """The state after Strang's steps.
+
+    `leaves` are the state, the numbers of the terms, the distinct windows, the window of each step,
+    and for a curve the steps after which it is read. A window has the integrals over the three half
+    steps that one step reaches into.
+    """
     state, numbers, windows, rows, *curve = leaves
     # The known numbers are arguments too, since one compiled program serves all equal `terms`.
     products = all_products(terms.blank)

@@ -1,7 +1,7 @@
 """What the devices look for in a circuit, and change in it, before they run it.
 
-Its rule takes the square of an observable for a constant, unless that is a `qp.Hermitian` or a
-projector. So any other whose square may vary is first made a `qp.Hermitian`.
+PennyLane's shift rule for a variance takes the square of an observable for a constant, unless that
+is a `qp.Hermitian` or a projector. So any other whose square may vary is first made a Hermitian.
 """
 
 from collections.abc import Callable

@@ -144,7 +144,7 @@ def _windows(schedule: Schedule, integrals: Array) -> tuple[Array, np.ndarray]:
     if schedule.given_steps is None:
         size = min(padded_size(count, 2), padded_size(count, 3))
     # Step 0 is the first half of the outermost group. In a constant model, only it and the last
-    # step differ from the others.
+    # step differ from the others. So its windows are the first, an inner one, the last and a pad.
     steps = np.arange(size + 1)
     distinct = np.array([0, 1, count, count + 1]) if schedule.terms.is_constant else steps
     padded = namespace(integrals).pad(integrals, ((0, 2 * (size + 1 - count)), (0, 0)))

@@ -54,6 +54,9 @@ class Schedule:
         steps: Their number, in place of `tol`.
         is_even: Whether the steps are equal, and do not end at the edges of pulses.
         is_fitted: Whether the steps are the fitted ones of `trotter`.
+
+    Attributes:
+        is_traced: Whether the evolution has any parameters.
     """
 
     def __init__(
