@@ -202,6 +202,9 @@ def as_sent(device: qp.devices.Device, tapes: Sequence[Tape]) -> list[Tape]:
 
 def can_reset(device: qp.devices.Device, shots: int | None) -> bool:
     """Whether it reuses a wire. Most plugins defer a reset, for a new wire and two CNOTs."""
+    if device.name.startswith("lightning."):
+        # It can, though `preprocess` defers the resets of a circuit as small as the probe.
+        return True
     wire = device.wires[0] if device.wires else 0
     with qp.QueuingManager.stop_recording():
         gates = [qp.RY(1.0, wire), resets.reset(wire), qp.RY(1.0, wire)]
