@@ -48,13 +48,18 @@ def last_readers(tape: qp.tape.QuantumScript) -> dict[Hashable, int]:
     return {uid: k for k, item in enumerate(tape.circuit) for uid in outcomes_read_by([item])}
 
 
+def reads_all_wires(mp: qp.measurements.MeasurementProcess) -> bool:
+    """Whether a measurement names no wire, as in `qp.probs()`."""
+    return not mp.wires and mp.obs is None
+
+
 def on_outcome_wires(mp: MeasurementProcess, wires: Wires) -> MeasurementProcess:
     """A measurement of outcomes reads the wires that `Branches.with_outcomes` adds.
 
     One of all wires reads only the circuit's own `wires`.
     """
     if mp.mv is None:
-        if not mp.wires and mp.obs is None:
+        if reads_all_wires(mp):
             mp = copy.copy(mp)
             mp._wires = wires
         return mp

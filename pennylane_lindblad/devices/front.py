@@ -16,7 +16,7 @@ from pennylane.measurements import ExpectationMP, MeasurementProcess, Probabilit
 from pennylane.tape import QuantumScript as Tape
 from pennylane.wires import Wires
 
-from pennylane_lindblad.devices import tapes
+from pennylane_lindblad.devices import feedback, tapes
 from pennylane_lindblad.errors import warn_user
 from pennylane_lindblad.evolution.operation import Evolution
 from pennylane_lindblad.utils import limits
@@ -162,7 +162,7 @@ class LindbladDevice(qp.devices.Device, abc.ABC):
         """Those that are simulated, in the order that PennyLane's own devices give them."""
         if self.wires is not None:
             read = [*tape.measurements, *self._snapshots(tape.operations).values()]
-            is_whole = any(not mp.wires and mp.obs is None for mp in read)
+            is_whole = any(map(feedback.reads_all_wires, read))
             return Wires([wire for wire in self.wires if is_whole or wire in tape.wires])
         # Not every measurement can map its wires.
         tape = Tape(tape.operations, [qp.probs(mp.wires or None) for mp in tape.measurements])

@@ -27,7 +27,7 @@ from pennylane_lindblad.model.local.exponents import all_products
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, is_traced, namespace
 from pennylane_lindblad.utils.interfaces import call_on_state
-from pennylane_lindblad.utils.precision import call_in_double
+from pennylane_lindblad.utils.precision import call_plain_or_compiled
 
 _KEPT_ENTRIES = 2**25
 """A gradient keeps the state before each gate if they all have fewer entries than this. If not, it
@@ -75,9 +75,6 @@ def _run(terms: VariableTerms, sites: tuple[int, ...], leaves: Sequence[Array]) 
     return xp.concatenate([state, later], axis=-1)
 
 
-_run_compiled = jax.jit(_run, static_argnums=(0, 1))
-
-
 def evolved(schedule: Schedule, sites: tuple[int, ...], state: Array, values: Array) -> Array:
     """The state after the steps. Where nothing is traced, NumPy spares the compilation."""
     if schedule.is_fitted or not (is_traced(state) or schedule.is_traced):
@@ -90,11 +87,7 @@ def evolved(schedule: Schedule, sites: tuple[int, ...], state: Array, values: Ar
         limits.check_limit(8 * state.size * len(leaves[3]), limits.ARRAY_BYTES, what, advice)
     if not schedule.terms.splitting.order:
         return state
-    if not is_traced(leaves):
-        return _run(schedule.terms, sites, leaves)
-    if jax.config.read("jax_enable_x64"):
-        return _run_compiled(schedule.terms, sites, leaves)
-    return call_in_double(_run, (schedule.terms, sites), leaves)
+    return call_plain_or_compiled(_run, (schedule.terms, sites), leaves)
 
 
 @modifiers.simulator_tracking

@@ -17,6 +17,7 @@ from pennylane.measurements import (
 from pennylane.wires import Wires
 
 from pennylane_lindblad.devices import word_sums
+from pennylane_lindblad.devices.tapes import kind_of
 from pennylane_lindblad.devices.word_sums import WordSum
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, namespace
@@ -108,7 +109,7 @@ class Sampling:
                     _Part(k, WordSum(total.codes[numbers == k], total.coeffs[numbers == k]))
                     for k in np.unique(numbers).tolist()
                 ]
-        what = f"{type(mp).__name__[:-2]} would diagonalise an observable on {{}} wires"
+        what = f"{kind_of(mp)} would diagonalise an observable on {{}} wires"
         advice = "Measure words that commute on every wire."
         limits.check_limit(len(mp.wires), limits.READ_WIRES, what, advice)
         self.bases.append(Basis(self._on_own_wires(mp, 3), _whole(mp).diagonalizing_gates()))

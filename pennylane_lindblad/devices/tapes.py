@@ -121,3 +121,8 @@ def _expanded(tape: Tape, *args: Any, **options: Any) -> Any:
 
 
 param_shift = qp.transform(qp.gradients.param_shift.tape_transform, expand_transform=_expanded)
+
+
+def kind_of(mp: qp.measurements.MeasurementProcess) -> str:
+    """Its name in a message, such as "Variance"."""
+    return type(mp).__name__.removesuffix("MP")

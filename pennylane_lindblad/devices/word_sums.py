@@ -6,7 +6,6 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pennylane as qp
 from pennylane.measurements import (
@@ -21,12 +20,13 @@ from pennylane.wires import Wires
 
 from pennylane_lindblad.devices import measurements
 from pennylane_lindblad.devices import state as states
+from pennylane_lindblad.devices.tapes import kind_of
 from pennylane_lindblad.model.algebra import pauli
 from pennylane_lindblad.model.algebra.space import Space
 from pennylane_lindblad.model.reading.operators import to_pauli_sum
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, entries_of, namespace
-from pennylane_lindblad.utils.interfaces import call_jax, is_varying, primal
+from pennylane_lindblad.utils.interfaces import call_jax, plain_unless_varying
 
 KINDS = ExpectationMP, VarianceMP, ProbabilityMP, DensityMatrixMP, StateMP
 """The measurements that `reading_of` takes."""
@@ -66,7 +66,7 @@ def word_sum(obs: qp.operation.Operator, wires: Wires) -> WordSum:
         own_codes.append(total.codes)
         return total.coeffs.real
 
-    data = jax.tree.map(lambda x: x if is_varying(x) else primal(x), list(obs.data))
+    data = plain_unless_varying(obs.data)
     coeffs = call_jax(coeffs_of, data)
     return WordSum(_on_all_wires(own_codes[0], Wires(space.wires), wires), coeffs)
 
@@ -145,17 +145,16 @@ def reading_of(mp: MeasurementProcess, wires: Wires) -> Reading:
         if mp.obs is None:
             raise qp.exceptions.DeviceError(f"{mp} needs an observable on this device.")
         total = word_sum(mp.obs, wires)
-        is_variance = isinstance(mp, VarianceMP)
-        if not is_variance:
+        if isinstance(mp, ExpectationMP):
             return Reading([total])
         # A constant changes no variance, but its square would cost digits.
         is_word = 1.0 * total.codes.any(axis=1)
         total = total._replace(coeffs=call_jax(lambda coeffs: coeffs * is_word, total.coeffs))
-        return Reading([_square(total, wires), total], None, is_variance)
+        return Reading([_square(total, wires), total], is_variance=True)
 
     measured = mp.wires or wires
     letters = letters_of(mp, wires) if isinstance(mp, ProbabilityMP) else None
-    what, advice = f"{type(mp).__name__[:-2]} would read {{}} wires", "Measure fewer."
+    what, advice = f"{kind_of(mp)} would read {{}} wires", "Measure fewer."
     if letters is not None:
         limits.check_limit(len(measured), 2 * limits.READ_WIRES, what, advice)
         words = _all_words([(0, letter) for letter in letters], measured, wires)

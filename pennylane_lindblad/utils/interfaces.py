@@ -292,3 +292,8 @@ def call_on_state(function: Callable[..., Array], state: Array, values: Sequence
     """As `call_jax`, where the arrays that are not traced become NumPy's."""
     args = jax.tree.map(lambda leaf: leaf if is_varying(leaf) else primal(leaf), (state, values))
     return call_jax(function, *args)
+
+
+def plain_unless_varying(values: Sequence[Any]) -> list[Any]:
+    """The values, with NumPy's arrays in place of those that do not vary."""
+    return jax.tree.map(lambda leaf: leaf if is_varying(leaf) else primal(leaf), list(values))

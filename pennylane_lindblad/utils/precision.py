@@ -184,3 +184,19 @@ def call_in_double(
     compiled = _compiled(function, static, tuple(kinds), double)
     structure = jax.tree.structure(_shapes(compiled, args))
     return jax.tree.unflatten(structure, _call_p.bind(*args, function=compiled))
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any], num_static: int) -> Callable[..., Any]:
+    return jax.jit(function, static_argnums=tuple(range(num_static)))
+
+
+def call_plain_or_compiled(
+    function: Callable[..., Any], static: tuple[Any, ...], leaves: list[Array]
+) -> Any:
+    """`function(*static, leaves)` in double precision. It is compiled only for traced leaves."""
+    if not is_traced(leaves):
+        return function(*static, leaves)
+    if jax.config.read("jax_enable_x64"):
+        return _jitted(function, len(static))(*static, leaves)
+    return call_in_double(function, static, leaves)

@@ -20,6 +20,7 @@ from pennylane_lindblad.devices.remote.readings import TapeReadout
 from pennylane_lindblad.devices.remote.results import MeasuredCircuit, Report
 from pennylane_lindblad.devices.remote.shifts import Note, is_shifted, operations_of
 from pennylane_lindblad.devices.state import IDLE
+from pennylane_lindblad.devices.tapes import kind_of
 from pennylane_lindblad.evolution.gates import TrotterFactor
 from pennylane_lindblad.evolution.operation import Evolution
 from pennylane_lindblad.execution import backend
@@ -133,7 +134,7 @@ class RemoteDevice(LindbladDevice):
     def _check_measurements(self, circuits: Sequence[Tape]) -> None:
         for mp in (mp for tape in circuits for mp in tape.measurements):
             if not isinstance(mp, sampling.KINDS):
-                raise self._refuse(f"measurement {type(mp).__name__[:-2]}", "Measure Pauli words.")
+                raise self._refuse(f"measurement {kind_of(mp)}", "Measure Pauli words.")
         if len({tape.shots for tape in circuits}) > 1 or circuits[0].shots.has_partitioned_shots:
             what = "shot vector, and no batch whose circuits differ in their shots"
             raise self._refuse(what, "Give one number of shots.")
@@ -216,9 +217,8 @@ class RemoteDevice(LindbladDevice):
             results.append(readout.results(measured.values(), samples, shots, self._rng))
         # The many circuits of a gradient are judged only if the user asks for their results.
         pairs = zip(circuits, self._memory.circuits, strict=True)
-        warning = next(
-            filter(None, (errors.warning for tape, errors in pairs if not is_shifted(tape))), None
-        )
+        warnings = (measured.warning for tape, measured in pairs if not is_shifted(tape))
+        warning = next(filter(None, warnings), None)
         if warning:
             accuracy.warn(warning)
         return results

@@ -16,6 +16,7 @@ from pennylane.wires import Wires
 from pennylane_lindblad.devices import feedback, word_sums
 from pennylane_lindblad.devices.front import AVERAGES
 from pennylane_lindblad.devices.sampling import Sampling
+from pennylane_lindblad.devices.tapes import kind_of
 from pennylane_lindblad.measuring.batch import Sampled, whole_shots
 from pennylane_lindblad.measuring.result import Judged
 from pennylane_lindblad.model.algebra import pauli
@@ -30,8 +31,8 @@ class Setting(NamedTuple):
     """Observables that are read after the circuit and some further gates.
 
     Attributes:
-        gates: Those.
-        observables: At least one.
+        gates: They turn the wires into the basis that is read.
+        observables: Only the first setting may have none.
         keeps_bits: Whether the observables are all read by one circuit, whose bits are wanted.
     """
 
@@ -94,7 +95,7 @@ class TapeReadout:
         return _Rows(setting, slice(len(listed) - len(observables), len(listed)), labels)
 
     def _rows_of(self, mp: MeasurementProcess) -> _Rows:
-        name = f"{type(mp).__name__[:-2].lower()} of {mp.obs or mp.wires.tolist()}"
+        name = f"{kind_of(mp).lower()} of {mp.obs or mp.wires.tolist()}"
         if isinstance(mp, ExpectationMP | VarianceMP):
             sums = word_sums.reading_of(mp, self._wires).sums
             label = str(mp.obs) if isinstance(mp, ExpectationMP) else name
@@ -145,12 +146,11 @@ class TapeReadout:
         sampled: Any = ()
         if self._sampling.bases:
             assert shots is not None
-            bits = [
-                _bits(sampled, shots, rng) for sampled in samples[1 : 1 + len(self._sampling.bases)]
-            ]
+            of_bases = samples[1 : 1 + len(self._sampling.bases)]
+            bits = [_bits(sample, shots, rng) for sample in of_bases]
             sampled = self._sampling.results_of(bits)
         remaining = iter(sampled)
-        stops = np.cumsum([len(rows.labels) for rows in self._rows])
+        stops = np.cumsum([len(of_one.labels) for of_one in self._rows])
         results = []
         for mp, values in zip(self._measurements, np.split(rows, stops), strict=False):
             if isinstance(mp, AVERAGES):

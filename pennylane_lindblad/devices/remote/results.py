@@ -35,7 +35,7 @@ class LaterGates:
     """The blocks that follow an evolution.
 
     Args:
-        blocks: They.
+        blocks: In the order in which they act.
         spins: The sites of the evolution.
         supports: The sites of each term of its model.
     """

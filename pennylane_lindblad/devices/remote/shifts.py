@@ -13,7 +13,7 @@ from pennylane.devices import preprocess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript as Tape
 
-from pennylane_lindblad.devices import tapes
+from pennylane_lindblad.devices import feedback, tapes
 from pennylane_lindblad.evolution.operation import Evolution
 from pennylane_lindblad.evolution.schedule import Schedule
 from pennylane_lindblad.utils.interfaces import is_trainable, is_varying
@@ -124,7 +124,7 @@ def with_notes(tape: Tape) -> tuple[list[Tape], Any]:
     """A circuit that has its notes stays as it is."""
     if any(isinstance(op, AllWires | Shifted) for op in tape.operations[:1]):
         return [tape], preprocess.null_postprocessing
-    is_whole = any(not mp.wires and mp.obs is None for mp in tape.measurements)
+    is_whole = any(map(feedback.reads_all_wires, tape.measurements))
     operations = [AllWires(wires=Tape(tape.operations).wires if is_whole else [])]
     operations += [noted for op in tape.operations for noted in _noted(op)]
     noted_tape = tape.copy(operations=operations, trainable_params=tape.trainable_params)

@@ -23,6 +23,7 @@ from pennylane_lindblad.devices.front import (
 )
 from pennylane_lindblad.devices.sampling import Basis, Sampling
 from pennylane_lindblad.devices.state import IDLE
+from pennylane_lindblad.devices.tapes import kind_of
 from pennylane_lindblad.devices.tensor.circuit import FusedCircuit
 from pennylane_lindblad.devices.tensor.operations import TensorCircuit
 from pennylane_lindblad.devices.tensor.readout import SumReadout
@@ -229,12 +230,14 @@ class TensorDevice(LindbladDevice):
     def _samples(self, tape: Tape, wires: Wires) -> Any:
         """All bases of Pauli matrices share one simulation. Any other has gates of its own."""
         plan = Sampling(tape.measurements, wires)
+
+        def is_judged(mp: qp.measurements.MeasurementProcess) -> bool:
+            has_few_wires = len(mp.wires or wires) <= 2 * limits.READ_WIRES
+            return mp.obs is not None or (has_few_wires and isinstance(mp, AVERAGES))
+
         readings = [
             word_sums.reading_of(mp if isinstance(mp, AVERAGES) else qp.expval(mp.obs), wires)
-            for mp in tape.measurements
-            if mp.obs is not None
-            or len(mp.wires or wires) <= 2 * limits.READ_WIRES
-            and isinstance(mp, AVERAGES)
+            for mp in filter(is_judged, tape.measurements)
         ]
         plain = [basis for basis in plan.bases if not basis.gates]
         of_plain = iter(self._bits(tape, wires, plain, readings) if plain else ())
@@ -255,7 +258,7 @@ class TensorDevice(LindbladDevice):
         for mp in tape.measurements:
             if not isinstance(mp, sampling.KINDS if tape.shots else word_sums.KINDS):
                 advice = "Measure Pauli words, or take a few wires' qp.density_matrix to qp.math."
-                raise self._refuse(f"measurement {type(mp).__name__[:-2]}", advice)
+                raise self._refuse(f"measurement {kind_of(mp)}", advice)
         if not tape.measurements:
             return ()
         wires = self._wires_of(tape) or Wires(0)

@@ -9,7 +9,6 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,8 +31,8 @@ from pennylane_lindblad.model.local.exponents import all_products
 from pennylane_lindblad.model.local.terms import Sites
 from pennylane_lindblad.utils import limits
 from pennylane_lindblad.utils.arrays import Array, is_traced
-from pennylane_lindblad.utils.interfaces import call_jax, is_varying, primal
-from pennylane_lindblad.utils.precision import call_in_double
+from pennylane_lindblad.utils.interfaces import call_jax, is_varying, plain_unless_varying
+from pennylane_lindblad.utils.precision import call_plain_or_compiled
 
 
 @jax.tree_util.register_static
@@ -52,9 +51,6 @@ def _step(terms: VariableTerms, leaves: Sequence[Array]) -> tuple[_Gates, dict[i
     return _Gates(tuple(gates)), {width: matrices[width] for width in widths}
 
 
-_step_compiled = jax.jit(_step, static_argnums=0)
-
-
 class _Steps:
     """The steps of an evolution.
 
@@ -67,7 +63,7 @@ class _Steps:
 
     def __init__(self, schedule: Schedule, values: Sequence[Array]) -> None:
         self._schedule = schedule
-        self.matrices = call_jax(self._of_all_entries, _plain_unless_varying(values))
+        self.matrices = call_jax(self._of_all_entries, plain_unless_varying(values))
 
     def _of_one_entry(self, values: Sequence[Array]) -> dict[int, Array]:
         schedule = self._schedule
@@ -83,13 +79,7 @@ class _Steps:
         size *= 2 * len(windows) * (1 if curve else schedule.stored.batch_size or 1)
         limits.check_limit(size, limits.ARRAY_BYTES, "The steps take {} bytes", "Take fewer.")
 
-        leaves = [numbers, windows]
-        if not is_traced(leaves):
-            layout, matrices = _step(schedule.terms, leaves)
-        elif jax.config.read("jax_enable_x64"):
-            layout, matrices = _step_compiled(schedule.terms, leaves)
-        else:
-            layout, matrices = call_in_double(_step, (schedule.terms,), leaves)
+        layout, matrices = call_plain_or_compiled(_step, (schedule.terms,), [numbers, windows])
         self.gates = layout.gates
         return matrices
 
@@ -102,10 +92,6 @@ class _Steps:
             return jax.vmap(self._of_one_entry, (axes,))(list(values))
         entries = [self._of_one_entry(batch.entry(values, k)) for k in range(batch.size)]
         return jax.tree.map(lambda *stacks: np.stack(stacks), *entries)
-
-
-def _plain_unless_varying(values: Sequence[Any]) -> list[Any]:
-    return jax.tree.map(lambda leaf: leaf if is_varying(leaf) else primal(leaf), list(values))
 
 
 def _matrices_of(op: Operator, data: Sequence[Array]) -> Array:
@@ -175,7 +161,7 @@ class TensorCircuit:
                 known[len(op.wires), op.batch_size].append(k)
         for places in [*known.values(), *traced.values()]:
             alike = [gates[k] for k in places]
-            all_data = [_plain_unless_varying(op.data) for op in alike]
+            all_data = [plain_unless_varying(op.data) for op in alike]
             if any(map(is_varying, alike[0].data)):
                 matrices = call_jax(functools.partial(_matrices_of_like_gates, alike[0]), all_data)
             else:

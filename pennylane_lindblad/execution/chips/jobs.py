@@ -164,15 +164,17 @@ class ChipRunner:
     def _compile(self, job: Sequence[Tape], receipt: Receipt) -> list[Any]:
         """The job's circuits, with those of the calibration. The receipt gets their sizes."""
         compiled = self._compiler.compile(job)
-        circuits = [each.circuit for each in compiled]
-        qubits = [each.qubits for each in compiled]
+        circuits = [transpiled.circuit for transpiled in compiled]
+        qubits = [transpiled.qubits for transpiled in compiled]
         if self._num_calibrations:
             all_measured = sorted(set().union(*qubits))
             qubits += [all_measured] * self._num_calibrations
             circuits += self._compiler.calibrations(all_measured)
         receipt.qubits = qubits
-        receipt.size = tuple(np.max([each.size for each in compiled], axis=0).tolist())
-        receipt.usage = receipt.usage._replace(duration=max(each.duration for each in compiled))
+        receipt.size = tuple(np.max([transpiled.size for transpiled in compiled], axis=0).tolist())
+        receipt.usage = receipt.usage._replace(
+            duration=max(transpiled.duration for transpiled in compiled)
+        )
         return circuits
 
     def read(self, job: Sequence[Tape], receipts: Sequence[Receipt]) -> list[Run]:
